@@ -1,0 +1,16 @@
+"""The one exception for refused input, and the wording that refusals share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, array or option that spdnet refuses. The message gives the cause and the remedy."""
+
+
+def unknown_name(kind: str, name: object, allowed: Iterable[str]) -> InputError:
+    """Refuse ``name``, offering the nearest of the ``allowed`` names."""
+    names = list(allowed)
+    nearest = get_close_matches(str(name).lower(), names, n=1)
+    hint = f' Did you mean "{nearest[0]}"?' if nearest else ""
+    return InputError(f'There is no {kind} "{name}".{hint} Choose from: {", ".join(names)}.')

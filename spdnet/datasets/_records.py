@@ -1,0 +1,49 @@
+"""Labelled examples: what every task produces and the runner consumes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+UNSCORED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One recording and its examples. The signal stays on disk until ``load`` is called."""
+
+    name: str
+    subject: str
+    path: Path
+    load: Callable[[], np.ndarray]
+    """Picklable. Returns ``(channels, times)`` in volts, with the dataset's channels and rate."""
+    start: float
+    """Where the loaded signal begins, in seconds from the start of the file."""
+    stop: float
+    """Where it ends."""
+    onsets: np.ndarray
+    """Start of each epoch, or cue of each trial, ascending, in seconds from the start of the file."""
+    labels: np.ndarray
+    """Index into the dataset's classes, or ``UNSCORED``, for each onset."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Records that share channels, a sampling rate and classes."""
+
+    records: tuple[Record, ...]
+    classes: tuple[str, ...]
+    channels: tuple[str, ...]
+    sfreq: float
+    duration: float
+    """Nominal length of one example in seconds."""
+    sequential: bool
+    """Whether a record's examples follow one another, so that neighbours are context."""
+    notes: tuple[str, ...] = ()
+    """What was trimmed, resampled or missing; shown with the results."""
+    simulated: bool = False
+
+    @property
+    def subjects(self) -> list[str]:
+        return sorted({record.subject for record in self.records})
