@@ -1,0 +1,1 @@
+"""Corpus layouts, the tasks that label them, and simulators."""

@@ -1,0 +1,31 @@
+"""PhysioNet's EEG Motor Movement/Imagery corpus: ``SsssRrr.edf`` for run rr of subject sss."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from spdnet.datasets._corpus import Corpus, Layout, Source, index_by_name
+
+BASELINE_RUNS = (1, 2)
+EXECUTED_RUNS = (3, 5, 7, 9, 11, 13)
+CUES: dict[int, dict[str, str]] = {
+    **{run: {"T1": "left", "T2": "right"} for run in (3, 4, 7, 8, 11, 12)},
+    **{run: {"T1": "fists", "T2": "feet"} for run in (5, 6, 9, 10, 13, 14)},
+}
+"""What each annotation asks of the subject, by run."""
+
+_FILE_NAME = re.compile(r"S\d{3}R\d{2}\.edf", re.IGNORECASE)
+
+
+def _collect(files: Sequence[Path]) -> Corpus:
+    runs = index_by_name(files, lambda path: path.stem.upper())
+    return Corpus(tuple(Source(name, name[:4], path, run=int(name[5:])) for name, path in runs.items()))
+
+
+EEGMMIDB = Layout(
+    title="eegmmidb",
+    example="S001R04.edf",
+    tasks=("motor",),
+    recognises=lambda path: _FILE_NAME.fullmatch(path.name) is not None,
+    collect=_collect,
+)

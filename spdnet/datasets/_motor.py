@@ -1,0 +1,104 @@
+"""Motor imagery: which movement each cue asked for."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+
+from spdnet._errors import InputError
+from spdnet.datasets._corpus import Corpus
+from spdnet.datasets._eegmmidb import BASELINE_RUNS, CUES, EXECUTED_RUNS
+from spdnet.datasets._layouts import find_corpus
+from spdnet.datasets._records import Dataset, Record
+from spdnet.datasets._signals import SignalSettings, common_signals
+from spdnet.io._recording import open_recording
+
+MOTOR_CHANNELS = ("C3", "C4", "Cz", "CP3", "CP4", "FC3", "FC4", "FCz")
+TRIAL_SECONDS = 4.0
+_CLASSES = ("left", "right", "fists", "feet")
+
+
+class MotorSettings(SignalSettings):
+    """The channels are eight over the motor cortex unless chosen."""
+
+    runs: tuple[int, ...] = Field(default=(4, 8, 12), min_length=1)
+    """By default, imagined movement of the left or right fist."""
+
+
+def load_motor(data: Path, settings: MotorSettings) -> Dataset:
+    runs = settings.runs
+    check_runs(runs)
+    corpus = find_corpus(data, "motor")
+    sources = [(source, source.run) for source in corpus.sources if source.run in runs]
+    if not sources:
+        present = sorted({source.run for source in corpus.sources if source.run is not None})
+        raise InputError(
+            f"{data} has no file of runs {_listed(runs)}. It has runs {_listed(present)}. Choose with --runs."
+        )
+    files = [open_recording(source.path) for source, _ in sources]
+    headers = [file.header for file in files]
+    signals = common_signals(headers, settings.channels or MOTOR_CHANNELS, settings.sfreq)
+    classes = tuple(name for name in _CLASSES if any(name in CUES[run].values() for run in runs))
+
+    records, notes = [], _run_notes(corpus, runs)
+    for (source, run), file in zip(sources, files, strict=True):
+        stop = file.header.duration
+        announced = [annotation for annotation in file.annotations() if annotation.text in CUES[run]]
+        cues = [cue for cue in announced if 0 <= cue.onset < stop]
+        if outside := len(announced) - len(cues):
+            notes.append(f"{source.name}: cues that lie outside the signal are left out: {outside}.")
+        if not cues:
+            notes.append(f"{source.name} is left out: it has no T1 or T2 cue.")
+            continue
+        if (missing := cues[-1].onset + TRIAL_SECONDS - stop) > 1e-6:
+            notes.append(
+                f"{source.name}: the last trial runs {missing:.2g} s past the file's end; it is kept."
+            )
+        onsets = np.array([cue.onset for cue in cues])
+        labels = np.array([classes.index(CUES[run][cue.text]) for cue in cues], dtype=np.int64)
+        load = signals.loader(source.path, 0.0, stop)
+        records.append(Record(source.name, source.subject, source.path, load, 0.0, stop, onsets, labels))
+
+    seen = {label for record in records for label in record.labels}
+    if absent := [name for index, name in enumerate(classes) if index not in seen]:
+        raise InputError(
+            f"{data} has no trial of {' or '.join(absent)} in runs {_listed(runs)}. "
+            "Add the missing runs, or choose others with --runs."
+        )
+    return Dataset(
+        records=tuple(records),
+        classes=classes,
+        channels=signals.channels,
+        sfreq=signals.sfreq,
+        duration=TRIAL_SECONDS,
+        sequential=False,
+        notes=(*corpus.notes, *signals.notes, *notes),
+        simulated=signals.simulated,
+    )
+
+
+def check_runs(runs: Sequence[int]) -> None:
+    for run in runs:
+        if run not in CUES:
+            cause = "is a baseline, with no trials" if run in BASELINE_RUNS else "does not exist"
+            raise InputError(f"Run {run} {cause}. Choose --runs from 3 to 14, such as 4,8,12.")
+        if runs.count(run) > 1:
+            raise InputError(f"Run {run} is given twice. Name each run once in --runs.")
+
+
+def _run_notes(corpus: Corpus, runs: Sequence[int]) -> list[str]:
+    present = {(source.subject, source.run) for source in corpus.sources}
+    subjects = sorted({source.subject for source in corpus.sources})
+    lacking: dict[str, list[str]] = {}
+    for subject in subjects:
+        if missing := [run for run in sorted(runs) if (subject, run) not in present]:
+            lacking.setdefault(_listed(missing), []).append(subject)
+    notes = [f"Runs missing for {', '.join(some)}: {missing}." for missing, some in lacking.items()]
+    if len({run in EXECUTED_RUNS for run in runs}) > 1:
+        notes.append("The runs mix executed and imagined movements.")
+    return notes
+
+
+def _listed(runs: Sequence[int]) -> str:
+    return ", ".join(map(str, runs))

@@ -1,0 +1,28 @@
+"""The registry of tasks: how recordings become labelled examples, and which metric leads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from spdnet.datasets._motor import MotorSettings, load_motor
+from spdnet.datasets._records import Dataset
+from spdnet.datasets._signals import SignalSettings
+from spdnet.datasets._sleep import SleepSettings, load_sleep
+
+
+@dataclass(frozen=True)
+class Task:
+    settings: type[SignalSettings]
+    load: Callable[[Path, Any], Dataset]
+    """Takes the data's folder and an instance of ``settings``. Reads headers and labels, and no signal."""
+    family: str
+    """Selects the models' presets: ``sleep`` or ``trials``."""
+    headline: str
+    """The metric that leads the results."""
+
+
+TASKS: dict[str, Task] = {
+    "sleep": Task(SleepSettings, load_sleep, family="sleep", headline="macro_f1"),
+    "motor": Task(MotorSettings, load_motor, family="trials", headline="accuracy"),
+}
