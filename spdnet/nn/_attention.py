@@ -1,0 +1,187 @@
+"""Self-attention whose outputs are LogEuclidean means of its inputs, and the standard kind beside it."""
+
+import math
+from numbers import Real
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import scaled_dot_product_attention
+
+from spdnet._errors import InputError, unknown_name
+from spdnet.geometry._vectors import triangle_size
+from spdnet.nn._checks import check_counts, check_tokens
+from spdnet.nn._dropout import Dropout, keep_mask
+
+HeadWeights = Literal["simplex", "free"]
+
+# Finite, so that a row whose keys are all dropped still has weights that sum to 1.
+_DROPPED_KEY_PENALTY = 1e4
+
+
+class SPDAttention(nn.Module):
+    """Structure-preserving self-attention over tokens of p x p matrices.
+
+    Computes (sum_i w_i A_i) x, where A_i = softmax(Q_i K_i^T / sqrt(k)) is the map of head i. The tokens x
+    are neither projected nor split between heads. Queries and keys have k = ceil(p(p+1)/2 / n_heads) entries
+    per head, so any number of heads works.
+
+    With ``head_weights="simplex"``, w is the softmax of learned values, and ``dropout`` hides keys from a
+    query before the softmax. Each row of weights is then convex, in training too, and each output is the
+    token of a weighted LogEuclidean mean of the input matrices. With ``"free"``, as published, w is
+    unconstrained and ``dropout`` is ordinary dropout on each A_i: outputs are only linear combinations.
+
+    Reference: Seraphim et al., "Structure-preserving Transformers for sequences of SPD matrices", 2024.
+    """
+
+    def __init__(
+        self,
+        p: int,
+        n_heads: int,
+        *,
+        head_weights: HeadWeights = "simplex",
+        dropout: float = 0.0,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_counts(p=p, n_heads=n_heads)
+        if head_weights not in get_args(HeadWeights):
+            raise unknown_name("head_weights option", head_weights, get_args(HeadWeights))
+        if not isinstance(dropout, Real) or not 0 <= float(dropout) < 1:
+            raise InputError(f"dropout is {dropout!r}. Give a probability of at least 0 and below 1.")
+        self.p, self.n_heads, self.head_weights = int(p), int(n_heads), head_weights
+        self.query = _HeadProjection(self.p, self.n_heads, device=device, dtype=dtype)
+        self.key = _HeadProjection(self.p, self.n_heads, device=device, dtype=dtype)
+        self.mixing = nn.Parameter(torch.empty(self.n_heads, device=device, dtype=dtype))
+        self.dropout = Dropout(float(dropout))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        self.query.reset_parameters()
+        self.key.reset_parameters()
+        nn.init.uniform_(self.mixing, -(self.n_heads**-0.5), self.n_heads**-0.5)
+
+    def forward(
+        self,
+        tokens: Tensor,
+        *,
+        padding_mask: Tensor | None = None,
+        causal: bool = False,
+        return_maps: bool = False,
+        queries: slice = slice(None),
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Attend over ``tokens``, ``(..., length, p(p+1)/2)``, and return the same shape.
+
+        ``padding_mask``, ``(..., length)``, is True at padding, whose values are ignored even if NaN.
+        ``causal`` hides later tokens. A query that can see no token gives zeros, the token of the identity.
+        ``return_maps`` also returns the weights sum_i w_i A_i, ``(..., length, length)``.
+        ``queries`` computes the outputs at those positions only.
+        """
+        self._check(tokens, padding_mask)
+        tokens = _clear_padding(tokens, padding_mask)
+        scores = _scores(self.query(tokens[..., queries, :]), self.key(tokens))
+        hidden = _hidden_keys(tokens, padding_mask, causal, queries)
+        if hidden is None:
+            maps = self._maps(scores)
+        else:
+            blind = hidden.all(-1, keepdim=True)
+            bias = torch.where(hidden & ~blind, -math.inf, 0.0).to(scores.dtype)
+            maps = self._maps(scores + bias.unsqueeze(-3)) * ~blind
+        maps = maps.to(tokens.dtype)
+        means = maps @ tokens
+        return (means, maps) if return_maps else means
+
+    def _maps(self, scores: Tensor) -> Tensor:
+        """From ``(..., heads, queries, keys)`` scores to ``(..., queries, keys)`` weights."""
+        if self.head_weights == "free":
+            weights, maps = self.mixing, self.dropout(scores.softmax(-1))
+        else:
+            if self.dropout.training and self.dropout.p > 0:
+                shared_by_heads = (*scores.shape[:-3], 1, *scores.shape[-2:])
+                dropped = keep_mask(shared_by_heads, self.dropout.p, scores).sub_(1)
+                scores = scores.add(dropped, alpha=_DROPPED_KEY_PENALTY)
+            weights, maps = self.mixing.softmax(0), scores.softmax(-1)
+        weights = weights.to(maps.dtype).expand(*maps.shape[:-3], 1, -1)
+        return (weights @ maps.flatten(-2)).view(*maps.shape[:-3], *maps.shape[-2:])
+
+    def _check(self, tokens: Tensor, padding_mask: Tensor | None) -> None:
+        check_tokens(tokens, self.p)
+        if tokens.ndim < 2:
+            raise InputError("tokens is a single token. Give a sequence, (..., length, p(p+1)/2).")
+        if padding_mask is not None and (
+            padding_mask.dtype != torch.bool or padding_mask.shape != tokens.shape[:-1]
+        ):
+            raise InputError(
+                f"padding_mask is {padding_mask.dtype} of shape {tuple(padding_mask.shape)}. "
+                f"Give torch.bool of shape {tuple(tokens.shape[:-1])}, True at padding."
+            )
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}, n_heads={self.n_heads}, head_weights={self.head_weights!r}"
+
+
+class ClassicAttention(nn.Module):
+    """Standard multi-head self-attention, with the shapes of `SPDAttention` and any number of heads."""
+
+    def __init__(self, p: int, n_heads: int, *, dropout: float = 0.0) -> None:
+        super().__init__()
+        self.query = _HeadProjection(p, n_heads)
+        self.key = _HeadProjection(p, n_heads)
+        self.value = _HeadProjection(p, n_heads)
+        self.output = nn.Linear(self.value.out_features, triangle_size(p))
+        nn.init.zeros_(self.output.bias)
+        self.dropout = dropout
+
+    def forward(
+        self, tokens: Tensor, *, padding_mask: Tensor | None = None, queries: slice = slice(None)
+    ) -> Tensor:
+        tokens = _clear_padding(tokens, padding_mask)
+        heads = scaled_dot_product_attention(
+            self.query(tokens[..., queries, :]),
+            self.key(tokens),
+            self.value(tokens),
+            attn_mask=None if padding_mask is None else ~padding_mask[..., None, None, :],
+            dropout_p=self.dropout if self.training else 0.0,
+        )
+        return self.output(heads.transpose(-2, -3).flatten(-2))
+
+
+class _HeadProjection(nn.Linear):
+    """An affine map from ``(..., length, p(p+1)/2)`` to ``(..., heads, length, entries per head)``."""
+
+    def __init__(self, p: int, n_heads: int, **factory: Any) -> None:
+        size = triangle_size(p)
+        super().__init__(size, n_heads * math.ceil(size / n_heads), **factory)
+        self.n_heads = n_heads
+
+    def reset_parameters(self) -> None:
+        # Glorot's bound for the d x 3d matrix that holds queries, keys and values in standard attention.
+        bound = math.sqrt(6 / (4 * self.in_features))
+        nn.init.uniform_(self.weight, -bound, bound)
+        nn.init.zeros_(self.bias)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return super().forward(tokens).unflatten(-1, (self.n_heads, -1)).transpose(-2, -3)
+
+
+def _scores(query: Tensor, key: Tensor) -> Tensor:
+    if query.dtype == torch.float16:  # products of large tokens overflow its range
+        with torch.autocast(query.device.type, enabled=False):
+            return _scores(query.float(), key.float())
+    return (query.contiguous() * query.shape[-1] ** -0.5) @ key.contiguous().mT
+
+
+def _clear_padding(tokens: Tensor, padding_mask: Tensor | None) -> Tensor:
+    """A weight of zero does not silence a NaN, so padding is replaced before anything reads it."""
+    return tokens if padding_mask is None else torch.where(padding_mask.unsqueeze(-1), 0, tokens)
+
+
+def _hidden_keys(tokens: Tensor, padding_mask: Tensor | None, causal: bool, queries: slice) -> Tensor | None:
+    """True where a query may not see a key; broadcasts to ``(..., queries, keys)``."""
+    padding = None if padding_mask is None else padding_mask.unsqueeze(-2)
+    if not causal:
+        return padding
+    positions = torch.arange(tokens.shape[-2], device=tokens.device)
+    later = positions > positions[queries, None]
+    return later if padding is None else later | padding

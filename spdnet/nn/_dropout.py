@@ -1,0 +1,32 @@
+"""Dropout with cheap masks. On a CPU, drawing them is otherwise the largest cost of a small network."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+_LEVELS = 2**16
+
+
+def keep_mask(shape: Sequence[int], rate: float, like: Tensor) -> Tensor:
+    """Draw ones, and zeros with probability ``rate`` (to within 2^-16), in the dtype of ``like``."""
+    if like.device.type != "cpu" or torch.compiler.is_compiling():
+        return (torch.rand(shape, device=like.device) >= rate).to(like.dtype)
+    # The CPU generator is serial, so each of its 64-bit draws serves four entries.
+    count = math.prod(shape)
+    words = torch.randint(-(2**63), 2**63 - 1, ((count + 3) // 4,), device=like.device)
+    levels = words.view(torch.int16)[:count].view(shape).float()
+    highest_dropped = round(rate * _LEVELS) - _LEVELS // 2 - 1
+    return levels.sub_(highest_dropped).clamp_min_(0).clamp_max_(1).to(like.dtype)
+
+
+class Dropout(nn.Dropout):
+    """Ordinary dropout, for rates below 1."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not self.training or self.p == 0:
+            return values
+        if values.device.type != "cpu":
+            return super().forward(values)
+        return values * keep_mask(values.shape, self.p, values).mul_(1 / (1 - self.p))

@@ -1,0 +1,70 @@
+"""The position block and the post-norm Transformer encoder of SPDTransNet."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from spdnet.nn._dropout import Dropout
+
+
+class PositionBlock(nn.Module):
+    """Compute W2 GELU(W1 (x + P) + b1) + b2 on ``(..., length, size)``, where P holds the usual sinusoids."""
+
+    sinusoids: Tensor
+
+    def __init__(self, length: int, size: int) -> None:
+        super().__init__()
+        entries = np.arange(size)
+        angles = np.outer(np.arange(length), 10000.0 ** (-2 * (entries // 2) / size))
+        sinusoids = np.where(entries % 2, np.cos(angles), np.sin(angles))
+        self.register_buffer(
+            "sinusoids", torch.tensor(sinusoids, dtype=torch.get_default_dtype()), persistent=False
+        )
+        self.mix = nn.Sequential(nn.Linear(size, size), nn.GELU(), nn.Linear(size, size))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.mix(tokens + self.sinusoids)
+
+
+class EncoderLayer(nn.Module):
+    """Compute x <- LN(x + attention(x)), then x <- LN(x + W4 ReLU(W3 x + b3) + b4), with dropout.
+
+    Takes ``(..., length, size)``, and returns the positions that ``queries`` selects.
+    """
+
+    def __init__(self, attention: nn.Module, size: int, feedforward: int, dropout: float) -> None:
+        super().__init__()
+        self.attention = attention
+        self.attention_norm = nn.LayerNorm(size)
+        self.widen = nn.Linear(size, feedforward)
+        self.narrow = nn.Linear(feedforward, size)
+        self.feedforward_norm = nn.LayerNorm(size)
+        self.dropout = Dropout(dropout)
+
+    def forward(
+        self, tokens: Tensor, *, padding_mask: Tensor | None = None, queries: slice = slice(None)
+    ) -> Tensor:
+        attended = self.attention(tokens, padding_mask=padding_mask, queries=queries)
+        tokens = self.attention_norm(tokens[..., queries, :] + self.dropout(attended))
+        # On a matrix, an affine map returns no view, so autograd lets ReLU work in place without a copy.
+        rows = tokens.flatten(0, -2)
+        update = self.narrow(self.dropout(self.widen(rows).relu_()))
+        return self.feedforward_norm(rows + self.dropout(update)).view_as(tokens)
+
+
+class Encoder(nn.Module):
+    """A stack of `EncoderLayer`. The last computes only the positions that ``queries`` selects."""
+
+    def __init__(self, layers: Iterable[EncoderLayer]) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(layers)
+
+    def forward(
+        self, tokens: Tensor, *, padding_mask: Tensor | None = None, queries: slice = slice(None)
+    ) -> Tensor:
+        *earlier, last = self.layers
+        for layer in earlier:
+            tokens = layer(tokens, padding_mask=padding_mask)
+        return last(tokens, padding_mask=padding_mask, queries=queries)
