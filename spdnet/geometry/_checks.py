@@ -1,0 +1,95 @@
+"""What geometry accepts as input, and how it refuses the rest."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spdnet._errors import InputError
+
+# A matrix further than this from its transpose, relative to its largest entry, is some other matrix.
+ASYMMETRY_LIMIT = 0.05
+
+
+def as_real(array: object, name: str) -> Tensor:
+    """Convert a tensor or NumPy array to a float32 or float64 tensor."""
+    if isinstance(array, np.ndarray) and array.dtype.kind in "biufc":
+        # torch takes neither negative strides, foreign byte order nor read-only memory.
+        array = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    if not isinstance(array, Tensor):
+        raise InputError(f"{name} must be a tensor or a numeric NumPy array, not {type(array).__name__}.")
+    if array.dtype in (torch.float32, torch.float64):
+        return array
+    if array.is_complex():
+        raise InputError(f"{name} is {array.dtype}, but only real numbers are supported.")
+    return array.float() if array.is_floating_point() else array.to(torch.get_default_dtype())
+
+
+def as_matrices(array: object, name: str) -> Tensor:
+    """Convert to a float32 or float64 tensor of shape ``(..., n, n)``."""
+    matrices = as_real(array, name)
+    shape = matrices.shape
+    if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
+        raise InputError(
+            f"{name} must hold square matrices, (..., n, n) with n >= 1, but has shape {tuple(shape)}. "
+            "For signals, call covariance first."
+        )
+    return matrices
+
+
+def as_matrix_pair(first: object, second: object, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
+    """Convert two batches of matrices that broadcast to one dtype."""
+    a, b = as_matrices(first, names[0]), as_matrices(second, names[1])
+    if a.shape[-1] != b.shape[-1] or not broadcastable(a.shape, b.shape):
+        raise InputError(
+            f"{names[0]} has shape {tuple(a.shape)} and {names[1]} has shape {tuple(b.shape)}. "
+            "Their matrices must be of one size, and their batch dimensions must broadcast."
+        )
+    dtype = torch.promote_types(a.dtype, b.dtype)
+    return a.to(dtype), b.to(dtype)
+
+
+def broadcastable(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
+    return all(a == b or a == 1 or b == 1 for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
+def negative_slack(array: object) -> float:
+    """How far below zero, relative to the matrix, rounding in ``array``'s dtype may push an eigenvalue."""
+    if isinstance(array, Tensor) and array.dtype in (torch.bfloat16, torch.float16):
+        return 4 * torch.finfo(array.dtype).eps
+    if isinstance(array, np.ndarray):
+        return 1e-5 if array.itemsize == 8 else 1e-4
+    # Double precision often holds what was computed in single.
+    return 1e-5 if isinstance(array, Tensor) and array.dtype == torch.float64 else 1e-4
+
+
+def first_flagged(flags: Tensor, name: str) -> tuple[tuple[int, ...], str]:
+    """The index of the first true flag, and a label for it such as ``X[3, 0]``."""
+    index = tuple(flags.nonzero()[0].tolist())
+    return index, f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def require_finite(arrays: Tensor, name: str) -> None:
+    """Refuse the first of the ``(..., rows, columns)`` arrays that holds NaN or infinity."""
+    broken = ~arrays.isfinite().flatten(-2).all(-1)
+    if broken.any():
+        _, label = first_flagged(broken, name)
+        raise InputError(f"{label} contains NaN or infinity. Remove or repair it, or what produced it.")
+
+
+def is_asymmetric(matrices: Tensor) -> Tensor:
+    return (matrices - matrices.mT).amax((-2, -1)) > ASYMMETRY_LIMIT * matrices.abs().amax((-2, -1))
+
+
+def refusal(matrices: Tensor, refused: Tensor, name: str) -> InputError:
+    """Explain why the first of the ``refused`` matrices is not positive semi-definite."""
+    index, label = first_flagged(refused, name)
+    matrix = matrices[index]
+    if not matrix.isfinite().all():
+        return InputError(f"{label} contains NaN or infinity. Remove or repair it, or what produced it.")
+    if is_asymmetric(matrix):
+        return InputError(f"{label} is not symmetric. Pass covariance matrices, shaped (..., n, n).")
+    values = torch.linalg.eigvalsh(matrix)
+    return InputError(
+        f"{label} is not positive definite: its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}, "
+        "which rounding cannot explain. Pass covariance matrices, or map tangent vectors back with expm."
+    )

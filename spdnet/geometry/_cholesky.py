@@ -1,0 +1,52 @@
+"""Differentiable Cholesky factors that accept singular input, and whitening by them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spdnet.geometry._dispatch import factorise
+from spdnet.geometry._operators import call, full_precision, is_differentiated
+from spdnet.geometry._reference import symmetric_part
+
+
+class _Cholesky(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrices: Tensor, slack: float, name: str) -> Tensor:
+        return factorise(matrices, slack, name)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _pull_back(gradient, *ctx.saved_tensors), None, None
+
+
+@full_precision
+def _pull_back(gradient: Tensor, factors: Tensor) -> Tensor:
+    """Murray (2016), "Differentiation of the Cholesky decomposition"."""
+    lower = (factors.mT @ gradient).tril()
+    inner = (lower + lower.tril(-1).mT) / 2
+    half = torch.linalg.solve_triangular(factors.mT, inner, upper=True)
+    return symmetric_part(torch.linalg.solve_triangular(factors, half, upper=False, left=False))
+
+
+def cholesky(matrices: Tensor, slack: float, name: str) -> Tensor:
+    """Lower triangular L with L L^T = X, shifting the diagonal of singular X by a rounding error."""
+    if is_differentiated(matrices):
+        return call(_Cholesky, matrices, slack, name)
+    return factorise(matrices, slack, name)
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    """L^(-1) R."""
+    return torch.linalg.solve_triangular(lower, right, upper=False)
+
+
+def gram(factors: Tensor) -> Tensor:
+    """C C^T, which rounding cannot make clearly indefinite."""
+    return factors @ factors.mT

@@ -1,0 +1,91 @@
+"""Glue that lets data-dependent code live under autocast, ``torch.func`` and ``torch.compile``."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LIBRARY = torch.library.Library("spdnet", "FRAGMENT")
+
+
+def full_precision(function: F) -> F:
+    """Run ``function`` with autocast off on the device of its first argument."""
+
+    @wraps(function)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        if not torch._C._is_any_autocast_enabled():
+            return function(*args, **kwargs)
+        tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
+        with torch.autocast(tensors[0].device.type if tensors else "cpu", enabled=False):
+            return function(*args, **kwargs)
+
+    return cast(F, guarded)
+
+
+def opaque(shapes: Callable[..., Any]) -> Callable[[F], F]:
+    """Register a function as an operator, which transforms call on plain tensors without looking inside.
+
+    It may then branch on values, raise, and call the CPU kernel. All its tensors must share their
+    leading batch dimensions. ``shapes`` takes the same arguments and returns empty results.
+    ``torch.library.custom_op`` would do, but its first call spends seconds importing the compiler.
+    """
+
+    def register(function: F) -> F:
+        name = function.__name__.strip("_")
+        _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
+        _LIBRARY.impl(name, full_precision(function), "CompositeExplicitAutograd")
+        operator = getattr(torch.ops.spdnet, name).default
+
+        def batched(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
+            def batch_first(value: Any, dim: int | None) -> Any:
+                if not isinstance(value, Tensor):
+                    return value
+                return value.expand(info.batch_size, *value.shape) if dim is None else value.movedim(dim, 0)
+
+            results = operator(*map(batch_first, args, dims))
+            return results, 0 if isinstance(results, Tensor) else (0,) * len(results)
+
+        torch.library.register_fake(operator, shapes, lib=_LIBRARY)
+        torch.library.register_vmap(operator, batched, lib=_LIBRARY)
+        return cast(F, operator)
+
+    return register
+
+
+def is_differentiated(*tensors: Tensor) -> bool:
+    """Whether a derivative may be asked of what is computed from ``tensors``."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def call(function: Any, *args: Any) -> Any:
+    """``function.apply(*args)``, without the signature binding that dominates a call on a small batch."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return function.apply(*args)
+    return super(torch.autograd.Function, function).apply(*args)  # type: ignore[misc]
+
+
+class FinalDerivative(torch.autograd.Function):
+    """``compute(*tensors)`` as a derivative that refuses, not misreports, being differentiated further."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(message: str, compute: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        return compute(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise NotImplementedError(ctx.message)

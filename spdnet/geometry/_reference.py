@@ -1,0 +1,113 @@
+"""Spectral functions and factorisations on ``torch.linalg``, for any device and size.
+
+The CPU kernel offers the same functions. A *spectrum* is ``(..., n + 1)``: the eigenvalues as found, in
+any order, then their floor. The rows of a *basis* ``(..., n, n)`` are the matching eigenvectors.
+"""
+
+import torch
+from torch import Tensor
+
+from spdnet.geometry._checks import is_asymmetric
+from spdnet.geometry._scalar import EXP, NOISE_EPSILONS, ScalarFunction, evaluate, zero_floor
+
+# Beyond this condition number, the singular values of a known factor repay their cost in accuracy.
+_FACTOR_CONDITION = 1e3
+
+
+def symmetric_part(matrices: Tensor) -> Tensor:
+    return (matrices + matrices.mT) * 0.5
+
+
+def _screen(matrices: Tensor, must_be_symmetric: bool) -> tuple[Tensor, Tensor]:
+    """Symmetrise, and put the identity in place of what LAPACK must not see. Also returns where."""
+    symmetric = symmetric_part(matrices)
+    if torch.equal(symmetric, matrices) and symmetric.sum().isfinite():
+        return symmetric, matrices.new_zeros(matrices.shape[:-2], dtype=torch.bool)
+    refused = ~symmetric.abs().amax((-2, -1)).isfinite()
+    if must_be_symmetric:
+        refused |= is_asymmetric(matrices)
+    if refused.any():
+        symmetric[refused] = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return symmetric, refused
+
+
+def _decompose_factor(factors: Tensor) -> tuple[Tensor, Tensor]:
+    vectors, singular_values, _ = torch.linalg.svd(factors)
+    return singular_values.flip(-1).square(), vectors.flip(-1)
+
+
+def _resolve_small_eigenvalues(matrices: Tensor, values: Tensor, vectors: Tensor) -> Tensor:
+    """Recompute, in place, spectra whose low end ``eigh`` cannot resolve. Returns which are singular.
+
+    Channels in different units give eigenvalues far under eps * largest that are nonetheless well
+    determined, and a Cholesky factor keeps them.
+    """
+    noise = NOISE_EPSILONS * torch.finfo(matrices.dtype).eps
+    singular = values[..., 0] <= 4 * noise * values[..., -1]
+    if not singular.any():
+        return singular
+    suspects = matrices[singular]
+    factors, failure = torch.linalg.cholesky_ex(suspects)
+    factored = failure == 0
+    fine_values, fine_vectors = _decompose_factor(torch.where(factored[:, None, None], factors, 0.0))
+    sources = (suspects.diagonal(dim1=-2, dim2=-1)[..., None] * fine_vectors.square()).sum(-2)
+    values[singular] = torch.where(factored[:, None], fine_values, values[singular])
+    vectors[singular] = torch.where(factored[:, None, None], fine_vectors, vectors[singular])
+    return singular.masked_scatter(singular, ~factored | (fine_values <= noise * sources).any(-1))
+
+
+def apply_function(
+    matrices: Tensor, function: ScalarFunction, slack: float, is_factor: bool, keep: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """f(X), or f(X X^T) if ``is_factor``, with its spectrum and basis and which matrices are refused.
+
+    Eigenvalues under ``-slack`` times the largest are refused; an infinite slack admits any symmetric
+    matrix. The spectrum and basis are empty unless ``keep``.
+    """
+    kind, exponent, relative, absolute = function
+    definite = slack < torch.inf
+    symmetric, refused = _screen(matrices @ matrices.mT if is_factor else matrices, definite)
+    values, vectors = torch.linalg.eigh(symmetric)
+    largest = values[..., -1:]
+    if kind == EXP:
+        floor, floored = torch.zeros_like(largest), values
+    else:
+        floor = (relative * largest).clamp_min_(absolute)
+        noise = NOISE_EPSILONS * torch.finfo(values.dtype).eps
+        suspect = values[..., :1] <= largest * (1 / _FACTOR_CONDITION if is_factor else 4 * noise)
+        if suspect.any():
+            if is_factor:
+                singular = suspect[..., 0]
+                values[singular], vectors[singular] = _decompose_factor(matrices[singular])
+                singular = values[..., 0] <= 0
+            else:
+                if definite:
+                    refused |= values[..., 0] < -slack * largest[..., 0]
+                singular = _resolve_small_eigenvalues(symmetric, values, vectors)
+            lowest = torch.where(largest > 0, noise * largest, zero_floor(values.dtype) * (absolute == 0))
+            floor = torch.maximum(floor, lowest * singular[..., None])
+        floored = torch.maximum(values, floor)
+    results = symmetric_part((vectors * evaluate(kind, exponent, floored).unsqueeze(-2)) @ vectors.mT)
+    if not keep:
+        nothing = (*values.shape[:-1], 0)
+        return results, values.new_empty(nothing), values.new_empty(nothing), refused
+    return results, torch.cat([values, floor], -1), vectors.mT.contiguous(), refused
+
+
+def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+    """Lower factors, after the least diagonal shift that rounding calls for, and which are refused."""
+    symmetric, refused = _screen(matrices, must_be_symmetric=True)
+    eps, identity = torch.finfo(matrices.dtype).eps, None
+    shifted, relative_shift = symmetric, NOISE_EPSILONS * eps
+    while True:
+        factors, failure = torch.linalg.cholesky_ex(shifted)
+        pivots = factors.diagonal(dim1=-2, dim2=-1).square()
+        failed = (failure != 0) | (pivots <= eps * shifted.diagonal(dim1=-2, dim2=-1)).any(-1)
+        if not failed.any() or relative_shift > 4 * slack:
+            return factors.contiguous(), refused | failed
+        if identity is None:
+            identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+        size = symmetric.abs().amax((-2, -1), keepdim=True)
+        shift = torch.where(size > 0, relative_shift * size, zero_floor(matrices.dtype))
+        shifted = torch.where(failed[..., None, None], symmetric + shift * identity, shifted)
+        relative_shift *= 4

@@ -1,0 +1,67 @@
+"""The scalar functions that are applied to eigenvalues, and their divided differences."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+LOG, POWER, EXP = range(3)
+
+# An eigenvalue under this many machine epsilons of the entries that it comes from is rounding noise.
+NOISE_EPSILONS = 4.0
+
+
+class ScalarFunction(NamedTuple):
+    """f(max(x, floor)), where floor = max(relative * largest eigenvalue, absolute); EXP has no floor."""
+
+    kind: int
+    exponent: float = 0.0
+    relative: float = 0.0
+    absolute: float = 0.0
+
+
+def zero_floor(dtype: torch.dtype) -> float:
+    """The eigenvalue given to a zero matrix, which has no scale of its own. Its inverse is finite."""
+    return torch.finfo(dtype).tiny / torch.finfo(dtype).eps
+
+
+def evaluate(kind: int, exponent: float, x: Tensor) -> Tensor:
+    return x.log() if kind == LOG else x.exp() if kind == EXP else x.pow(exponent)
+
+
+def slope(kind: int, exponent: float, x: Tensor) -> Tensor:
+    return x.reciprocal() if kind == LOG else x.exp() if kind == EXP else exponent * x.pow(exponent - 1)
+
+
+def curvature(kind: int, exponent: float, x: Tensor) -> Tensor:
+    return x.exp() if kind == EXP else slope(kind, exponent, x) * (exponent - 1) / x
+
+
+def first_difference(kind: int, exponent: float, a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
+    """(f(a) - f(b)) / (a - b) for the floored f, without cancellation, and f'(a) where a = b."""
+    raw_high, raw_low = torch.maximum(a, b), torch.minimum(a, b)
+    if kind == EXP:
+        gap = raw_low - raw_high
+        return raw_high.exp() * torch.where(gap == 0, 1.0, gap.expm1() / gap)
+    high, low = torch.maximum(raw_high, floor), torch.maximum(raw_low, floor)
+    rise = ((high - low) / low).log1p()
+    if kind == POWER:
+        # Factoring out the larger of the two powers keeps expm1 from overflowing.
+        larger = high.pow(exponent) if exponent > 0 else -low.pow(exponent)
+        rise = -larger * (-abs(exponent) * rise).expm1()
+    tangent = torch.where(raw_high < floor, 0.0, slope(kind, exponent, high))
+    return torch.where(raw_high == raw_low, tangent, rise / (raw_high - raw_low))
+
+
+def second_difference(kind: int, exponent: float, a: Tensor, b: Tensor, c: Tensor, floor: Tensor) -> Tensor:
+    """The second divided difference f[a, b, c] of the floored f, to about eps^(2/3)."""
+    low, middle, high = torch.stack(torch.broadcast_tensors(a, b, c)).sort(dim=0).values
+    spread = high - low
+    upper = first_difference(kind, exponent, high, middle, floor)
+    lower = first_difference(kind, exponent, middle, low, floor)
+    limit = curvature(kind, exponent, (low + middle + high) / 3) / 2
+    closeness = torch.finfo(a.dtype).eps ** (1 / 3)
+    if kind == EXP:
+        return torch.where(spread <= closeness, limit, (upper - lower) / spread)
+    tied = (spread <= closeness * high) & (low >= floor)
+    return torch.where(high < floor, 0.0, torch.where(tied, limit, (upper - lower) / spread))

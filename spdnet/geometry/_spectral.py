@@ -1,0 +1,158 @@
+"""Functions of symmetric matrices, f(X) = U f(w) U^T, with exact first and second derivatives.
+
+Matrices are ``(..., n, n)``. If one is singular to within rounding, its eigenvalues are raised to
+4 eps times the largest; small eigenvalues that its entries do determine are left alone.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet.geometry._checks import as_matrices, negative_slack
+from spdnet.geometry._derivatives import second_derivative
+from spdnet.geometry._dispatch import apply_function, differentiate_function
+from spdnet.geometry._operators import FinalDerivative, call, full_precision, is_differentiated
+from spdnet.geometry._scalar import EXP, LOG, POWER, ScalarFunction
+
+
+class _Spectral(torch.autograd.Function):
+    """f(X). A ``factor`` C with C C^T = X, if given, is decomposed in its place, for accuracy."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        matrices: Tensor, factor: Tensor | None, function: ScalarFunction, slack: float, name: str
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        source = matrices if factor is None else factor
+        return apply_function(source, *function, slack, name, factor is not None, True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.function = inputs[2]
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(inputs[0], *output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None, *_: Tensor) -> tuple[Tensor | None, ...]:
+        if gradient is not None:
+            matrices, spectrum, basis = ctx.saved_tensors
+            if is_differentiated(gradient, matrices):
+                gradient = call(_Derivative, gradient, matrices, spectrum, basis, ctx.function, True)
+            else:
+                gradient = differentiate_function(gradient, spectrum, basis, *ctx.function, True)
+        return gradient, None, None, None, None
+
+
+class _Derivative(torch.autograd.Function):
+    """Df(X)[direction] or its adjoint, as a differentiable function of both."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        direction: Tensor, _: Tensor, spectrum: Tensor, basis: Tensor, function: ScalarFunction, adjoint: bool
+    ) -> Tensor:
+        return differentiate_function(direction, spectrum, basis, *function, adjoint)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[:4])
+        ctx.function, ctx.adjoint = inputs[4:]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        direction, matrices, spectrum, basis = ctx.saved_tensors
+        function = ctx.function
+        of_direction = call(_Derivative, gradient, matrices, spectrum, basis, function, not ctx.adjoint)
+        of_matrices = FinalDerivative.apply(
+            "Spectral functions have first and second derivatives only.",
+            lambda _, g, h, w, b: second_derivative(g, h, w, b, function),
+            matrices,
+            *((direction, gradient) if ctx.adjoint else (gradient, direction)),
+            spectrum,
+            basis,
+        )
+        return of_direction, of_matrices, None, None, None, None
+
+
+def spectral(X: Tensor, function: ScalarFunction, slack: float, name: str = "X") -> Tensor:
+    """f(X). Eigenvalues under ``-slack`` times the largest are refused, calling the argument ``name``."""
+    matrices = as_matrices(X, name)
+    if is_differentiated(matrices):
+        return call(_Spectral, matrices, None, function, slack, name)[0]
+    return apply_function(matrices, *function, slack, name, False, False)[0]
+
+
+def log_of_gram(factors: Tensor) -> Tensor:
+    """log(C C^T) from invertible C, whose condition number is only the root of that of C C^T."""
+    size = factors.detach().abs().amax((-2, -1), keepdim=True)
+    unit, function, name = factors / size, ScalarFunction(LOG), "The whitened matrix"
+    if is_differentiated(unit):
+        logs = call(_Spectral, unit @ unit.mT, unit.detach(), function, math.inf, name)[0]
+    else:
+        logs = apply_function(unit, *function, math.inf, name, True, False)[0]
+    return logs + 2 * size.log() * torch.eye(unit.shape[-1], dtype=unit.dtype, device=unit.device)
+
+
+def logm(X: Tensor) -> Tensor:
+    """Matrix logarithm U log(w) U^T of SPD matrices X = U w U^T, ``(..., n, n)``."""
+    return spectral(X, ScalarFunction(LOG), negative_slack(X))
+
+
+def expm(X: Tensor) -> Tensor:
+    """Matrix exponential U exp(w) U^T of the symmetric part U w U^T of ``X``, ``(..., n, n)``."""
+    return spectral(X, ScalarFunction(EXP), math.inf)
+
+
+def sqrtm(X: Tensor) -> Tensor:
+    """The SPD square root X^(1/2) of SPD matrices ``(..., n, n)``."""
+    return spectral(X, ScalarFunction(POWER, 0.5), negative_slack(X))
+
+
+def invsqrtm(X: Tensor) -> Tensor:
+    """The SPD inverse square root X^(-1/2) of SPD matrices ``(..., n, n)``."""
+    return spectral(X, ScalarFunction(POWER, -0.5), negative_slack(X))
+
+
+def powm(X: Tensor, p: float | Tensor) -> Tensor:
+    """Matrix power U w^p U^T of SPD matrices X = U w U^T, ``(..., n, n)``.
+
+    ``p`` is a number, or a tensor that broadcasts over the batch dimensions and may be learned.
+    """
+    if isinstance(p, Tensor):
+        logs = logm(X)
+        return expm(p.to(logs)[..., None, None] * logs)
+    if not -math.inf < p < math.inf:
+        raise InputError(f"p must be a finite number, not {p}.")
+    return spectral(X, ScalarFunction(POWER, float(p)), negative_slack(X))
+
+
+def _floored(kind: int, exponent: float, relative: float, absolute: float) -> ScalarFunction:
+    if not (0 <= relative < 1 and 0 <= absolute < math.inf):
+        raise InputError(
+            f"An eigenvalue floor needs 0 <= relative < 1 and absolute >= 0, not {relative} and {absolute}."
+        )
+    return ScalarFunction(kind, exponent, float(relative), float(absolute))
+
+
+def floored_logm(X: Tensor, *, relative: float = 0.0, absolute: float = 0.0) -> Tensor:
+    """U log(max(w, relative * largest w, absolute)) U^T for positive semi-definite X = U w U^T."""
+    return spectral(X, _floored(LOG, 0.0, relative, absolute), negative_slack(X))
+
+
+def floor_eigenvalues(X: Tensor, *, relative: float = 0.0, absolute: float = 0.0) -> Tensor:
+    """U max(w, relative * largest w, absolute) U^T for positive semi-definite X = U w U^T."""
+    return spectral(X, _floored(POWER, 1.0, relative, absolute), negative_slack(X))
+
+
+@full_precision
+def congruence(X: Tensor, W: Tensor) -> Tensor:
+    """W X W^T for X ``(..., n, n)`` and W ``(..., m, n)``, in at least single precision."""
+    dtype = torch.promote_types(torch.promote_types(X.dtype, W.dtype), torch.float32)
+    W = W.to(dtype)
+    return W @ X.to(dtype) @ W.mT
