@@ -48,7 +48,7 @@ class SPDAttention(nn.Module):
         check_counts(p=p, n_heads=n_heads)
         if head_weights not in get_args(HeadWeights):
             raise unknown_name("head_weights option", head_weights, get_args(HeadWeights))
-        if not isinstance(dropout, Real) or not 0 <= float(dropout) < 1:
+        if not isinstance(dropout, float | Real) or not 0 <= float(dropout) < 1:
             raise InputError(f"dropout is {dropout!r}. Give a probability of at least 0 and below 1.")
         self.p, self.n_heads, self.head_weights = int(p), int(n_heads), head_weights
         self.query = _HeadProjection(self.p, self.n_heads, device=device, dtype=dtype)
@@ -94,6 +94,7 @@ class SPDAttention(nn.Module):
 
     def _maps(self, scores: Tensor) -> Tensor:
         """From ``(..., heads, queries, keys)`` scores to ``(..., queries, keys)`` weights."""
+        weights: Tensor
         if self.head_weights == "free":
             weights, maps = self.mixing, self.dropout(scores.softmax(-1))
         else:

@@ -29,4 +29,6 @@ class Dropout(nn.Dropout):
             return values
         if values.device.type != "cpu":
             return super().forward(values)
-        return values * keep_mask(values.shape, self.p, values).mul_(1 / (1 - self.p))
+        # Autograd holds the mask until the backward pass, so it is kept as bytes.
+        kept = keep_mask(values.shape, self.p, values).to(torch.int8)
+        return (values * kept).mul_(1 / (1 - self.p))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from spdnet.nn._dropout import Dropout
+from spdnet.nn._dropout import Dropout, keep_mask
 
 
 class PositionBlock(nn.Module):
@@ -50,8 +50,15 @@ class EncoderLayer(nn.Module):
         tokens = self.attention_norm(tokens[..., queries, :] + self.dropout(attended))
         # On a matrix, an affine map returns no view, so autograd lets ReLU work in place without a copy.
         rows = tokens.flatten(0, -2)
-        update = self.narrow(self.dropout(self.widen(rows).relu_()))
-        return self.feedforward_norm(rows + self.dropout(update)).view_as(tokens)
+        return self.feedforward_norm(rows + self.dropout(self._feed_forward(rows))).view_as(tokens)
+
+    def _feed_forward(self, rows: Tensor) -> Tensor:
+        hidden, rate = self.widen(rows), self.dropout.p
+        if not self.dropout.training or rate == 0:
+            return self.narrow(hidden.relu_())
+        # ReLU passes no gradient where its input is zero, so autograd need not see, or store, this mask.
+        hidden.detach().mul_(keep_mask(hidden.shape, rate, hidden))
+        return torch.addmm(self.narrow.bias, hidden.relu_(), self.narrow.weight.T, alpha=1 / (1 - rate))
 
 
 class Encoder(nn.Module):
