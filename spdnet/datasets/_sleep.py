@@ -88,9 +88,9 @@ def _recorded_epochs(source: Source, header: Header) -> tuple[np.ndarray, np.nda
     inside = (onsets >= 0) & (onsets + EPOCH_SECONDS <= header.duration + 1e-6)
     if not inside.any():
         raise InputError(
-            f"{scoring} scores no part of {source.path.name}: by their start times it covers {onsets[0]:.0f} s "
-            f"to {onsets[-1] + EPOCH_SECONDS:.0f} s of a signal that lasts {header.duration:.0f} s. "
-            "Check that the two files belong together."
+            f"{scoring} scores no part of {source.path.name}: by their start times it covers "
+            f"{onsets[0]:.0f} s to {onsets[-1] + EPOCH_SECONDS:.0f} s of a signal that lasts "
+            f"{header.duration:.0f} s. Check that the two files belong together."
         )
     notes = []
     if lost := np.count_nonzero(labels[~inside] != UNSCORED):

@@ -1,0 +1,82 @@
+"""A simulated motor corpus in the eegmmidb layout: a movement weakens the mu rhythm over its cortex."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from spdnet.datasets._eegmmidb import CUES
+from spdnet.datasets._motor import MOTOR_CHANNELS, check_runs
+from spdnet.datasets._simulated_files import require_within, write_simulated_edf
+from spdnet.datasets._synthesis import coloured_noise, one_over_f, peak, scalp_position
+from spdnet.io._header import Annotation
+
+_AREAS = ("C3", "Cz", "C4")
+_ENGAGED = {"left": ("C4",), "right": ("C3",), "fists": ("C3", "C4"), "feet": ("Cz",)}
+_REST, _TRIAL = 4.2, 4.1
+_MU_VOLTS, _BACKGROUND_VOLTS = 8e-6, 15e-6
+
+
+def simulate_motor_corpus(
+    folder: str | Path,
+    *,
+    subjects: int = 6,
+    runs: Sequence[int] = (4, 8, 12),
+    trials: int = 15,
+    seed: int = 0,
+    channels: Sequence[str] = MOTOR_CHANNELS,
+    sfreq: int = 160,
+) -> Path:
+    """Write each run of each subject, with ``trials`` cues in a run, and return the folder."""
+    require_within("subjects", subjects, 1, 999)
+    require_within("trials", trials, 2, 1000)
+    require_within("the number of channels", len(channels), 1, 256)
+    require_within("sfreq", sfreq, 1, 2048)
+    require_within("seed", seed, 0, 2**64)
+    check_runs(runs)
+    folder = Path(folder)
+    labels = [channel.capitalize().ljust(4, ".") for channel in channels]
+    electrodes, areas = (np.array([scalp_position(name) for name in names]) for names in (channels, _AREAS))
+    nearness = np.exp(-((electrodes[:, None] - areas) ** 2).sum(axis=-1) / 0.2)
+    for subject in range(1, subjects + 1):
+        rng = np.random.default_rng([seed, subject, 0])
+        mixing = nearness * rng.lognormal(0, 0.2, nearness.shape)
+        mu_frequency = rng.uniform(9.5, 12)
+        for run in runs:
+            rng = np.random.default_rng([seed, subject, run])
+            events = _draw_events(trials, rng)
+            signal = _synthesise_run(events, CUES[run], mixing, mu_frequency, sfreq, rng)
+            path = folder / f"S{subject:03d}" / f"S{subject:03d}R{run:02d}.edf"
+            write_simulated_edf(path, signal=signal, channels=labels, sfreq=sfreq, annotations=events)
+    return folder
+
+
+def _draw_events(trials: int, rng: np.random.Generator) -> list[Annotation]:
+    events = []
+    for trial, cue in enumerate(rng.permutation(np.resize(rng.permutation(["T1", "T2"]), trials))):
+        onset = round(trial * (_REST + _TRIAL), 1)
+        events += [Annotation(onset, _REST, "T0"), Annotation(round(onset + _REST, 1), _TRIAL, str(cue))]
+    return events
+
+
+def _synthesise_run(
+    events: Sequence[Annotation],
+    movements: dict[str, str],
+    mixing: np.ndarray,
+    mu_frequency: float,
+    sfreq: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    n_times = int(np.ceil(events[-1].onset + _TRIAL)) * sfreq
+    strength = np.ones((len(_AREAS), n_times))
+    for onset, duration, cue in events:
+        if cue in movements:
+            areas = [_AREAS.index(area) for area in _ENGAGED[movements[cue]]]
+            strength[areas, round((onset + 0.3) * sfreq) : round((onset + duration) * sfreq)] = rng.uniform(
+                0.3, 0.9
+            )
+    strength = uniform_filter1d(strength, max(sfreq // 2, 1))
+    mu = np.stack([coloured_noise(peak(mu_frequency, 1.0), n_times, sfreq, rng) for _ in _AREAS])
+    background = np.stack([coloured_noise(one_over_f(1.5), n_times, sfreq, rng) for _ in mixing])
+    return _MU_VOLTS * mixing @ (strength * mu) + _BACKGROUND_VOLTS * background

@@ -1,0 +1,58 @@
+from datetime import datetime
+
+import mne
+import pytest
+
+from spdnet import InputError
+from spdnet.io import read_hypnogram
+
+
+@pytest.mark.parametrize("name", ["SC4002EC", "SC4011EH", "ST7011JP", "ST7022JM"])
+def test_real_hypnograms_equal_mne(shared_data, name):
+    path = shared_data / "hypnograms" / f"{name}-Hypnogram.edf"
+    by_last_letter = {"W": "W", "1": "N1", "2": "N2", "3": "N3", "4": "N3", "R": "REM", "?": "?", "e": "?"}
+    expected = [
+        by_last_letter[bout["description"][-1]]
+        for bout in mne.read_annotations(path)
+        for _ in range(int(bout["duration"] / 30))
+    ]
+    assert list(read_hypnogram(path).stages) == expected
+
+
+def test_stages_merge_and_gaps_are_unscored(write_edf):
+    annotations = [
+        (5, 0, "Lights off"),
+        (12, 60, "Sleep stage 3"),
+        (72.001, 30, "Sleep stage 4"),
+        (102, 30, "Movement time"),
+        (162, 45, "sleep stage r"),
+    ]
+    hypnogram = read_hypnogram(write_edf(signals=[], annotations=annotations))
+    assert (hypnogram.onset, hypnogram.stages) == (12, ("N3", "N3", "N3", "?", "?", "REM"))
+
+
+@pytest.mark.parametrize("dated", [True, False])
+@pytest.mark.parametrize(
+    ("start", "onset"), [(datetime(2020, 1, 2, 0, 3), 390), (datetime(2020, 1, 1, 23, 56), -30)]
+)
+def test_start_times_align_the_scoring_across_midnight(write_edf, dated, start, onset):
+    recording = write_edf("psg.edf", start=datetime(2020, 1, 1, 23, 57))
+    scoring = write_edf(signals=[], start=start, dated=dated, annotations=[(30, 30, "Sleep stage W")])
+    assert read_hypnogram(scoring, recording=recording).onset == onset
+
+
+@pytest.mark.parametrize(
+    ("annotations", "message"),
+    [
+        ([(0, 4, "T1")], "no sleep stages"),
+        ([(0, 30, "Sleep stage 5")], 'unknown stage "Sleep stage 5"'),
+        ([(0, 20, "W"), (20, 40, "N1")], "30 s epochs"),
+        ([(0, 30, "W"), (40, 30, "N1")], "30 s epochs"),
+        ([(0, None, "W"), (60, None, "N1")], "30 s epochs"),
+        ([(0, 90, "W"), (30, 30, "N1")], "two stages"),
+        ([(0, 3e9, "W")], "more than 366 days"),
+    ],
+)
+def test_refusals(write_edf, annotations, message):
+    with pytest.raises(InputError, match=message):
+        read_hypnogram(write_edf(signals=[], annotations=annotations))
