@@ -59,7 +59,8 @@ def main():
         network(x, present).logsumexp(-1).mean().backward()
 
     with torch.no_grad():
-        inference = speed_up("Inference", network.eval(), network, labelled=64, windows=2, target=10)
+        # Inference takes whole nights. Two hours understate the gain, as context weighs more in them.
+        inference = speed_up("Inference", network.eval(), network, labelled=240, windows=4, target=10)
         print_arithmetic_rate(network)
     training = speed_up("Training", train, network.train(), labelled=64, windows=2, target=8)
     return 0 if inference and training else 1
