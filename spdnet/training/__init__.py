@@ -1,0 +1,1 @@
+"""Fitting networks and estimators behind one interface."""

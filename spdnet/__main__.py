@@ -1,0 +1,3 @@
+from spdnet.cli import main
+
+main()

@@ -1,0 +1,51 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import yaml
+from typer import Argument, Option
+
+from spdnet._errors import InputError
+
+Data = Annotated[Path, Argument(metavar="DATA", help="A corpus folder, laid out as its publisher does.")]
+Task = Annotated[str, Option(metavar="NAME", help="sleep or motor.")]
+Channels = Annotated[
+    str | None, Option(metavar="A,B,...", help="Channels to use. Default: the corpus's usual ones.")
+]
+Runs = Annotated[
+    str | None, Option(metavar="4,8,12", help="Motor runs to use. Default: imagined left and right fist.")
+]
+Band = Annotated[
+    tuple[float, float] | None, Option(metavar="LO HI", help="Band-pass everything first, in Hz.")
+]
+Seed = Annotated[int, Option(metavar="N", help="Seeds the folds and the training.")]
+Folds = Annotated[
+    str | None,
+    Option(metavar="N|FILE.json", help="Folds of held-out subjects: a count or a file. Default: 5."),
+]
+Blocks = Annotated[
+    int | None,
+    Option(metavar="N", help="N folds of interleaved 20-minute blocks instead. Not subject-held-out."),
+]
+Assignments = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="KEY=VALUE", help="Change a setting, as in training.max_passes=5. May be repeated."
+    ),
+]
+
+
+def parse_assignments(assignments: list[str] | None) -> dict[str, Any]:
+    settings = {}
+    for assignment in assignments or []:
+        key, equals, value = assignment.partition("=")
+        if not equals or not value.strip():
+            raise InputError(f'--set takes KEY=VALUE, as in training.max_passes=5, not "{assignment}".')
+        try:
+            settings[key.strip()] = yaml.safe_load(value)
+        except yaml.YAMLError:
+            raise InputError(
+                f'--set {key}: "{value}" is not a number, word or list such as [8, 30].'
+            ) from None
+    return settings

@@ -1,0 +1,43 @@
+"""The check that no fold leaks, run before anything is fitted."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet.datasets._records import UNSCORED, Dataset
+from spdnet.evaluation._splits import Selection, Split
+
+
+def check_split(dataset: Dataset, split: Split) -> None:
+    """Refuse a split that shares anything between parts, tests an example twice, or has an empty part."""
+    times_tested = [np.zeros(len(record.labels), int) for record in dataset.records]
+    for number, fold in enumerate(split.folds):
+        owners: dict[Hashable, str] = {}
+        for part, selections in fold._asdict().items():
+            for selection in selections:
+                for identity in _identities(dataset, selection, split.subject_held_out):
+                    if owners.setdefault(identity, part) != part:
+                        raise InputError(
+                            f"Fold {number} leaks: {identity} is in both {owners[identity]} and {part}. "
+                            "Keep it in one part."
+                        )
+            labels = {label for record, rows in selections for label in dataset.records[record].labels[rows]}
+            if len(labels - {UNSCORED}) < (2 if part == "train" else 1):
+                raise InputError(
+                    f"Fold {number} has too few scored classes in its {part} part. "
+                    "Add data, or change the folds."
+                )
+        for record, rows in fold.test:
+            times_tested[record][rows] += 1
+    for tested, counts in zip(dataset.records, times_tested, strict=True):
+        if counts.max(initial=0) > 1:
+            raise InputError(f"Record {tested.name} is tested in several folds. Keep it in one test part.")
+
+
+def _identities(dataset: Dataset, selection: Selection, subject_held_out: bool) -> Iterator[str]:
+    record = dataset.records[selection.record]
+    if subject_held_out:
+        yield from (f"subject {record.subject}", f"record {record.name}", f"the file {record.path.resolve()}")
+    else:
+        yield from (f"the example at {onset} s of {record.name}" for onset in record.onsets[selection.rows])

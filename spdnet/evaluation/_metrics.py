@@ -1,0 +1,43 @@
+"""Scores of predictions, per example."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Scores = dict[str, float]
+
+
+def score(labels: np.ndarray, predicted: np.ndarray, classes: Sequence[str]) -> Scores:
+    """Fractions, as scikit-learn defines them. A class that neither occurs nor is predicted has no F1."""
+    confusion = np.bincount(labels * len(classes) + predicted, minlength=len(classes) ** 2)
+    confusion = confusion.reshape(len(classes), len(classes))
+    hits, true, guessed = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
+    accuracy = hits.sum() / len(labels)
+    chance = (true / len(labels)) @ (guessed / len(labels))
+    f1 = {
+        f"f1_{name}": float(2 * hits[index] / (true[index] + guessed[index]))
+        for index, name in enumerate(classes)
+        if true[index] + guessed[index]
+    }
+    return {
+        "accuracy": float(accuracy),
+        "balanced_accuracy": float(np.mean(hits[true > 0] / true[true > 0])),
+        "macro_f1": float(np.mean(list(f1.values()))),
+        "kappa": float((accuracy - chance) / (1 - chance)) if chance < 1 else 0.0,
+        **f1,
+    }
+
+
+def summarise(pooled: Scores, folds: Sequence[Scores]) -> dict[str, Any]:
+    """Add the mean and the sample standard deviation over folds."""
+    columns = {name: [fold[name] for fold in folds if name in fold] for name in pooled}
+    return {
+        "pooled": pooled,
+        "mean": {name: float(np.mean(values)) for name, values in columns.items()},
+        "std": {
+            name: float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+            for name, values in columns.items()
+        },
+        "folds": list(folds),
+    }

@@ -1,0 +1,172 @@
+"""Dividing a dataset into folds."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from spdnet._errors import InputError
+from spdnet._settings import Settings
+from spdnet.datasets._records import Dataset
+from spdnet.evaluation._folds_file import read_folds
+
+BLOCK_SECONDS = 20 * 60
+_DEFAULT_FOLDS = 5
+_FEWEST_SUBJECTS = 3  # One each to train, validate and test.
+
+
+class SplitSettings(Settings):
+    folds: int | Path | None = Field(None, union_mode="left_to_right")
+    blocks: int | None = Field(None, ge=2)
+    validation: float = Field(0.17, gt=0, lt=1)
+    """Share of the subjects (or blocks) outside the test part that is kept for validation."""
+
+    @field_validator("folds")
+    @classmethod
+    def _usable_folds(cls, folds: int | Path | None) -> int | Path | None:
+        if isinstance(folds, int) and folds < 2:
+            raise ValueError("give at least 2 folds, or a folds file")
+        return folds.absolute() if isinstance(folds, Path) else folds
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.folds is not None and self.blocks is not None:
+            raise ValueError("--folds and --blocks are two kinds of split; give one of them")
+        return self
+
+
+class Selection(NamedTuple):
+    """Rows of one record, which form one sequence."""
+
+    record: int
+    rows: np.ndarray
+
+
+class Fold(NamedTuple):
+    train: list[Selection]
+    validation: list[Selection]
+    test: list[Selection]
+
+
+@dataclass(frozen=True)
+class Split:
+    folds: list[Fold]
+    subject_held_out: bool
+    description: str
+    notes: tuple[str, ...] = ()
+
+
+def make_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
+    random = np.random.default_rng(seed)
+    if settings.blocks is not None:
+        return _by_blocks(dataset, settings.blocks, settings.validation, random)
+    if isinstance(settings.folds, Path):
+        return _by_file(dataset, settings.folds, settings.validation, random)
+    return _by_subjects(dataset, settings.folds, settings.validation, random)
+
+
+def _draw_validation(candidates: list, share: float, random: np.random.Generator) -> tuple[list, list]:
+    count = min(max(1, round(share * len(candidates))), len(candidates) - 1)
+    chosen = set(random.permutation(len(candidates))[:count].tolist())
+    return (
+        [item for index, item in enumerate(candidates) if index not in chosen],
+        [item for index, item in enumerate(candidates) if index in chosen],
+    )
+
+
+def _subject_fold(dataset: Dataset, *parts: Collection[str]) -> Fold:
+    def select(subjects: Collection[str]) -> list[Selection]:
+        return [
+            Selection(index, np.arange(len(record.labels)))
+            for index, record in enumerate(dataset.records)
+            if record.subject in subjects
+        ]
+
+    return Fold(*map(select, parts))
+
+
+def _by_subjects(
+    dataset: Dataset, count: int | None, validation: float, random: np.random.Generator
+) -> Split:
+    subjects = dataset.subjects
+    if len(subjects) < _FEWEST_SUBJECTS:
+        other_way = ", or split within nights with --blocks 5" if dataset.sequential else ""
+        raise InputError(
+            f"Holding out subjects takes at least {_FEWEST_SUBJECTS}, and the data have {len(subjects)}. "
+            f"Add subjects{other_way}."
+        )
+    count = count or min(_DEFAULT_FOLDS, len(subjects))
+    if count > len(subjects) or len(subjects) - -(-len(subjects) // count) < 2:
+        raise InputError(
+            f"--folds {count} does not suit {len(subjects)} subjects: each fold needs one to test and two to "
+            f"train and validate. Try --folds {min(_DEFAULT_FOLDS, len(subjects))}."
+        )
+    folds = []
+    for test in np.array_split(random.permutation(subjects), count):
+        rest = [subject for subject in subjects if subject not in test]
+        folds.append(_subject_fold(dataset, *_draw_validation(rest, validation, random), test.tolist()))
+    return Split(folds, True, f"{count} folds of held-out subjects")
+
+
+def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.Generator) -> Split:
+    listed = read_folds(path)
+    named = {subject for fold in listed for part in fold.values() for subject in part}
+    present = set(dataset.subjects)
+    if not named & present:
+        raise InputError(
+            f"{path} names subjects such as {min(named)}, but the data have ones such as {min(present)}. "
+            "Give the folds file of this corpus."
+        )
+    notes = []
+    if absent := sorted(named - present):
+        notes.append(f"{len(absent)} subjects of {path.name} are not in the data: {_some(absent)}.")
+    if unused := sorted(present - named):
+        notes.append(f"{len(unused)} subjects are not in {path.name}, and are left out: {_some(unused)}.")
+    folds = []
+    for number, fold in enumerate(listed):
+        parts: Mapping[str, list[str]] = {key: sorted(present & set(part)) for key, part in fold.items()}
+        if not parts["test"]:
+            notes.append(f"Fold {number} of {path.name} has no test subject in the data, and is left out.")
+        elif "validation" in parts:
+            folds.append(_subject_fold(dataset, parts["train"], parts["validation"], parts["test"]))
+        else:
+            folds.append(
+                _subject_fold(dataset, *_draw_validation(parts["train"], validation, random), parts["test"])
+            )
+    if not folds:
+        raise InputError(f"None of the test subjects of {path} is in the data. Add them, or give --folds N.")
+    return Split(folds, True, f"{len(folds)} folds of held-out subjects, from {path.name}", tuple(notes))
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+
+
+def _by_blocks(dataset: Dataset, count: int, validation: float, random: np.random.Generator) -> Split:
+    if not dataset.sequential:
+        raise InputError("--blocks splits continuous recordings, and this task has trials. Use --folds.")
+    blocks = []
+    for index, record in enumerate(dataset.records):
+        numbers = ((record.onsets - record.onsets[0]) / BLOCK_SECONDS + 1e-6).astype(int)
+        blocks += [Selection(index, np.flatnonzero(numbers == number)) for number in np.unique(numbers)]
+    if count > len(blocks):
+        raise InputError(f"--blocks {count} is more than the {len(blocks)} blocks of 20 minutes in the data.")
+    folds = []
+    for fold in range(count):
+        rest = [block for number, block in enumerate(blocks) if number % count != fold]
+        # A short last block would make a poor validation set.
+        longest = max(len(block.rows) for block in rest)
+        short = [block for block in rest if 2 * len(block.rows) < longest]
+        whole = [block for block in rest if 2 * len(block.rows) >= longest]
+        train, held = _draw_validation(whole, validation, random)
+        folds.append(Fold(train + short, held, blocks[fold::count]))
+    caveat = (
+        "NOT subject-held-out: training and test blocks come from the same nights, "
+        "so these scores overstate how a model does on a new person."
+    )
+    return Split(
+        folds, False, f"{count} folds of interleaved 20-minute blocks, not subject-held-out", (caveat,)
+    )

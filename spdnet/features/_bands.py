@@ -1,0 +1,78 @@
+"""Frequency bands: fitting them to a recording, and their Butterworth filters."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator, Field
+from scipy.signal import butter, sosfiltfilt
+
+from spdnet._errors import InputError
+from spdnet.features._base import Band
+
+ORDER = 4
+SLEEP_BANDS = (None, (0.5, 4.0), (4.0, 8.0), (8.0, 12.0), (12.0, 22.0), (22.0, 30.0), (30.0, 45.0))
+
+
+def _check_edges(band: Band) -> Band:
+    if not 0 < band[0] < band[1]:
+        raise ValueError("a band needs 0 < low < high, in Hz")
+    return band
+
+
+CheckedBand = Annotated[Band, AfterValidator(_check_edges)]
+Bands = Annotated[tuple[CheckedBand | None, ...], Field(min_length=1)]
+"""``None`` stands for the unfiltered signal."""
+
+
+def usable_bands(
+    bands: Sequence[Band | None], sfreq: float, passband: Band | None = None
+) -> tuple[list[Band | None], list[str]]:
+    """Cut ``bands`` to the frequencies that the signal holds, with a sentence for each change.
+
+    A band outside ``passband`` has to go: whitening would scale what leaks through the stop band back up.
+    """
+    lowest, highest = passband or (0.0, sfreq / 2)
+    available = f"the signal holds {lowest:g}-{highest:g} Hz"
+    kept: list[Band | None] = []
+    changes = []
+    for band in bands:
+        if band is None:
+            kept.append(None)
+            continue
+        low, high = max(band[0], lowest), min(band[1], highest)
+        if low >= high:
+            changes.append(f"The {band[0]:g}-{band[1]:g} Hz band is left out: {available}.")
+            continue
+        if (low, high) != band:
+            changes.append(f"The {band[0]:g}-{band[1]:g} Hz band is cut to {low:g}-{high:g} Hz: {available}.")
+        kept.append((low, high))
+    if not kept:
+        raise InputError(f"No band of the filter bank is left, as {available}. Set features.bands inside it.")
+    return kept, changes
+
+
+def design(band: Band, sfreq: float) -> np.ndarray:
+    """Second-order sections of a band-pass, or of a high-pass when the band reaches the Nyquist frequency."""
+    if band[1] >= sfreq / 2:
+        return butter(ORDER, band[0], btype="highpass", fs=sfreq, output="sos")
+    return butter(ORDER, band, btype="bandpass", fs=sfreq, output="sos")
+
+
+def design_bank(bands: Sequence[Band | None], sfreq: float) -> np.ndarray:
+    """``(bands, ORDER, 6)`` sections; shorter filters are filled with sections that change nothing."""
+    bank = np.tile([1.0, 0.0, 0.0, 1.0, 0.0, 0.0], (len(bands), ORDER, 1))
+    for index, band in enumerate(bands):
+        if band is not None:
+            sections = design(band, sfreq)
+            bank[index, : len(sections)] = sections
+    return bank
+
+
+def band_pass(data: np.ndarray, sfreq: float, band: Band) -> np.ndarray:
+    """Zero-phase filter of ``(channels, times)``, a channel at a time to bound memory."""
+    sections = design(band, sfreq)
+    filtered = np.empty_like(data)
+    for index, channel in enumerate(data):
+        filtered[index] = sosfiltfilt(sections, channel) if np.ptp(channel) else 0.0
+    return filtered

@@ -1,0 +1,61 @@
+"""What every kind of feature is computed from, and what it offers the runner."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from pydantic import field_validator
+
+from spdnet._settings import Settings
+
+Band = tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A continuous signal and where its examples lie. It carries no labels, so features cannot use them."""
+
+    data: np.ndarray
+    """``(channels, times)``"""
+    sfreq: float
+    onsets: np.ndarray
+    """Seconds from the first sample."""
+    duration: float
+    passband: Band | None = None
+    """The band that ``data`` has already been limited to."""
+
+
+class Features(Settings):
+    """The settings of one kind of model input, and the means to compute it."""
+
+    kind: str
+    scope: Literal["record", "subject"] = "record"
+    """Which recordings are extracted together, and so share unlabelled statistics."""
+    span: tuple[float, float] | None = None
+    """Seconds from each onset; the example's own length by default."""
+    unscored: Literal["context", "cut"] = "context"
+    """``cut`` removes unscored epochs from the signal and joins the rest before anything is computed."""
+
+    time_axis: ClassVar[int | None] = None
+    """The axis of one example along which standardisation shares its statistics."""
+
+    @field_validator("span")
+    @classmethod
+    def _span_is_ordered(cls, span: tuple[float, float] | None) -> tuple[float, float] | None:
+        if span is not None and span[0] >= span[1]:
+            raise ValueError("the start must come before the end")
+        return span
+
+    def extent(self, duration: float) -> tuple[float, float]:
+        """The seconds, from an onset, that one example covers."""
+        return self.span or (0.0, duration)
+
+    @abstractmethod
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        """One array ``(examples, ...)`` for each of the signals of one ``scope``."""
+
+    @abstractmethod
+    def notes(self, sfreq: float, passband: Band | None) -> list[str]:
+        """What a reader of the results must know: adapted bands, and any use of unlabelled test signal."""

@@ -1,0 +1,52 @@
+"""One covariance per example and band: the input of the classical Riemannian classifiers."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+import torch
+
+from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
+from spdnet.features._base import Band, Features, Signal
+from spdnet.features._whitening import affine_invariant_reference, live_windows, make_definite
+from spdnet.features._windows import Estimator, Windows, window_statistics
+from spdnet.geometry import whiten
+from spdnet.geometry._spectral import floor_eigenvalues
+
+_FLOOR = 1e-10  # Keeps a singular window's logarithm finite in libraries that apply no floor.
+
+
+class CovarianceFeatures(Features):
+    """Examples of shape ``(bands, channels, channels)``."""
+
+    kind: Literal["covariances"] = "covariances"
+    bands: Bands = SLEEP_BANDS
+    estimator: Estimator = "oas"
+    unit_trace: bool = False
+    recentre: bool = True
+    """Whiten by the affine-invariant mean of each ``scope``."""
+
+    def notes(self, sfreq: float, passband: Band | None) -> list[str]:
+        notes = usable_bands(self.bands, sfreq, passband)[1]
+        use = "z-scored and whitened" if self.recentre else "z-scored"
+        return [*notes, f"Each {self.scope}, held-out ones too, is {use} with its own unlabelled signal."]
+
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        parts = [self._measure(signal) for signal in signals]
+        live = live_windows(torch.cat([part.flat for part in parts]))
+        bands = []
+        for band in range(len(parts[0].scatter)):
+            matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
+            if self.unit_trace:
+                matrices = matrices / matrices.diagonal(dim1=-2, dim2=-1).sum(dim=-1)[:, None, None]
+            if self.recentre:
+                matrices = whiten(matrices, affine_invariant_reference(matrices, live))
+            bands.append(floor_eigenvalues(matrices, relative=_FLOOR, absolute=0.0))
+        return [
+            piece.numpy() for piece in torch.stack(bands, dim=1).split([len(part.flat) for part in parts])
+        ]
+
+    def _measure(self, signal: Signal) -> Windows:
+        first, last = self.extent(signal.duration)
+        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
+        return window_statistics(signal.data, signal.sfreq, bands, signal.onsets + first, last - first)

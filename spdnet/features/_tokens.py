@@ -1,0 +1,183 @@
+"""SPDTransNet's input: logarithms of whitened, augmented covariance windows, as vectors."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from einops import rearrange
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet._settings import checked
+from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
+from spdnet.features._base import Band, Features, Signal
+from spdnet.features._whitening import affine_invariant_reference, live_windows, make_definite
+from spdnet.features._windows import Estimator, Windows, window_statistics
+from spdnet.geometry import augment, vectorize, whiten
+from spdnet.geometry._spectral import floored_logm
+
+
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    windows: Windows
+    statistics: Tensor
+    """``(bands, windows, channels, k)``"""
+    examples: int
+
+
+class TokenFeatures(Features):
+    """Examples of shape ``(bands, windows, d)``; docs/method.md gives the formulas."""
+
+    kind: Literal["tokens"] = "tokens"
+    bands: Bands = SLEEP_BANDS
+    window: float = Field(1.0, gt=0)
+    estimator: Estimator = "oas"
+    whitening: Literal["riemann", "euclid", "none"] = "riemann"
+    statistic: Literal["psd", "mean", "range", "zeros", "none"] = "psd"
+    steps: int = Field(1, ge=1)
+    """How many means the statistic ``mean`` takes within a window."""
+    baseline: float | None = Field(None, gt=0)
+    """The statistic ``mean`` is taken relative to this many seconds before the onset."""
+    order: Literal["mixed", "naive", "inverse"] = "mixed"
+    alpha: float = Field(2.4904, ge=0)
+    beta: float = Field(1.01, gt=0)
+    relative_floor: float = Field(1e-8, ge=0, lt=1)
+    absolute_floor: float = Field(0.0, ge=0)
+    isometric: bool = True
+
+    time_axis: ClassVar[int] = 1
+
+    @model_validator(mode="after")
+    def _options_have_effect(self) -> Self:
+        if self.statistic != "mean" and (self.steps > 1 or self.baseline):
+            raise ValueError("steps and baseline belong to statistic=mean; set steps=1 and baseline=null")
+        return self
+
+    def notes(self, sfreq: float, passband: Band | None) -> list[str]:
+        notes = usable_bands(self.bands, sfreq, passband)[1]
+        use = "z-scored" if self.whitening == "none" else "z-scored and whitened"
+        return [*notes, f"Each {self.scope}, held-out ones too, is {use} with its own unlabelled signal."]
+
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        parts = [self._measure(signal) for signal in signals]
+        live = live_windows(torch.cat([part.windows.flat for part in parts]))
+        bands = [self._band_tokens(parts, band, live) for band in range(len(parts[0].statistics))]
+        pieces = torch.stack(bands).split([len(part.windows.flat) for part in parts], dim=1)
+        return [
+            rearrange(piece, "band (example window) d -> example band window d", example=part.examples)
+            .contiguous()
+            .numpy()
+            for piece, part in zip(pieces, parts, strict=True)
+        ]
+
+    def _measure(self, signal: Signal) -> _Measured:
+        first, last = self.extent(signal.duration)
+        count = int((last - first) / self.window + 1e-9)
+        if count == 0:
+            raise InputError(
+                f"{last - first:g} s of signal do not fill one window of {self.window:g} s. "
+                "Give a longer signal or a shorter window."
+            )
+        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
+        times = (signal.onsets[:, None] + first + self.window * np.arange(count)).ravel()
+        windows = window_statistics(
+            signal.data,
+            signal.sfreq,
+            bands,
+            times,
+            self.window,
+            steps=self.steps,
+            with_ranges=self.statistic == "range",
+        )
+        statistics = self._statistics(windows)
+        if self.baseline:
+            before = window_statistics(
+                signal.data, signal.sfreq, bands, signal.onsets - self.baseline, self.baseline
+            )
+            statistics = statistics - before.means.repeat_interleave(count, dim=1)
+        return _Measured(windows, self.alpha * statistics, len(signal.onsets))
+
+    def _statistics(self, windows: Windows) -> Tensor:
+        match self.statistic:
+            case "psd":
+                return windows.mean_psd()[..., None]
+            case "mean":
+                return windows.means
+            case "range":
+                return windows.ranges[..., None]
+            case "zeros":
+                return torch.zeros_like(windows.means)
+            case "none":
+                return windows.means[..., :0]
+
+    def _band_tokens(self, parts: list[_Measured], band: int, live: Tensor) -> Tensor:
+        covariances = make_definite(
+            torch.cat([part.windows.covariances(band, self.estimator) for part in parts])
+        )
+        statistics = torch.cat([part.statistics[band] for part in parts])
+        if self.whitening == "riemann" and self.order == "naive":
+            reference = affine_invariant_reference(augment(covariances, statistics), live)
+        elif self.whitening == "riemann":
+            reference = affine_invariant_reference(covariances, live)
+        elif self.whitening == "euclid":
+            reference = self._overall_covariance(parts, band, covariances, statistics, live)
+        else:
+            reference = None
+        enriched = self._enrich(covariances, statistics, reference, live)
+        logarithms = floored_logm(enriched, relative=self.relative_floor, absolute=self.absolute_floor)
+        return vectorize(logarithms.float(), isometric=self.isometric)
+
+    def _overall_covariance(
+        self, parts: list[_Measured], band: int, covariances: Tensor, statistics: Tensor, live: Tensor
+    ) -> Tensor:
+        if self.order == "naive":
+            return augment(covariances, statistics)[live].mean(dim=0)
+        # The covariance of the whole signal is that within windows plus that between them.
+        within = torch.cat([part.windows.scatter[band] for part in parts])[live].mean(dim=0)
+        means = torch.cat([part.windows.means[band].mean(dim=-1) for part in parts])[live]
+        deviations = means - means.mean(dim=0)
+        return make_definite((within + deviations.mT @ deviations / len(means))[None])[0]
+
+    def _enrich(
+        self, covariances: Tensor, statistics: Tensor, reference: Tensor | None, live: Tensor
+    ) -> Tensor:
+        def transport(matrices: Tensor, origin: Tensor | None) -> Tensor:
+            return self.beta * matrices if origin is None else whiten(matrices, origin / self.beta)
+
+        if self.order == "inverse":
+            return augment(transport(covariances, reference), statistics)
+        if self.order == "mixed" and reference is not None:
+            reference = augment(reference, statistics[live].mean(dim=0))
+        return transport(augment(covariances, statistics), reference)
+
+
+def covariance_tokens(signal: ArrayLike, sfreq: float, **settings: Any) -> np.ndarray:
+    """Turn one recording ``(channels, times)`` into float32 tokens ``(bands, windows, d)``.
+
+    Each channel is z-scored and filtered into bands. The covariance of every whole window is augmented with
+    its spectral power, whitened by the recording's affine-invariant mean, and its logarithm is vectorised:
+    ``d = m(m+1)/2`` with ``m = channels + 1``. The unit of ``signal`` does not matter.
+
+    ``settings`` are the token settings of docs/settings.md, such as ``bands``, ``window`` and ``order``.
+    A band that is cut or left out at the Nyquist frequency gives a warning.
+    """
+    if per_example := sorted({"scope", "span", "unscored", "baseline"} & settings.keys()):
+        raise InputError(f"{per_example[0]} needs labelled epochs or trials. Leave it out here.")
+    features = checked(TokenFeatures, settings)
+    data = np.asarray(signal)
+    if data.ndim != 2 or data.size == 0 or data.dtype.kind not in "fiu":
+        raise InputError(
+            f"signal must be real numbers of shape (channels, times), not {data.dtype} of shape {data.shape}."
+        )
+    if not 0 < sfreq < np.inf:
+        raise InputError(f"sfreq must be a positive rate in Hz, not {sfreq}.")
+    if data.shape[0] > data.shape[1]:
+        raise InputError(f"signal has shape {data.shape}: more channels than samples. Transpose it.")
+    for change in usable_bands(features.bands, sfreq)[1]:
+        warnings.warn(change, stacklevel=2)
+    return features.extract([Signal(data, sfreq, np.zeros(1), data.shape[1] / sfreq)])[0][0]

@@ -1,0 +1,42 @@
+"""Reference matrices for whitening, safe against flat stretches and rank-deficient montages."""
+
+import torch
+from torch import Tensor
+
+from spdnet.geometry import mean
+
+_NULL = 1e-11  # A direction with less than this share of the top variance holds rounding error only.
+_RIDGE = 1e-13
+_MEAN_TOLERANCE = 1e-6  # Features are stored in float32.
+
+
+def live_windows(flat: Tensor) -> Tensor:
+    """Which windows may shape the reference, from ``flat`` of shape ``(windows, channels)``.
+
+    A flat window is almost infinitely far from the rest, so a few would drag a geometric mean anywhere.
+    Channels that are flat for most of the time that the others are not do not disqualify a window.
+    """
+    recording = ~flat.all(dim=1)
+    working = flat[recording].sum(dim=0) * 2 <= recording.sum()
+    live = recording & ~flat[:, working].any(dim=1)
+    return live if live.any() else torch.ones_like(live)
+
+
+def make_definite(covariances: Tensor) -> Tensor:
+    """Make ``(windows, n, n)`` covariances positive definite without moving the healthy ones.
+
+    Directions that are empty in every window (average reference, a dead channel) get one constant variance,
+    which whitening turns into exactly 1; a ridge would have it amplify their rounding error instead.
+    """
+    variances, directions = torch.linalg.eigh(covariances.mean(dim=0))
+    level = variances[-1] if variances[-1] > 0 else 1.0
+    empty = directions[:, variances <= _NULL * level]
+    filled = covariances + level * empty @ empty.mT
+    diagonal = filled.diagonal(dim1=-2, dim2=-1)
+    diagonal += _RIDGE * (diagonal.sum(dim=-1, keepdim=True) + _RIDGE**0.5 * level)
+    return filled
+
+
+def affine_invariant_reference(matrices: Tensor, live: Tensor) -> Tensor:
+    """The affine-invariant mean of the ``live`` ones among ``(windows, n, n)`` matrices."""
+    return mean(matrices if live.all() else matrices[live], tol=_MEAN_TOLERANCE)

@@ -1,0 +1,106 @@
+"""Statistics of the windows of a z-scored, band-filtered signal."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from einops import repeat
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet.features import _window_kernel as kernel
+from spdnet.features._bands import design_bank
+from spdnet.features._base import Band
+from spdnet.geometry._covariance import oas_shrink
+
+Estimator = Literal["oas", "empirical"]
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Statistics of windows of ``length`` samples, each ``(bands, windows, channels, ...)``."""
+
+    length: int
+    scatter: Tensor
+    """Covariance with divisor N."""
+    means: Tensor
+    """The last axis holds the means of equal parts of the window."""
+    ranges: Tensor
+    flat: Tensor
+    """``(windows, channels)``: where the unfiltered signal is constant."""
+
+    def covariances(self, band: int, estimator: Estimator) -> Tensor:
+        if estimator == "oas":
+            return oas_shrink(self.scatter[band], self.length)
+        return self.scatter[band] * (self.length / (self.length - 1))
+
+    def mean_psd(self) -> Tensor:
+        """The one-sided periodogram density averaged over its bins, which by Parseval needs no transform."""
+        return self.scatter.diagonal(dim1=-2, dim2=-1) / (self.length // 2 + 1)
+
+
+def z_score_terms(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What to subtract from each channel, and then multiply it by. A constant channel becomes zero."""
+    centres, spreads = np.array([kernel.centre_and_spread(channel) for channel in data]).T.copy()
+    if not np.isfinite(spreads).all():
+        channel = int(np.argmin(np.isfinite(spreads)))
+        sample = int(np.argmin(np.isfinite(data[channel])))
+        raise InputError(
+            f"The signal holds {data[channel, sample]} in channel {channel}, sample {sample}. "
+            "Cut that stretch out, or fill it with a constant."
+        )
+    return centres, np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+
+
+def window_statistics(
+    data: np.ndarray,
+    sfreq: float,
+    bands: Sequence[Band | None],
+    times: np.ndarray,
+    seconds: float,
+    *,
+    steps: int = 1,
+    with_ranges: bool = False,
+) -> Windows:
+    """Summarise the windows of ``seconds`` that begin at ``times``, in every band.
+
+    A window that would leave the signal is moved inside it. Windows may overlap and come in any order.
+    """
+    length = round(seconds * sfreq)
+    if not max(2, steps) <= length <= data.shape[1]:
+        raise InputError(
+            f"A window of {seconds:g} s at {sfreq:g} Hz has {length} samples, but needs from {max(2, steps)} "
+            f"to the signal's {data.shape[1]}. Choose another window length."
+        )
+    data = np.ascontiguousarray(data, dtype=np.float32 if data.dtype == np.float32 else np.float64)
+    centres, gains = z_score_terms(data)
+    wanted = np.rint(times * sfreq).astype(np.int64).clip(0, data.shape[1] - length)
+    starts, order = np.unique(wanted, return_inverse=True)
+    bank = design_bank(bands, sfreq)
+    channels = len(data)
+    outputs = [
+        np.empty((len(bands), len(starts), *shape))
+        for shape in ((channels, channels), (channels, steps), (channels if with_ranges else 0,))
+    ]
+
+    def run(group: np.ndarray) -> None:
+        part = slice(group[0], group[-1] + 1)
+        coefficients = repeat(
+            bank[part], "band section term -> section term (band channel)", channel=channels
+        )
+        kernel.filter_and_summarise(
+            data, centres, gains, coefficients.copy(), starts, length, *(output[part] for output in outputs)
+        )
+
+    threads = min(torch.get_num_threads(), len(bands))
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(run, np.array_split(np.arange(len(bands)), threads)))
+    if not np.array_equal(starts, wanted):
+        outputs = [output[:, order] for output in outputs]
+    scatter, means, ranges = map(torch.from_numpy, outputs)
+    return Windows(
+        length, scatter, means, ranges, torch.from_numpy(kernel.flat_windows(data, wanted, length))
+    )

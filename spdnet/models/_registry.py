@@ -1,0 +1,21 @@
+"""The models that the runner knows by name."""
+
+from pkgutil import resolve_name
+
+from spdnet._errors import unknown_name
+from spdnet.models._spec import ModelSpec
+
+# Named rather than imported, so that a run loads only the libraries of its own models.
+MODELS = {
+    "spdtransnet": "_spdtransnet:SPDTRANSNET",
+    "spdtransnet-published": "_spdtransnet:PUBLISHED",
+    "mdm": "_riemannian:MDM_SPEC",
+    "fgmdm": "_riemannian:FGMDM_SPEC",
+    "tangent": "_riemannian:TANGENT_SPEC",
+}
+
+
+def model_spec(name: str) -> ModelSpec:
+    if name not in MODELS:
+        raise unknown_name("model", name, MODELS)
+    return resolve_name(f"spdnet.models.{MODELS[name]}")

@@ -1,0 +1,89 @@
+"""The presets of SPDTransNet: one sized for a CPU, and the published one."""
+
+from spdnet.models._spdtransnet_network import SPDTransNet, SPDTransNetSettings
+from spdnet.models._spec import ModelSpec, Problem
+
+
+def _build(problem: Problem, settings: SPDTransNetSettings) -> SPDTransNet:
+    return SPDTransNet(problem.input_shape, problem.n_outputs, settings)
+
+
+_SMALL = {
+    "side": 8,
+    "feedforward": 78,
+    "intra_layers": 1,
+    "intra_heads": 2,
+    "inter_layers": 1,
+    "inter_heads": 2,
+    "classifier_width": 66,
+    "attention": "simplex",
+    "attention_dropout": 0.0,
+    "identical_layers": False,
+}
+
+SPDTRANSNET = ModelSpec(
+    "network",
+    SPDTransNetSettings,
+    _build,
+    {
+        "sleep": {
+            "features": {"kind": "tokens"},
+            "model": {**_SMALL, "context": 2, "pooled_tokens": 7},
+            "training": {"run_length": 10, "batch_size": 3, "max_passes": 20, "learning_rate": 3e-3},
+        },
+        "trials": {
+            "features": {
+                "kind": "tokens",
+                "scope": "subject",
+                "span": (0.0, 5.0),
+                "window": 0.5,
+                "bands": [None, (8, 13), (13, 30)],
+                "statistic": "mean",
+                "steps": 2,
+                "baseline": 1.0,
+                "alpha": 0.5,
+            },
+            "model": {**_SMALL, "context": 0, "pooled_tokens": 30},
+            "training": {"batch_size": 32, "max_passes": 30},
+        },
+    },
+)
+
+PUBLISHED = ModelSpec(
+    "network",
+    SPDTransNetSettings,
+    _build,
+    {
+        "sleep": {
+            "features": {
+                "kind": "tokens",
+                "bands": [None, (0.5, 4), (4, 8), (8, 13), (13, 22), (22, 30), (30, 45)],
+                "estimator": "empirical",
+                "relative_floor": 0.0,
+                "absolute_floor": 0.01,
+                "isometric": False,
+                "unscored": "cut",
+            },
+            "training": {
+                "optimiser": "adam",
+                "learning_rate": 5.8042e-5,
+                "epsilon": 1e-7,
+                "weight_decay": 1e-5,
+                "schedule": "exponential",
+                "warmup": 0.0,
+                "batch_size": 64,
+                "balance": "oversample",
+                "edges": "skip",
+                "label_smoothing": 0.1,
+                "standardise": False,
+                "average": 0.0,
+                "gradient_clip": None,
+                "monitor": "macro_f1",
+                "validations_per_pass": 8,
+                "patience": 20,
+                "max_passes": 100,
+                "max_hours": 19.5,
+            },
+        }
+    },
+)

@@ -1,0 +1,33 @@
+"""How a model describes itself to the runner."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from spdnet._settings import Settings
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a model is built for."""
+
+    input_shape: tuple[int, ...]
+    """Of one example."""
+    n_outputs: int
+    sfreq: float
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A model's settings, its builder, and its defaults for each family of tasks.
+
+    A ``network`` is a module with ``context = (before, after)``, whose ``forward(x, present)`` takes
+    ``(batch, before + n + after, *input_shape)`` and a mask that is false on padding, and returns logits
+    ``(batch, n, n_outputs)``. An ``estimator`` is a scikit-learn classifier with ``predict_proba``.
+    """
+
+    kind: Literal["network", "estimator"]
+    settings: type[Settings]
+    build: Callable[[Problem, Any], Any]
+    presets: Mapping[str, Mapping[str, Any]]
+    """Task family -> values for the sections ``features``, ``model`` and, for networks, ``training``."""

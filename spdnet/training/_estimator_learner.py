@@ -1,0 +1,29 @@
+"""Fitting a scikit-learn classifier."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spdnet.datasets._records import UNSCORED
+from spdnet.training._examples import Examples
+from spdnet.training._learner import FitOptions
+
+
+class EstimatorLearner:
+    def __init__(self, estimator: Any, n_classes: int) -> None:
+        self.estimator, self.n_classes = estimator, n_classes
+
+    def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None:
+        """Fit on both parts, as an estimator has nothing to stop early."""
+        scored = [(examples, examples.labels != UNSCORED) for examples in (*train, *validation)]
+        self.estimator.fit(
+            np.concatenate([examples.read(mask) for examples, mask in scored]),
+            np.concatenate([examples.labels[mask] for examples, mask in scored]),
+        )
+
+    def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
+        seen = np.concatenate([self.estimator.predict_proba(examples.read()) for examples in part])
+        probabilities = np.zeros((len(seen), self.n_classes))
+        probabilities[:, self.estimator.classes_] = seen
+        return probabilities

@@ -1,0 +1,30 @@
+"""The examples that a learner is given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spdnet.datasets._records import UNSCORED
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Some rows of one record's features, in order. Context never reaches beyond these rows."""
+
+    features: np.ndarray
+    rows: np.ndarray
+    labels: np.ndarray
+    """One per row. Always ``UNSCORED`` in what is to be predicted."""
+    subject: str
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def read(self, positions: slice | np.ndarray = slice(None)) -> np.ndarray:
+        return self.features[self.rows[positions]]
+
+
+def class_counts(part: Sequence[Examples], n_classes: int) -> np.ndarray:
+    labels = np.concatenate([examples.labels for examples in part])
+    return np.bincount(labels[labels != UNSCORED], minlength=n_classes)

@@ -1,0 +1,66 @@
+"""A model with all of its settings resolved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+from spdnet._errors import InputError, unknown_name
+from spdnet._settings import Settings, checked, merged
+from spdnet.features._base import Features
+from spdnet.features._registry import FEATURES
+from spdnet.models._registry import model_spec
+from spdnet.models._spec import Problem
+from spdnet.training._estimator_learner import EstimatorLearner
+from spdnet.training._learner import Learner
+from spdnet.training._network_learner import NetworkLearner
+from spdnet.training._settings import TrainingSettings
+
+
+@dataclass(frozen=True)
+class Recipe:
+    name: str
+    features: Features
+    model: Settings
+    training: TrainingSettings | None
+
+    @classmethod
+    def resolve(cls, name: str, family: str, changes: Mapping[str, Any]) -> Self:
+        """The preset of model ``name`` for a family of tasks, with ``changes`` to its sections."""
+        spec = model_spec(name)
+        if family not in spec.presets:
+            raise InputError(
+                f'The model "{name}" is for {" and ".join(spec.presets)}, not for {family}. Choose another.'
+            )
+        sections = ["features", "model", *(["training"] if spec.kind == "network" else [])]
+        for section, values in changes.items():
+            if section not in sections:
+                raise unknown_name(f"section of the settings of {name} called", section, sections)
+            if not isinstance(values, Mapping):
+                raise InputError(f"{name}.{section} must hold settings by name, not {values!r}.")
+        values = merged(spec.presets[family], changes)
+        kind = spec.presets[family]["features"]["kind"]
+        return cls(
+            name,
+            checked(FEATURES[kind], values["features"], "features."),
+            checked(spec.settings, values.get("model", {}), "model."),
+            checked(TrainingSettings, values.get("training", {}), "training.")
+            if "training" in sections
+            else None,
+        )
+
+    @property
+    def sections(self) -> dict[str, Settings]:
+        training = {"training": self.training} if self.training else {}
+        return {"features": self.features, "model": self.model, **training}
+
+    def dump(self) -> dict[str, Any]:
+        return {"name": self.name} | {
+            key: group.model_dump(mode="json") for key, group in self.sections.items()
+        }
+
+    def learner(self, problem: Problem) -> Learner:
+        build = partial(model_spec(self.name).build, problem, self.model)
+        if self.training is None:
+            return EstimatorLearner(build(), problem.n_outputs)
+        return NetworkLearner(build, problem, self.training, self.features.time_axis)

@@ -1,0 +1,45 @@
+"""How a network is trained."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from spdnet._settings import Settings
+
+
+class TrainingSettings(Settings):
+    max_passes: int = Field(30, ge=1)
+    max_hours: float | None = Field(None, gt=0)
+    batch_size: int = Field(32, ge=1)
+    """Runs in a batch."""
+    run_length: int = Field(1, ge=1)
+    """Consecutive examples in a run. They share their context, which is encoded once."""
+    edges: Literal["mask", "skip"] = "mask"
+    """Whether examples that lack part of their context are learnt from and validated on."""
+    balance: Literal["weights", "oversample", "none"] = "weights"
+    label_smoothing: float = Field(0.1, ge=0, lt=1)
+    standardise: bool = True
+    """Z-score the inputs with statistics of the training examples."""
+
+    optimiser: Literal["adamw", "adam"] = "adamw"
+    learning_rate: float = Field(1e-3, gt=0)
+    weight_decay: float = Field(0.01, ge=0)
+    epsilon: float = Field(1e-8, gt=0)
+    gradient_clip: float | None = Field(1.0, gt=0)
+    schedule: Literal["cosine", "exponential"] = "cosine"
+    warmup: float = Field(0.05, ge=0, lt=1)
+    """Share of all steps."""
+    average: float = Field(0.0, ge=0, lt=1)
+    """Decay per step of a moving average of the weights, which is what is validated and kept; 0 for none."""
+
+    monitor: Literal["loss", "macro_f1"] = "loss"
+    validations_per_pass: int = Field(1, ge=1)
+    patience: int = Field(10, ge=1)
+    """Validations without improvement before training stops."""
+    accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+
+    @model_validator(mode="after")
+    def _oversampling_draws_single_examples(self) -> Self:
+        if self.balance == "oversample" and self.run_length > 1:
+            raise ValueError("balance=oversample draws single examples; set run_length=1, or balance=weights")
+        return self
