@@ -13,3 +13,17 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("needs real recordings in ../shared/data, which are not part of the project")
     return folder
+
+
+@pytest.fixture(scope="session")
+def motor_corpus(tmp_path_factory):
+    from spdnet.datasets._simulate_motor import simulate_motor_corpus
+
+    return simulate_motor_corpus(tmp_path_factory.mktemp("motor"), subjects=4, runs=(4, 8, 12), trials=10)
+
+
+@pytest.fixture(scope="session")
+def sleep_corpus(tmp_path_factory):
+    from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
+
+    return simulate_sleep_corpus(tmp_path_factory.mktemp("sleep"), subjects=3, hours=1)

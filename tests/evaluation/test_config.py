@@ -1,0 +1,39 @@
+import pytest
+
+from spdnet import InputError
+from spdnet.evaluation._config import Config
+
+
+@pytest.fixture
+def config():
+    return Config.resolve({"data": "x", "task": {"name": "sleep"}, "models": {"spdtransnet": {}, "mdm": {}}})
+
+
+def test_a_dump_resolves_to_itself(config):
+    assert Config.resolve(config.dump()) == config
+
+
+def test_a_setting_reaches_every_model_that_has_it_or_the_one_named(config):
+    changed = config.changed({"features.estimator": "empirical", "max_passes": 2, "mdm.bands": [[8, 30]]})
+    assert {recipe.features.estimator for recipe in changed.models.values()} == {"empirical"}
+    assert changed.models["spdtransnet"].training.max_passes == 2
+    assert [len(recipe.features.bands) for recipe in changed.models.values()] == [7, 1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"training.max_pases": 2}, 'Did you mean "training.max_passes"'),
+        ({"mdm.training.max_passes": 2}, "There is no setting"),
+        ({"training.max_passes": 0}, "training.max_passes cannot be 0"),
+        ({"split.folds": 3, "split.blocks": 3}, "give one of them"),
+    ],
+)
+def test_no_setting_is_ignored(config, settings, message):
+    with pytest.raises(InputError, match=message):
+        config.changed(settings)
+
+
+def test_a_newer_format_is_refused(config):
+    with pytest.raises(InputError, match="Upgrade"):
+        Config.resolve(config.dump() | {"format": 99})

@@ -1,0 +1,133 @@
+import csv
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from sklearn.metrics import f1_score
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from spdnet import InputError
+from spdnet.datasets._tasks import TASKS
+from spdnet.evaluation import cross_validate, rerun
+
+QUICK = {
+    "task": "motor",
+    "models": "spdtransnet,tangent",
+    "folds": 2,
+    "verbose": False,
+    "settings": {"max_passes": 2},
+}
+
+
+def predictions(folder):
+    with (folder / "predictions.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def run(motor_corpus, tmp_path_factory):
+    out = tmp_path_factory.mktemp("run")
+    cross_validate(motor_corpus, out=out, **QUICK)
+    return out
+
+
+def test_metrics_follow_from_the_predictions(run):
+    rows = predictions(run)
+    assert ",".join(rows[0]) == "model,fold,subject,record,onset,label,predicted,p_left,p_right"
+    metrics = json.loads((run / "metrics.json").read_text())
+    assert (metrics["format"], metrics["simulated"], metrics["subject_held_out"]) == (1, True, True)
+    assert any("unlabelled" in note for note in metrics["notes"])
+    for model, scores in metrics["models"].items():
+        own = [row for row in rows if row["model"] == model]
+        assert len(own) == len({(row["record"], row["onset"]) for row in own}) == 120
+        parts = [own, *([row for row in own if row["fold"] == fold] for fold in "01")]
+        pooled, *folds = (
+            f1_score([row["label"] for row in part], [row["predicted"] for row in part], average="macro")
+            for part in parts
+        )
+        assert scores["pooled"]["macro_f1"] == pytest.approx(pooled)
+        assert scores["std"]["macro_f1"] == pytest.approx(np.std(folds, ddof=1))
+
+
+def test_training_curves_are_logged(run):
+    events = EventAccumulator(str(run / "logs/spdtransnet/fold-0")).Reload()
+    assert len(events.Scalars("validation/loss")) == len(events.Scalars("train/loss")) == 2
+
+
+def test_one_seed_gives_one_result_and_the_stored_configuration_repeats_it(run, motor_corpus, tmp_path):
+    rerun(run / "config.yaml", out=tmp_path / "same", verbose=False)
+    assert predictions(tmp_path / "same") == predictions(run)
+    cross_validate(motor_corpus, out=tmp_path / "other", seed=1, **QUICK)
+    assert predictions(tmp_path / "other") != predictions(run)
+
+
+def test_test_labels_change_no_prediction(run, motor_corpus, tmp_path, monkeypatch):
+    before = [row for row in predictions(run) if row["fold"] == "0"]
+    tested = {row["subject"] for row in before}
+    task = TASKS["motor"]
+
+    def load_with_flipped_labels(data, settings):
+        dataset = task.load(data, settings)
+        records = [replace(r, labels=1 - r.labels) if r.subject in tested else r for r in dataset.records]
+        return replace(dataset, records=tuple(records))
+
+    monkeypatch.setitem(TASKS, "motor", replace(task, load=load_with_flipped_labels))
+    cross_validate(motor_corpus, out=tmp_path, **QUICK)
+    after = [row for row in predictions(tmp_path) if row["fold"] == "0"]
+    assert [row["p_left"] for row in after] == [row["p_left"] for row in before]
+    assert all(old["label"] != new["label"] for old, new in zip(before, after, strict=True))
+
+
+def test_another_run_is_not_overwritten(run, motor_corpus):
+    before = predictions(run)
+    with pytest.raises(InputError, match="other settings"):
+        cross_validate(motor_corpus, out=run, seed=5, **QUICK)
+    assert predictions(run) == before
+
+
+def test_the_published_recipe_runs_when_shrunk(sleep_corpus, tmp_path):
+    small = {
+        "side": 3,
+        "feedforward": 6,
+        "classifier_width": 6,
+        "intra_layers": 1,
+        "intra_heads": 1,
+        "context": 1,
+    }
+    settings = small | {"inter_layers": 1, "max_passes": 1, "validations_per_pass": 2, "window": 10}
+    cross_validate(
+        sleep_corpus,
+        task="sleep",
+        models="spdtransnet-published,mdm",
+        out=tmp_path,
+        settings=settings,
+        verbose=False,
+    )
+    network, classical = (
+        [
+            (row["record"], row["onset"], row["label"])
+            for row in predictions(tmp_path)
+            if row["model"] == model
+        ]
+        for model in ("spdtransnet-published", "mdm")
+    )
+    assert network == classical
+
+
+@pytest.mark.long
+def test_accuracy_on_real_motor_imagery(shared_data, tmp_path):
+    metrics = cross_validate(
+        shared_data / "eegmmidb", task="motor", models="spdtransnet,fgmdm", folds=6, out=tmp_path
+    )
+    assert metrics["models"]["spdtransnet"]["pooled"]["accuracy"] >= 0.78
+    assert metrics["models"]["fgmdm"]["pooled"]["accuracy"] >= 0.60
+
+
+@pytest.mark.long
+def test_macro_f1_on_the_real_night(shared_data, tmp_path):
+    metrics = cross_validate(
+        shared_data / "sleep-edf", task="sleep", models="spdtransnet", blocks=5, out=tmp_path
+    )
+    assert len(predictions(tmp_path)) == 841
+    assert metrics["models"]["spdtransnet"]["pooled"]["macro_f1"] >= 0.80
