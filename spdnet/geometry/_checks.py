@@ -76,6 +76,10 @@ def require_finite(arrays: Tensor, name: str) -> None:
         raise InputError(f"{label} contains NaN or infinity. Remove or repair it, or what produced it.")
 
 
+def symmetric_part(matrices: Tensor) -> Tensor:
+    return (matrices + matrices.mT) * 0.5
+
+
 def is_asymmetric(matrices: Tensor) -> Tensor:
     return (matrices - matrices.mT).amax((-2, -1)) > ASYMMETRY_LIMIT * matrices.abs().amax((-2, -1))
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from spdnet.geometry._checks import symmetric_part
 from spdnet.geometry._dispatch import factorise
 from spdnet.geometry._operators import call, full_precision, is_differentiated
-from spdnet.geometry._reference import symmetric_part
 
 
 class _Cholesky(torch.autograd.Function):

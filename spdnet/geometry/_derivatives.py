@@ -7,8 +7,8 @@ with the largest eigenvalue, which adds a term of rank one.
 import torch
 from torch import Tensor
 
+from spdnet.geometry._checks import symmetric_part
 from spdnet.geometry._operators import full_precision
-from spdnet.geometry._reference import symmetric_part
 from spdnet.geometry._scalar import EXP, ScalarFunction, curvature, first_difference, second_difference, slope
 
 

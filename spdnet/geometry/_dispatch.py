@@ -1,12 +1,38 @@
 """The operators under all of geometry. Each picks the CPU kernel or ``torch.linalg``, and checks input."""
 
+from functools import cache
+from types import ModuleType
+
 import torch
 from torch import Tensor
 
-from spdnet.geometry import _derivatives, _reference
+from spdnet.geometry import _reference
 from spdnet.geometry._checks import refusal
 from spdnet.geometry._operators import opaque
 from spdnet.geometry._scalar import ScalarFunction
+
+# The kernel takes n x n matrices up to this size; beyond it a block outgrows the cache and LAPACK wins.
+_LARGEST_FOR_KERNEL = {torch.float32: 64, torch.float64: 40}
+
+
+@cache
+def _kernel() -> ModuleType:
+    from spdnet.geometry._kernel import _launch
+
+    return _launch
+
+
+def _suits_kernel(count: int, n: int, dtype: torch.dtype) -> bool:
+    # The kernel pays for a whole block of lanes however few it fills, which tells as n grows.
+    return n <= _LARGEST_FOR_KERNEL[dtype] and count >= max(2, n // 3)
+
+
+def backend_for(matrices: Tensor) -> ModuleType:
+    """The faster of two modules with the same functions: the CPU kernel's, and ``_reference``."""
+    n = matrices.shape[-1]
+    if matrices.is_cpu and _suits_kernel(matrices.numel() // (n * n), n, matrices.dtype):
+        return _kernel()
+    return _reference
 
 
 def like_first(first: Tensor, *_: object) -> Tensor:
@@ -34,8 +60,9 @@ def apply_function(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """f(X) or f(X X^T) and, if ``keep``, the spectrum and basis that its derivatives need."""
     function = ScalarFunction(kind, exponent, relative, absolute)
-    results, spectrum, basis, refused = _reference.apply_function(matrices, function, slack, is_factor, keep)
-    if refused.any():
+    backend = backend_for(matrices)
+    results, spectrum, basis, refused = backend.apply_function(matrices, function, slack, is_factor, keep)
+    if refused is not None:
         raise refusal(matrices, refused, name)
     return results.contiguous(), spectrum, basis
 
@@ -53,22 +80,13 @@ def differentiate_function(
 ) -> Tensor:
     """The derivative of f along ``direction``, or its adjoint."""
     function = ScalarFunction(kind, exponent, relative, absolute)
-    return _derivatives.first_derivative(direction, spectrum, basis, function, adjoint).contiguous()
+    return backend_for(basis).first_derivative(direction, spectrum, basis, function, adjoint).contiguous()
 
 
 @opaque(like_first)
 def factorise(matrices: Tensor, slack: float, name: str) -> Tensor:
     """Lower Cholesky factors of positive semi-definite matrices."""
-    factors, refused = _reference.cholesky(matrices, slack)
-    if refused.any():
+    factors, refused = backend_for(matrices).cholesky(matrices, slack)
+    if refused is not None:
         raise refusal(matrices, refused, name)
     return factors
-
-
-def sum_whitened_logs(factors: Tensor, whiteners: Tensor, weights: Tensor) -> Tensor:
-    """sum_k w_k log(W L_k L_k^T W^T) for factors ``(sets, k, n, n)``, W ``(sets, n, n)``, w ``(sets, k)``."""
-    whitened = whiteners.unsqueeze(1) @ factors
-    size = whitened.abs().amax((-2, -1), keepdim=True)
-    logs = _reference.apply_function(whitened / size, ScalarFunction(0), torch.inf, True, False)[0]
-    logs.diagonal(dim1=-2, dim2=-1).add_(2 * size[..., 0].log())
-    return (weights[..., None, None] * logs).sum(1)

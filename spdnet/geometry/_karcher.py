@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry._checks import first_flagged
-from spdnet.geometry._cholesky import gram, solve_lower
-from spdnet.geometry._dispatch import apply_function, factorise, like_first, sum_whitened_logs
+from spdnet.geometry._cholesky import cholesky, gram, solve_lower
+from spdnet.geometry._dispatch import apply_function, backend_for, factorise, like_first
 from spdnet.geometry._operators import FinalDerivative, call, is_differentiated, opaque
 from spdnet.geometry._scalar import EXP, LOG, ScalarFunction
 from spdnet.geometry._spectral import log_of_gram
@@ -39,16 +39,20 @@ def _initial_whiteners(factors: Tensor, weights: Tensor, identity: Tensor) -> Te
 
 
 def _descend(factors: Tensor, weights: Tensor, tol: float, max_iter: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Barzilai-Borwein descent on sets ``(sets, k, n, n)``. Returns F^-1, |T| and which were cut short."""
+    """Barzilai-Borwein descent on sets ``(sets, k, n, n)``. Returns F^-1, |T| and which were cut short.
+
+    ``factors`` are overwritten: they follow the frame, as F^-1 L_k.
+    """
     n = factors.shape[-1]
     identity = torch.eye(n, dtype=factors.dtype, device=factors.device)
-    whiteners = _initial_whiteners(factors, weights, identity)
+    whiteners = move = _initial_whiteners(factors, weights, identity)
+    backend = backend_for(factors)
     rounding = _rounding_limit(factors.dtype)
     rate = torch.ones_like(whiteners[:, :1, :1])
     best, stalled, active = rate * math.inf, torch.zeros_like(rate), rate > 0
     residual, previous = best, None
     for _ in range(max_iter):
-        tangent = sum_whitened_logs(factors, whiteners, weights * active[:, 0])
+        tangent = backend.move_and_sum_logs(factors, move, weights, active[:, 0, 0])
         residual = torch.where(active, torch.linalg.matrix_norm(tangent, keepdim=True), residual)
         # The cost has curvature exactly 1 along the identity, and at least 1 across it.
         across = tangent - tangent.diagonal(dim1=-2, dim2=-1).mean(-1)[:, None, None] * identity
@@ -72,19 +76,22 @@ def _rounding_limit(dtype: torch.dtype) -> float:
     return 10 * math.sqrt(torch.finfo(dtype).eps)
 
 
-def _frame_shapes(factors: Tensor, *_: object) -> Tensor:
-    return factors.new_empty((*factors.shape[:-3], *factors.shape[-2:]))
+def _frame_shapes(matrices: Tensor, weights: Tensor, *_: object) -> Tensor:
+    return matrices.new_empty((*weights.shape[:-1], *matrices.shape[-2:]))
 
 
 @opaque(_frame_shapes)
-def _karcher_frame(factors: Tensor, weights: Tensor, tol: float | None, max_iter: int) -> Tensor:
-    """The Cholesky factor of the mean of L_k L_k^T, for L ``(..., k, n, n)`` and weights ``(..., k)``."""
+def _karcher_frame(
+    matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
+) -> Tensor:
+    """A triangular factor of the mean along ``dim``, which is negative. Weights are ``(..., k)``."""
+    if matrices.numel() == 0:
+        return _frame_shapes(matrices, weights)
+    factors = factorise(matrices, slack, "X").movedim(dim, -3)
     *batch, count, n, _ = factors.shape
-    if factors.numel() == 0:
-        return _frame_shapes(factors)
     target = tol if tol is not None else 1e-11 if factors.dtype == torch.float64 else 1e-5
     sets = factors.reshape(-1, count, n, n)
-    whiteners, residual, cut_short = _descend(sets, weights.reshape(-1, count), target, max_iter)
+    whiteners, residual, cut_short = _descend(sets, weights.reshape(-1, count).contiguous(), target, max_iter)
     missed = cut_short if tol is None else residual > tol
     if missed.any():
         _, label = first_flagged(missed.reshape(batch), "mean")
@@ -153,11 +160,13 @@ class _NewtonStep(torch.autograd.Function):
         )
 
 
-def karcher_mean(factors: Tensor, weights: Tensor, tol: float | None, max_iter: int) -> Tensor:
-    """The mean of L_k L_k^T, for L ``(..., k, n, n)`` and weights ``(..., k)`` that sum to one."""
-    frame = _karcher_frame(factors.detach(), weights.detach(), tol, max_iter)
-    if not is_differentiated(factors, weights):
+def karcher_mean(
+    matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
+) -> Tensor:
+    """The mean along the negative ``dim``, with weights ``(..., k)`` that sum to one."""
+    frame = _karcher_frame(matrices.detach(), weights.detach(), dim, slack, tol, max_iter)
+    if not is_differentiated(matrices, weights):
         return gram(frame)
-    whitened = solve_lower(frame.unsqueeze(-3), factors)
+    whitened = solve_lower(frame.unsqueeze(-3), cholesky(matrices, slack, "X").movedim(dim, -3))
     tangent = (weights[..., None, None] * log_of_gram(whitened)).sum(-3)
     return gram(frame) + frame @ call(_NewtonStep, tangent, whitened, weights) @ frame.mT

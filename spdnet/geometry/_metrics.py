@@ -25,8 +25,10 @@ class Metric(Protocol):
 
     def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor: ...
 
-    def mean(self, points: Tensor, weights: Tensor, tol: float | None, max_iter: int) -> Tensor:
-        """The mean of ``(..., k, n, n)`` points with ``(..., k)`` weights that sum to one."""
+    def mean(
+        self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
+    ) -> Tensor:
+        """The mean of unchecked matrices along the negative ``dim``; weights ``(..., k)`` sum to one."""
 
 
 class AffineInvariant:
@@ -42,8 +44,10 @@ class AffineInvariant:
     def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
         return gram(a @ expm(t / 2 * log_of_gram(solve_lower(a, b))))
 
-    def mean(self, points: Tensor, weights: Tensor, tol: float | None, max_iter: int) -> Tensor:
-        return karcher_mean(points, weights, tol, max_iter)
+    def mean(
+        self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
+    ) -> Tensor:
+        return karcher_mean(matrices, weights, dim, slack, tol, max_iter)
 
 
 class LogEuclidean:
@@ -58,8 +62,11 @@ class LogEuclidean:
     def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
         return expm(a + t * (b - a))
 
-    def mean(self, points: Tensor, weights: Tensor, tol: float | None, max_iter: int) -> Tensor:
-        return expm((weights[..., None, None] * points).sum(-3))
+    def mean(
+        self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
+    ) -> Tensor:
+        logs = self.represent(matrices, slack, "X").movedim(dim, -3)
+        return expm((weights[..., None, None] * logs).sum(-3))
 
 
 METRICS: dict[str, Metric] = {"riemann": AffineInvariant(), "logeuclid": LogEuclidean()}
@@ -165,6 +172,5 @@ def mean(
         raise InputError(f"X has shape {tuple(matrices.shape)}: there is nothing to average along dim={dim}.")
     if max_iter < 1 or not (tol is None or tol >= 0):
         raise InputError(f"mean needs max_iter >= 1 and tol >= 0, not {max_iter} and {tol}.")
-    shares = _normalised_weights(weights, matrices, axis)
-    points = geometry.represent(matrices, negative_slack(X), "X").movedim(axis, -3)
-    return geometry.mean(points, shares.expand(points.shape[:-2]), tol, max_iter)
+    shares = _normalised_weights(weights, matrices, axis).expand(matrices.movedim(axis, -3).shape[:-2])
+    return geometry.mean(matrices, shares, axis - matrices.ndim, negative_slack(X), tol, max_iter)

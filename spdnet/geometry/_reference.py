@@ -7,15 +7,18 @@ any order, then their floor. The rows of a *basis* ``(..., n, n)`` are the match
 import torch
 from torch import Tensor
 
-from spdnet.geometry._checks import is_asymmetric
-from spdnet.geometry._scalar import EXP, NOISE_EPSILONS, ScalarFunction, evaluate, zero_floor
+from spdnet.geometry._checks import is_asymmetric, symmetric_part
+from spdnet.geometry._derivatives import first_derivative
+from spdnet.geometry._scalar import EXP, LOG, NOISE_EPSILONS, ScalarFunction, evaluate, zero_floor
+
+__all__ = ["apply_function", "cholesky", "first_derivative", "move_and_sum_logs"]
 
 # Beyond this condition number, the singular values of a known factor repay their cost in accuracy.
 _FACTOR_CONDITION = 1e3
 
 
-def symmetric_part(matrices: Tensor) -> Tensor:
-    return (matrices + matrices.mT) * 0.5
+def _if_any(flags: Tensor) -> Tensor | None:
+    return flags if flags.any() else None
 
 
 def _screen(matrices: Tensor, must_be_symmetric: bool) -> tuple[Tensor, Tensor]:
@@ -47,10 +50,14 @@ def _resolve_small_eigenvalues(matrices: Tensor, values: Tensor, vectors: Tensor
     if not singular.any():
         return singular
     suspects = matrices[singular]
-    factors, failure = torch.linalg.cholesky_ex(suspects)
+    # LAPACK keeps the small singular values of a graded matrix only if its largest entries come first.
+    diagonal, order = suspects.diagonal(dim1=-2, dim2=-1).sort(descending=True)
+    ordered = suspects.take_along_dim(order[:, :, None], 1).take_along_dim(order[:, None, :], 2)
+    factors, failure = torch.linalg.cholesky_ex(ordered)
     factored = failure == 0
     fine_values, fine_vectors = _decompose_factor(torch.where(factored[:, None, None], factors, 0.0))
-    sources = (suspects.diagonal(dim1=-2, dim2=-1)[..., None] * fine_vectors.square()).sum(-2)
+    sources = (diagonal[..., None] * fine_vectors.square()).sum(-2)
+    fine_vectors = fine_vectors.take_along_dim(order.argsort()[:, :, None], 1)
     values[singular] = torch.where(factored[:, None], fine_values, values[singular])
     vectors[singular] = torch.where(factored[:, None, None], fine_vectors, vectors[singular])
     return singular.masked_scatter(singular, ~factored | (fine_values <= noise * sources).any(-1))
@@ -58,8 +65,8 @@ def _resolve_small_eigenvalues(matrices: Tensor, values: Tensor, vectors: Tensor
 
 def apply_function(
     matrices: Tensor, function: ScalarFunction, slack: float, is_factor: bool, keep: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """f(X), or f(X X^T) if ``is_factor``, with its spectrum and basis and which matrices are refused.
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """f(X), or f(X X^T) if ``is_factor``, with its spectrum and basis and which, if any, are refused.
 
     Eigenvalues under ``-slack`` times the largest are refused; an infinite slack admits any symmetric
     matrix. The spectrum and basis are empty unless ``keep``.
@@ -90,11 +97,11 @@ def apply_function(
     results = symmetric_part((vectors * evaluate(kind, exponent, floored).unsqueeze(-2)) @ vectors.mT)
     if not keep:
         nothing = (*values.shape[:-1], 0)
-        return results, values.new_empty(nothing), values.new_empty(nothing), refused
-    return results, torch.cat([values, floor], -1), vectors.mT.contiguous(), refused
+        return results, values.new_empty(nothing), values.new_empty(nothing), _if_any(refused)
+    return results, torch.cat([values, floor], -1), vectors.mT.contiguous(), _if_any(refused)
 
 
-def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor]:
+def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor | None]:
     """Lower factors, after the least diagonal shift that rounding calls for, and which are refused."""
     symmetric, refused = _screen(matrices, must_be_symmetric=True)
     eps, identity = torch.finfo(matrices.dtype).eps, None
@@ -104,10 +111,25 @@ def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor]:
         pivots = factors.diagonal(dim1=-2, dim2=-1).square()
         failed = (failure != 0) | (pivots <= eps * shifted.diagonal(dim1=-2, dim2=-1)).any(-1)
         if not failed.any() or relative_shift > 4 * slack:
-            return factors.contiguous(), refused | failed
+            return factors.contiguous(), _if_any(refused | failed)
         if identity is None:
             identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
         size = symmetric.abs().amax((-2, -1), keepdim=True)
         shift = torch.where(size > 0, relative_shift * size, zero_floor(matrices.dtype))
         shifted = torch.where(failed[..., None, None], symmetric + shift * identity, shifted)
         relative_shift *= 4
+
+
+def move_and_sum_logs(factors: Tensor, moves: Tensor, weights: Tensor, active: Tensor) -> Tensor:
+    """Replace factors C_k by any factors of M C_k C_k^T M^T, in place, and return sum_k w_k log of those.
+
+    ``factors`` are ``(sets, k, n, n)``, ``moves`` M ``(sets, n, n)`` and ``weights`` ``(sets, k)``.
+    Sets that are not ``active`` are left alone, and their sum is zero.
+    """
+    factors[active] = moved = moves[active].unsqueeze(1) @ factors[active]
+    size = moved.abs().amax((-2, -1), keepdim=True)
+    logs = apply_function(moved / size, ScalarFunction(LOG), torch.inf, is_factor=True, keep=False)[0]
+    logs.diagonal(dim1=-2, dim2=-1).add_(2 * size[..., 0].log())
+    sums = torch.zeros_like(moves)
+    sums[active] = (weights[active][..., None, None] * logs).sum(1)
+    return sums

@@ -80,11 +80,19 @@ class _Derivative(torch.autograd.Function):
         return of_direction, of_matrices, None, None, None, None
 
 
+def _settled(function: ScalarFunction, slack: float) -> tuple[ScalarFunction, float]:
+    """The same numbers as constants: ``torch.compile`` cannot pass one symbolic float to two Functions."""
+    if not torch.compiler.is_compiling():
+        return function, slack
+    constant: Any = torch.fx.experimental.symbolic_shapes.guard_scalar
+    return ScalarFunction(*[constant(number) for number in function]), constant(slack)
+
+
 def spectral(X: Tensor, function: ScalarFunction, slack: float, name: str = "X") -> Tensor:
     """f(X). Eigenvalues under ``-slack`` times the largest are refused, calling the argument ``name``."""
     matrices = as_matrices(X, name)
     if is_differentiated(matrices):
-        return call(_Spectral, matrices, None, function, slack, name)[0]
+        return call(_Spectral, matrices, None, *_settled(function, slack), name)[0]
     return apply_function(matrices, *function, slack, name, False, False)[0]
 
 
@@ -93,7 +101,7 @@ def log_of_gram(factors: Tensor) -> Tensor:
     size = factors.detach().abs().amax((-2, -1), keepdim=True)
     unit, function, name = factors / size, ScalarFunction(LOG), "The whitened matrix"
     if is_differentiated(unit):
-        logs = call(_Spectral, unit @ unit.mT, unit.detach(), function, math.inf, name)[0]
+        logs = call(_Spectral, unit @ unit.mT, unit.detach(), *_settled(function, math.inf), name)[0]
     else:
         logs = apply_function(unit, *function, math.inf, name, True, False)[0]
     return logs + 2 * size.log() * torch.eye(unit.shape[-1], dtype=unit.dtype, device=unit.device)

@@ -1,0 +1,251 @@
+"""Dense linear algebra on a block of small matrices, one matrix to a lane.
+
+A block is a pointer to n * n lanes, row by row. No lane's arithmetic depends on its neighbours, so a
+matrix gives the same bits in any batch.
+"""
+
+from typing import Any, TypeAlias
+
+from numba import njit
+
+from spdnet.geometry._checks import ASYMMETRY_LIMIT
+from spdnet.geometry._kernel._lanes import (
+    advance,
+    any_lane,
+    as_scalars,
+    by_precision,
+    filled,
+    lane_count,
+    larger,
+    power_of_two_below,
+    sqrt,
+    where,
+)
+
+Block: TypeAlias = Any
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+Array: TypeAlias = Any
+
+# Without Python wrappers or reference counts, a helper compiles sooner and runs without atomics.
+helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
+
+# Factors are scaled up to this, so that products of squared norms stay clear of both ends of float32.
+HEADROOM = 2.0**22
+# Jacobi converges quadratically, in about log2(n) + 3 sweeps; the limit only bounds a lane of garbage.
+_MAX_SWEEPS = 60
+
+
+@helper
+def epsilon(block: Block) -> float:
+    return by_precision(block, 2.0**-23, 2.0**-52)
+
+
+@helper
+def zero_floor(block: Block) -> float:
+    return by_precision(block, 2.0**-103, 2.0**-970)
+
+
+@helper
+def load_lane(block: Block, lane: int, matrix: Array) -> None:
+    scalars, width, columns = as_scalars(block), lane_count(block), matrix.shape[1]
+    for i in range(matrix.shape[0]):
+        for j in range(columns):
+            scalars[(i * columns + j) * width + lane] = matrix[i, j]
+
+
+@helper
+def store_lane(block: Block, lane: int, matrix: Array) -> None:
+    scalars, width, columns = as_scalars(block), lane_count(block), matrix.shape[1]
+    for i in range(matrix.shape[0]):
+        for j in range(columns):
+            matrix[i, j] = scalars[(i * columns + j) * width + lane]
+
+
+@helper
+def load(block: Block, matrices: Array, start: int) -> None:
+    """Fill the lanes from ``matrices[start:]``, repeating the last matrix if they run out."""
+    for lane in range(lane_count(block)):
+        load_lane(block, lane, matrices[min(start + lane, len(matrices) - 1)])
+
+
+@helper
+def store(block: Block, matrices: Array, start: int) -> None:
+    for lane in range(min(lane_count(block), len(matrices) - start)):
+        store_lane(block, lane, matrices[start + lane])
+
+
+@helper
+def dot(a: Block, b: Block, n: int) -> Lanes:
+    total = filled(a, 0.0)
+    for k in range(n):
+        total += a[k] * b[k]
+    return total
+
+
+@helper
+def multiply_rows(out: Block, a: Block, b: Block, n: int, symmetric: bool) -> None:
+    """out = a b^T, in 2 x 2 tiles that halve the loads. A ``symmetric`` product is computed once."""
+    for i in range(0, n, 2):
+        next_i = min(i + 1, n - 1)
+        for j in range(0, i + 1 if symmetric else n, 2):
+            next_j = min(j + 1, n - 1)
+            top_left = top_right = bottom_left = bottom_right = filled(a, 0.0)
+            for k in range(n):
+                top_left += a[i * n + k] * b[j * n + k]
+                top_right += a[i * n + k] * b[next_j * n + k]
+                bottom_left += a[next_i * n + k] * b[j * n + k]
+                bottom_right += a[next_i * n + k] * b[next_j * n + k]
+            out[i * n + j], out[i * n + next_j] = top_left, top_right
+            out[next_i * n + j], out[next_i * n + next_j] = bottom_left, bottom_right
+    if symmetric:
+        for i in range(n):
+            for j in range(i):
+                out[j * n + i] = out[i * n + j]
+
+
+@helper
+def transpose(block: Block, n: int) -> None:
+    for i in range(n):
+        for j in range(i):
+            block[i * n + j], block[j * n + i] = block[j * n + i], block[i * n + j]
+
+
+@helper
+def rescale(block: Block, n: int, target: float) -> tuple[Lanes, Mask]:
+    """Scale exactly so that the largest entry is 1 to 2 times ``target``.
+
+    Returns the entry that became ``target`` (0 for a zero matrix), and which lanes were not finite.
+    Those become zero.
+    """
+    largest = poison = filled(block, 0.0)
+    for k in range(n * n):
+        largest = larger(largest, abs(block[k]))
+        poison += block[k] * 0.0
+    finite = poison == 0.0
+    unit = where(finite, power_of_two_below(largest), 0.0)
+    usable, inverse = unit > 0.0, 1.0 / unit
+    for k in range(n * n):
+        block[k] = where(usable, block[k] * inverse * target, 0.0)
+    return unit, ~finite
+
+
+@helper
+def symmetrise(block: Block, n: int) -> Mask:
+    """Keep the symmetric part. Returns which lanes were far from symmetric."""
+    largest = skew = filled(block, 0.0)
+    for i in range(n):
+        for j in range(i + 1):
+            below, above = block[i * n + j], block[j * n + i]
+            largest = larger(largest, larger(abs(below), abs(above)))
+            skew = larger(skew, abs(below - above))
+            block[i * n + j] = block[j * n + i] = (below + above) * 0.5
+    return skew > ASYMMETRY_LIMIT * largest
+
+
+@helper
+def _try_cholesky(lower: Block, matrix: Block, n: int, shift: Lanes) -> Mask:
+    """Factorise matrix + shift I. Returns the lanes that fail, whose factors are finite but meaningless."""
+    failed = filled(lower, 0.0) > 0.0
+    for j in range(n):
+        row, diagonal = advance(lower, j * n), matrix[j * n + j] + shift
+        pivot = diagonal - dot(row, row, j)
+        failed = failed | ~(pivot > epsilon(lower) * abs(diagonal))
+        root = sqrt(where(failed, 1.0, pivot))
+        row[j] = root
+        for i in range(j + 1, n):
+            entry = matrix[i * n + j] - dot(advance(lower, i * n), row, j)
+            lower[i * n + j], row[i] = where(failed, 0.0, entry / root), filled(lower, 0.0)
+    return failed
+
+
+@helper
+def cholesky(
+    lower: Block, matrix: Block, n: int, first: float, growth: float, limit: float
+) -> tuple[Lanes, Mask]:
+    """Factorise with the least diagonal shift of 0, first, first * growth, ... up to ``limit`` that works.
+
+    Returns the shifts, and the lanes for which none did.
+    """
+    shift, candidate = filled(lower, 0.0), first
+    while True:
+        failed = _try_cholesky(lower, matrix, n, shift)
+        if candidate > limit or not any_lane(failed):
+            return shift, failed
+        shift = where(failed, candidate, shift)
+        candidate *= growth
+
+
+@helper
+def _round_robin(turn: int, seat: int, n: int) -> tuple[int, int]:
+    """The pair at ``seat`` in one turn of a tournament. With odd n, seat 0 is a bye."""
+    circle = (n - 1) | 1
+    ahead, behind = turn + seat, turn - seat
+    if seat == 0:
+        return turn, circle
+    return ahead - circle if ahead >= circle else ahead, behind + circle if behind < 0 else behind
+
+
+@helper
+def orthogonalise_rows(block: Block, n: int, angles: Block) -> None:
+    """One-sided Jacobi: rotate pairs of rows of R until all are orthogonal, which preserves R^T R.
+
+    The rows end as the eigenvectors of R^T R, times the roots of its eigenvalues. The pairs of a turn are
+    disjoint, so their square roots and divisions overlap. ``angles`` is room for n lanes.
+    """
+    eps, zero = epsilon(block), filled(block, 0.0)
+    running = zero == 0.0
+    for _ in range(_MAX_SWEEPS):
+        worst_overlap = worst_sine = zero
+        for turn in range((n - 1) | 1):
+            for seat in range(n % 2, (n + 1) // 2):
+                p, q = _round_robin(turn, seat, n)
+                x, y = advance(block, p * n), advance(block, q * n)
+                xx = yy = xy = zero
+                for k in range(n):
+                    xx += x[k] * x[k]
+                    yy += y[k] * y[k]
+                    xy += x[k] * y[k]
+                overlap = xy * xy / (xx * yy)
+                rotates = running & (overlap > eps * eps / 4)
+                gap = yy - xx
+                opposite = where(gap < 0.0, -2.0, 2.0) * xy
+                adjacent = abs(gap) + sqrt(gap * gap + opposite * opposite)
+                hypotenuse = sqrt(adjacent * adjacent + opposite * opposite)
+                sine = where(rotates, opposite / hypotenuse, 0.0)
+                angles[2 * seat] = sine
+                angles[2 * seat + 1] = where(rotates, opposite / (hypotenuse + adjacent), 0.0)
+                worst_overlap, worst_sine = larger(worst_overlap, overlap), larger(worst_sine, abs(sine))
+            for seat in range(n % 2, (n + 1) // 2):
+                p, q = _round_robin(turn, seat, n)
+                x, y = advance(block, p * n), advance(block, q * n)
+                sine, half_tangent = angles[2 * seat], angles[2 * seat + 1]
+                # Three shears cost less than a rotation, and do not round the cosine of a small angle.
+                for k in range(n):
+                    sheared = x[k] - half_tangent * y[k]
+                    rotated = y[k] + sine * sheared
+                    x[k], y[k] = sheared - half_tangent * rotated, rotated
+        # What a sweep leaves is an overlap carried by a later rotation, so no sweep is spent on checking.
+        running = running & (worst_overlap * worst_sine * worst_sine > n * eps * eps)
+        if not any_lane(running):
+            return
+
+
+@helper
+def normalise_rows(block: Block, n: int, squared_norms: Block) -> None:
+    for i in range(n):
+        row = advance(block, i * n)
+        squared_norms[i] = dot(row, row, n)
+        inverse = 1.0 / sqrt(larger(squared_norms[i], zero_floor(block)))
+        for k in range(n):
+            row[k] *= inverse
+
+
+@helper
+def recompose(out: Block, basis: Block, values: Block, n: int, spare: Block) -> None:
+    """out = basis^T diag(values) basis. Leaves ``basis`` transposed."""
+    transpose(basis, n)
+    for i in range(n):
+        for k in range(n):
+            spare[i * n + k] = basis[i * n + k] * values[k]
+    multiply_rows(out, spare, basis, n, n > 0)

@@ -1,0 +1,296 @@
+"""The compiled entry points. Each takes the matrices ``start`` to ``stop`` of a batch through all its steps.
+
+Arrays are ``(count, rows, columns)`` with any strides. ``scratch`` is room for ``scratch_lanes(n)`` lanes.
+"""
+
+import math
+
+from spdnet.geometry._kernel._algebra import (
+    HEADROOM,
+    Array,
+    Block,
+    Lanes,
+    cholesky,
+    dot,
+    epsilon,
+    helper,
+    load,
+    load_lane,
+    multiply_rows,
+    normalise_rows,
+    orthogonalise_rows,
+    recompose,
+    rescale,
+    store,
+    store_lane,
+    symmetrise,
+    transpose,
+    zero_floor,
+)
+from spdnet.geometry._kernel._lanes import (
+    advance,
+    any_lane,
+    as_lanes,
+    as_scalars,
+    by_precision,
+    exp,
+    filled,
+    lane_count,
+    larger,
+    log,
+    sqrt,
+    where,
+)
+from spdnet.geometry._scalar import EXP, LOG, NOISE_EPSILONS
+
+_SQUARED_HEADROOM = HEADROOM**2
+_TAYLOR = tuple(1 / math.factorial(k + 1) for k in range(15))
+
+
+def scratch_lanes(n: int) -> int:
+    """Three matrices, three spectra, and one more for alignment."""
+    return 3 * n * n + 3 * (n + 1) + 1
+
+
+@helper
+def _partition(scratch: Array, n: int) -> tuple[Block, Block, Block, Block, Block, Block]:
+    a = as_lanes(scratch)
+    b, c, u = advance(a, n * n), advance(a, 2 * n * n), advance(a, 3 * n * n)
+    return a, b, c, u, advance(u, n + 1), advance(u, 2 * n + 2)
+
+
+@helper
+def _evaluate(kind: int, exponent: float, x: Lanes) -> Lanes:
+    if kind == LOG:
+        return log(x)
+    if kind == EXP:
+        return exp(x)
+    return x if exponent == 1 else x**exponent
+
+
+@helper
+def _largest(values: Block, n: int) -> Lanes:
+    largest = values[0]
+    for i in range(n):
+        largest = larger(largest, values[i])
+    return largest
+
+
+def apply_function(
+    start: int,
+    stop: int,
+    scratch: Array,
+    matrices: Array,
+    results: Array,
+    spectra: Array,
+    bases: Array,
+    kind: int,
+    exponent: float,
+    relative: float,
+    absolute: float,
+    slack: float,
+    is_factor: bool,
+) -> bool:
+    """f(X) or f(X X^T), and its spectra and bases unless those are empty. Refused results are NaN."""
+    n = matrices.shape[1]
+    matrix, basis, spare, values, mapped, _ = _partition(scratch, n)
+    noise, any_refused = NOISE_EPSILONS * epsilon(matrix), False
+    # An indefinite matrix is shifted until it has a factor; a singular one, only by rounding errors.
+    first, growth, limit = (0.5, 2.0, 8.0 * n) if kind == EXP else (noise, 4.0, 4 * min(slack, 1.0))
+    for at in range(start, stop, lane_count(matrix)):
+        if is_factor:
+            load(basis, matrices, at)
+            unit, refused = rescale(basis, n, HEADROOM)
+            unit, shift = unit * unit, filled(matrix, 0.0)
+        else:
+            load(matrix, matrices, at)
+            unit, refused = rescale(matrix, n, _SQUARED_HEADROOM)
+            asymmetric = symmetrise(matrix, n)
+            shift, failed = cholesky(
+                basis, matrix, n, first * _SQUARED_HEADROOM, growth, limit * _SQUARED_HEADROOM
+            )
+            if kind != EXP:
+                refused = refused | asymmetric | failed
+        transpose(basis, n)
+        orthogonalise_rows(basis, n, mapped)
+        normalise_rows(basis, n, values)
+        singular = shift > 0.0
+        if kind == EXP:
+            # Rayleigh quotients win back the digits that the shift took.
+            multiply_rows(spare, basis, matrix, n, n < 0)
+        for i in range(n):
+            row = advance(basis, i * n)
+            value = dot(advance(spare, i * n), row, n) if kind == EXP else values[i] - shift
+            source = filled(matrix, 0.0)
+            if not is_factor:
+                for k in range(n):
+                    source += row[k] * row[k] * matrix[k * n + k]
+            values[i] = value * (1 / _SQUARED_HEADROOM) * unit
+            singular = singular | (value <= noise * source) | (values[i] <= 0.0)
+        largest = _largest(values, n)
+        lowest = where(largest > 0.0, noise * largest, zero_floor(matrix) if absolute == 0 else 0.0)
+        values[n] = larger(larger(relative * largest, absolute), where(singular, lowest, 0.0))
+        for i in range(n):
+            floored = values[i] if kind == EXP else larger(values[i], values[n])
+            mapped[i] = where(refused, math.nan, _evaluate(kind, exponent, floored))
+        if len(spectra):
+            store(values, spectra, at)
+            store(basis, bases, at)
+        recompose(matrix, basis, mapped, n, spare)
+        store(matrix, results, at)
+        any_refused |= any_lane(refused)
+    return any_refused
+
+
+def factorise(start: int, stop: int, scratch: Array, matrices: Array, factors: Array, slack: float) -> bool:
+    """Lower Cholesky factors. Those of refused matrices are NaN."""
+    n = matrices.shape[1]
+    matrix, lower, _, _, _, _ = _partition(scratch, n)
+    noise, any_refused = NOISE_EPSILONS * epsilon(matrix), False
+    for at in range(start, stop, lane_count(matrix)):
+        load(matrix, matrices, at)
+        unit, refused = rescale(matrix, n, _SQUARED_HEADROOM)
+        refused = refused | symmetrise(matrix, n)
+        _, failed = cholesky(lower, matrix, n, noise * _SQUARED_HEADROOM, 4.0, 4 * slack * _SQUARED_HEADROOM)
+        refused = refused | failed
+        root = sqrt(where(unit > 0.0, unit, zero_floor(matrix) / noise)) * (1 / HEADROOM)
+        root = where(refused, math.nan, root)
+        for k in range(n * n):
+            lower[k] *= root
+        store(lower, factors, at)
+        any_refused |= any_lane(refused)
+    return any_refused
+
+
+@helper
+def _exprel(x: Lanes, terms: int) -> Lanes:
+    """(exp(x) - 1) / x for |x| < 1/2."""
+    total = x * 0.0
+    for k in range(terms - 1, -1, -1):
+        total = total * x + _TAYLOR[k]
+    return total
+
+
+def differentiate_function(
+    start: int,
+    stop: int,
+    scratch: Array,
+    directions: Array,
+    spectra: Array,
+    bases: Array,
+    results: Array,
+    kind: int,
+    exponent: float,
+    absolute: float,
+    adjoint: bool,
+) -> bool:
+    """The derivative of f along ``directions``, or its adjoint: see ``_derivatives.first_derivative``."""
+    n = directions.shape[1]
+    inner, basis, spare, values, mapped, logs = _partition(scratch, n)
+    terms, zero = by_precision(inner, 8, 15), filled(inner, 0.0)
+    rate = exponent if kind != LOG and kind != EXP else 1.0
+    for at in range(start, stop, lane_count(inner)):
+        load(inner, directions, at)
+        load(basis, bases, at)
+        load(values, spectra, at)
+        symmetrise(inner, n)
+        multiply_rows(spare, basis, inner, n, n < 0)
+        multiply_rows(inner, spare, basis, n, n > 0)
+
+        largest = _largest(values, n)
+        moving = (values[n] > absolute) & (largest > 0.0)
+        unit = zero + 1.0 if kind == EXP else larger(largest, values[n])
+        gain, floor = unit**exponent, zero - math.inf if kind == EXP else values[n] / unit
+        floored_trace = top_trace = top_count = floor_slope = zero
+        for i in range(n):
+            values[i] /= unit
+            floored = larger(values[i], floor)
+            logs[i] = floored if kind == EXP else log(floored)
+            mapped[i] = logs[i] if kind == LOG else _evaluate(kind, exponent, floored)
+            below, top = moving & (values[i] < floor), values[i] == 1.0
+            # The floor t = r * largest has dt = r, and r f'(t) = t f'(t) in units of the largest.
+            floor_slope = where(below, zero + 1.0 if kind == LOG else exponent * mapped[i], floor_slope)
+            floored_trace += where(below, inner[i * n + i], 0.0)
+            top_trace += where(top, inner[i * n + i], 0.0)
+            top_count += where(top, 1.0, 0.0)
+        floor_term = floor_slope * (floored_trace if adjoint else top_trace) / larger(top_count, 1.0)
+
+        for i in range(n):
+            a = larger(values[i], floor)
+            for j in range(i + 1):
+                b, gap = larger(values[j], floor), logs[i] - logs[j]
+                # Close values enter only through smooth functions of their gap, which cancel nothing.
+                close, close_images = abs(gap) < 0.5, abs(rate * gap) < 0.5
+                if kind == EXP:
+                    run = where(close, 1.0, gap)
+                else:
+                    run = where(close, b * _exprel(gap, terms), a - b)
+                if kind == LOG:
+                    rise = where(close, 1.0, gap)
+                else:
+                    smooth = rate * mapped[j] * _exprel(rate * gap, terms) * where(close, 1.0, gap)
+                    rise = where(close_images, smooth, (mapped[i] - mapped[j]) / where(close, gap, 1.0))
+                tied = values[i] == values[j]
+                unfloored = where(tied, where(values[i] < floor, 0.0, 1.0), (a - b) / (values[i] - values[j]))
+                difference = where(unfloored == 0.0, 0.0, rise / run * unfloored)
+                inner[i * n + j] = inner[j * n + i] = inner[i * n + j] * gain * difference
+            target = values[i] == 1.0 if adjoint else values[i] < floor
+            inner[i * n + i] += where(target, floor_term * gain, 0.0)
+
+        transpose(basis, n)
+        multiply_rows(spare, basis, inner, n, n < 0)
+        multiply_rows(inner, spare, basis, n, n > 0)
+        inverse = 1.0 / unit
+        for k in range(n * n):
+            inner[k] *= inverse
+        store(inner, results, at)
+    return False
+
+
+def move_and_sum_logs(
+    start: int,
+    stop: int,
+    scratch: Array,
+    transposed_factors: Array,
+    moves: Array,
+    weights: Array,
+    chosen: Array,
+    sums: Array,
+    piece: int,
+) -> bool:
+    """For the ``chosen`` sets, C_k <- move C_k in place, and add up w_k log(C_k C_k^T).
+
+    Each C_k is left with orthogonal columns, so that after a small move Jacobi has little to do.
+    ``start`` and ``stop`` count pieces of sets, each of which has its own ``sums[set, piece]``.
+    """
+    _, count, n, _ = transposed_factors.shape
+    pieces = sums.shape[1]
+    spare, rows, move, values, angles, _ = _partition(scratch, n)
+    width, logs = lane_count(rows), as_scalars(move)
+    first = start // pieces * count + start % pieces * piece
+    last = stop // pieces * count + stop % pieces * piece
+    for at in range(first, last, width):
+        for lane in range(width):
+            rank, k = divmod(min(at + lane, last - 1), count)
+            load_lane(spare, lane, transposed_factors[chosen[rank], k])
+            load_lane(move, lane, moves[chosen[rank]])
+        multiply_rows(rows, spare, move, n, n < 0)
+        unit, _ = rescale(rows, n, HEADROOM)
+        orthogonalise_rows(rows, n, angles)
+        for k in range(n * n):
+            spare[k] = rows[k] * (1 / HEADROOM) * unit
+        for lane in range(min(width, last - at)):
+            rank, k = divmod(at + lane, count)
+            store_lane(spare, lane, transposed_factors[chosen[rank], k])
+        normalise_rows(rows, n, values)
+        log_unit = 2.0 * log(unit)
+        for i in range(n):
+            values[i] = log(larger(values[i] * (1 / _SQUARED_HEADROOM), zero_floor(rows))) + log_unit
+        recompose(move, rows, values, n, spare)
+        for lane in range(min(width, last - at)):
+            rank, k = divmod(at + lane, count)
+            weight, total = weights[chosen[rank], k], sums[chosen[rank], k // piece]
+            for i in range(n):
+                for j in range(i + 1):
+                    total[i, j] += weight * logs[(i * n + j) * width + lane]
+    return False

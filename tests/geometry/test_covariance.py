@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import torch
+from sklearn.covariance import oas
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+
+from spdnet import InputError
+from spdnet.geometry import covariance
+
+every_estimator = pytest.mark.parametrize("estimator", ["oas", "empirical"])
+
+
+@pytest.mark.parametrize(("channels", "times"), [(1, 20), (2, 500), (8, 3), (8, 100)])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_estimators_match_scikit_learn_and_numpy(channels, times, mixed):
+    signals = torch.randn(4, channels, times, dtype=torch.float64) + 3
+    signals = (signals.cumsum(-2) if mixed else signals).numpy()
+    assert_close(covariance(signals).numpy(), np.stack([oas(x.T)[0] for x in signals]))
+    assert_close(
+        covariance(signals, "empirical").numpy(), np.stack([np.atleast_2d(np.cov(x)) for x in signals])
+    )
+
+
+@every_estimator
+@pytest.mark.parametrize("amplitude", [1e-12, 1e6])
+def test_single_precision_at_any_scale(estimator, amplitude, relative_error):
+    def results(signals, unit):
+        matrices = covariance(signals.requires_grad_(), estimator) / unit**2
+        return matrices, torch.autograd.grad(matrices.square().sum(), signals)[0] * unit
+
+    signals = torch.randn(3, 4, 50, dtype=torch.float64).cumsum(-2)
+    assert (
+        max(map(relative_error, results((signals * amplitude).float(), amplitude), results(signals, 1)))
+        < 1e-5
+    )
+
+
+@every_estimator
+def test_gradient_and_flat_signals(estimator):
+    signals = torch.randn(2, 3, 12, dtype=torch.float64).cumsum(-2).requires_grad_()
+    assert gradcheck(lambda x: covariance(x, estimator), signals)
+    flat = torch.full((3, 77), 0.1, requires_grad=True)
+    matrix = covariance(flat, estimator)
+    assert not matrix.any()
+    assert not torch.autograd.grad(matrix.sum(), flat)[0].any()
+    assert covariance(torch.empty(0, 3, 10), estimator).shape == (0, 3, 3)
+
+
+def test_refusals():
+    signals = torch.randn(3, 2, 10)
+    with pytest.raises(InputError, match="Choose from: oas, empirical"):
+        covariance(signals, "scm")
+    with pytest.raises(InputError, match="2 samples"):
+        covariance(signals[..., :1])
+    with pytest.raises(InputError, match=r"x\[0\] is too large"):
+        covariance(signals * 1e30)
+    signals[1, 0, 4] = torch.nan
+    with pytest.raises(InputError, match=r"x\[1\] contains NaN"):
+        covariance(signals)

@@ -1,0 +1,76 @@
+import multiprocessing
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+import torch
+from numba.core.caching import CacheImpl
+
+from spdnet.geometry import logm, mean
+from spdnet.geometry._kernel import _launch, _programs
+from spdnet.geometry._kernel._threads import run_in_chunks
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def test_numba_is_imported_on_demand():
+    script = "import sys, spdnet.geometry; sys.exit('numba' in sys.modules or 'torch._dynamo' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+def test_chunks_are_shared_among_torchs_thread_count(n_threads, set_threads):
+    visits, threads = np.zeros(103), set()
+
+    def task(start, stop):
+        visits[start:stop] += 1
+        threads.add(threading.get_ident())
+        time.sleep(0.02)
+        return stop == len(visits)
+
+    set_threads(n_threads)
+    assert run_in_chunks(task, len(visits), 10)
+    assert (visits == 1).all()
+    assert len(threads) == n_threads
+
+
+def test_bits_depend_on_neither_threads_nor_neighbours(spd, set_threads):
+    matrices = spd(3001, n=9).float()
+    set_threads(1)
+    logs, centre = logm(matrices), mean(matrices)
+    set_threads(2)
+    assert torch.equal(logm(matrices[5:]), logs[5:])
+    assert torch.equal(mean(matrices), centre)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
+def test_forked_data_loader_workers(spd, set_threads):
+    set_threads(2)
+    matrices = spd(3000, n=9).float()
+    expected = logm(matrices)
+    loader = torch.utils.data.DataLoader(
+        [matrices],
+        batch_size=None,
+        collate_fn=logm,
+        num_workers=1,
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    assert [torch.equal(logs, expected) for logs in loader] == [True]
+
+
+def test_works_with_nowhere_to_cache(spd, monkeypatch):
+    monkeypatch.setattr(CacheImpl, "_locator_classes", [])
+    monkeypatch.setattr(_launch, "_compiled", _launch._compiled.__wrapped__)
+    matrices = spd(3)
+    torch.testing.assert_close(_launch.cholesky(matrices, 1e-5)[0], torch.linalg.cholesky(matrices))
+    assert _launch._compiled(_programs.factorise, np.dtype(float)).stats.cache_path is None
