@@ -17,6 +17,7 @@ from spdnet.io._recording import open_recording
 MOTOR_CHANNELS = ("C3", "C4", "Cz", "CP3", "CP4", "FC3", "FC4", "FCz")
 TRIAL_SECONDS = 4.0
 _CLASSES = ("left", "right", "fists", "feet")
+_OPPOSITES = {"left": "right", "right": "left"}
 
 
 class MotorSettings(SignalSettings):
@@ -75,6 +76,7 @@ def load_motor(data: Path, settings: MotorSettings) -> Dataset:
         sequential=False,
         notes=(*corpus.notes, *signals.notes, *notes),
         simulated=signals.simulated,
+        mirrored_classes=tuple(classes.index(_OPPOSITES.get(name, name)) for name in classes),
     )
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from spdnet.io._channels import mirror_order
+
 UNSCORED = -1
 
 
@@ -43,7 +45,15 @@ class Dataset:
     notes: tuple[str, ...] = ()
     """What was trimmed, resampled or missing; shown with the results."""
     simulated: bool = False
+    mirrored_classes: tuple[int, ...] | None = None
+    """The class that each class becomes when the hemispheres are swapped, where the task knows."""
 
     @property
     def subjects(self) -> list[str]:
         return sorted({record.subject for record in self.records})
+
+    @property
+    def mirror(self) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+        """The order of the channels, and of the classes, with the hemispheres swapped."""
+        channels = mirror_order(self.channels)
+        return (channels, self.mirrored_classes) if channels and self.mirrored_classes else None

@@ -10,6 +10,7 @@ from spdnet.datasets._records import UNSCORED, Dataset, Record
 from spdnet.evaluation._splits import Selection
 from spdnet.features._bands import band_pass
 from spdnet.features._base import Band, Features, Signal
+from spdnet.models._spec import Problem
 from spdnet.training._examples import Examples
 
 
@@ -19,7 +20,8 @@ class Inputs:
     def __init__(self, dataset: Dataset, features: Features, band: Band | None) -> None:
         if band is not None and band[1] > dataset.sfreq / 2:
             raise InputError(
-                f"--band {band[0]:g} {band[1]:g} goes beyond {dataset.sfreq / 2:g} Hz, half the rate. Lower it."
+                f"--band {band[0]:g} {band[1]:g} goes beyond {dataset.sfreq / 2:g} Hz, half the rate. "
+                "Lower it."
             )
         if features.unscored == "cut" and not dataset.sequential:
             raise InputError("features.unscored=cut joins consecutive epochs, and this task has trials.")
@@ -28,9 +30,9 @@ class Inputs:
         self._arrays: dict[int, np.ndarray] = {}
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """Of one example."""
-        return next(iter(self._arrays.values())).shape[1:]
+    def problem(self) -> Problem:
+        shape = next(iter(self._arrays.values())).shape[1:]
+        return Problem(shape, len(self.dataset.classes), self.dataset.sfreq, self.dataset.mirror)
 
     def compute(self, progress: Callable[[float], None]) -> None:
         groups = defaultdict(list)

@@ -16,7 +16,6 @@ from spdnet.evaluation._metrics import summarise
 from spdnet.evaluation._predictions import Predictions
 from spdnet.evaluation._run_folder import RunFolder
 from spdnet.evaluation._splits import Fold, Selection, Split, make_split
-from spdnet.models._spec import Problem
 from spdnet.training._learner import FitOptions
 from spdnet.training._recipe import Recipe
 
@@ -79,7 +78,7 @@ def run(config: Config, out: Path, display: Display) -> dict[str, Any]:
 
 def _run_fold(recipe: Recipe, inputs: Inputs, fold: Fold, options: FitOptions) -> _FoldResult:
     dataset = inputs.dataset
-    learner = recipe.learner(Problem(inputs.shape, len(dataset.classes), dataset.sfreq))
+    learner = recipe.learner(inputs.problem)
     learner.fit(
         inputs.examples(fold.train, labelled=True), inputs.examples(fold.validation, labelled=True), options
     )
@@ -113,7 +112,8 @@ def _overview(dataset: Dataset) -> str:
     counts = np.bincount(labels[labels != UNSCORED], minlength=len(dataset.classes))
     by_class = ", ".join(f"{name} {count}" for name, count in zip(dataset.classes, counts, strict=True))
     return (
-        f"{counts.sum()} epochs ({by_class}). Subjects: {len(dataset.subjects)}. Records: {len(dataset.records)}.\n"
+        f"{counts.sum()} epochs ({by_class}). "
+        f"Subjects: {len(dataset.subjects)}. Records: {len(dataset.records)}.\n"
         f"Channels at {dataset.sfreq:g} Hz: {', '.join(dataset.channels)}."
     )
 
@@ -128,6 +128,6 @@ def _notes(config: Config, dataset: Dataset, split: Split, inputs: Mapping[str, 
         notes.append(f"Everything is band-passed to {config.band[0]:g}-{config.band[1]:g} Hz first.")
     concerned = defaultdict(list)
     for label, shared in inputs.items():
-        for note in shared.notes:
+        for note in (*shared.notes, *config.models[label].notes(dataset.mirror is not None)):
             concerned[note].append(label)
     return notes + [f"{', '.join(labels)}: {note}" for note, labels in concerned.items()]

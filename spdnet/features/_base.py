@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import field_validator
 
+from spdnet._errors import InputError
 from spdnet._settings import Settings
 
 Band = tuple[float, float]
@@ -59,3 +60,7 @@ class Features(Settings):
     @abstractmethod
     def notes(self, sfreq: float, passband: Band | None) -> list[str]:
         """What a reader of the results must know: adapted bands, and any use of unlabelled test signal."""
+
+    def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """What ``extract`` would have given, had the signal's channels been in this ``order``."""
+        raise InputError(f"Features of the kind {self.kind} have no mirror image. Set training.mirror=false.")

@@ -1,5 +1,6 @@
 """SPDTransNet's input: logarithms of whitened, augmented covariance windows, as vectors."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,7 +17,12 @@ from spdnet._errors import InputError
 from spdnet._settings import checked
 from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
 from spdnet.features._base import Band, Features, Signal
-from spdnet.features._whitening import affine_invariant_reference, live_windows, make_definite
+from spdnet.features._whitening import (
+    affine_invariant_reference,
+    live_windows,
+    make_definite,
+    whiten_potentials,
+)
 from spdnet.features._windows import Estimator, Windows, window_statistics
 from spdnet.geometry import augment, vectorize, whiten
 from spdnet.geometry._spectral import floored_logm
@@ -38,11 +44,11 @@ class TokenFeatures(Features):
     window: float = Field(1.0, gt=0)
     estimator: Estimator = "oas"
     whitening: Literal["riemann", "euclid", "none"] = "riemann"
-    statistic: Literal["psd", "mean", "range", "zeros", "none"] = "psd"
+    statistic: Literal["psd", "mean", "potential", "range", "zeros", "none"] = "psd"
     steps: int = Field(1, ge=1)
-    """How many means the statistic ``mean`` takes within a window."""
+    """How many means the statistics ``mean`` and ``potential`` take within a window."""
     baseline: float | None = Field(None, gt=0)
-    """The statistic ``mean`` is taken relative to this many seconds before the onset."""
+    """Those means are taken relative to this many seconds before the onset."""
     order: Literal["mixed", "naive", "inverse"] = "mixed"
     alpha: float = Field(2.4904, ge=0)
     beta: float = Field(1.01, gt=0)
@@ -54,12 +60,16 @@ class TokenFeatures(Features):
 
     @model_validator(mode="after")
     def _options_have_effect(self) -> Self:
-        if self.statistic != "mean" and (self.steps > 1 or self.baseline):
+        if self.statistic == "potential" and (self.order != "inverse" or None not in self.bands):
+            raise ValueError("statistic=potential needs order=inverse, and the unfiltered band, null")
+        if self.statistic not in ("mean", "potential") and (self.steps > 1 or self.baseline):
             raise ValueError("steps and baseline belong to statistic=mean; set steps=1 and baseline=null")
         return self
 
     def notes(self, sfreq: float, passband: Band | None) -> list[str]:
         notes = usable_bands(self.bands, sfreq, passband)[1]
+        if self.statistic == "potential" and passband:
+            notes.append("Slow potentials are not used, as the band-pass has removed them.")
         use = "z-scored" if self.whitening == "none" else "z-scored and whitened"
         return [*notes, f"Each {self.scope}, held-out ones too, is {use} with its own unlabelled signal."]
 
@@ -74,6 +84,14 @@ class TokenFeatures(Features):
             .numpy()
             for piece, part in zip(pieces, parts, strict=True)
         ]
+
+    def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
+        side = math.isqrt(2 * examples.shape[-1])
+        rows, columns = np.triu_indices(side)
+        places = np.empty((side, side), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        order = np.concatenate([order, np.arange(len(order), side)])
+        return examples[..., places[order[rows], order[columns]]]
 
     def _measure(self, signal: Signal) -> _Measured:
         first, last = self.extent(signal.duration)
@@ -100,13 +118,17 @@ class TokenFeatures(Features):
                 signal.data, signal.sfreq, bands, signal.onsets - self.baseline, self.baseline
             )
             statistics = statistics - before.means.repeat_interleave(count, dim=1)
-        return _Measured(windows, self.alpha * statistics, len(signal.onsets))
+        if self.statistic == "potential":
+            # What a filter leaves of them must not be whitened back up.
+            intact = torch.tensor([band is None and signal.passband is None for band in bands])
+            statistics = statistics * intact[:, None, None, None]
+        return _Measured(windows, statistics, len(signal.onsets))
 
     def _statistics(self, windows: Windows) -> Tensor:
         match self.statistic:
             case "psd":
                 return windows.mean_psd()[..., None]
-            case "mean":
+            case "mean" | "potential":
                 return windows.means
             case "range":
                 return windows.ranges[..., None]
@@ -120,6 +142,9 @@ class TokenFeatures(Features):
             torch.cat([part.windows.covariances(band, self.estimator) for part in parts])
         )
         statistics = torch.cat([part.statistics[band] for part in parts])
+        if self.statistic == "potential":
+            statistics = whiten_potentials(statistics, sum(part.examples for part in parts))
+        statistics = self.alpha * statistics
         if self.whitening == "riemann" and self.order == "naive":
             reference = affine_invariant_reference(augment(covariances, statistics), live)
         elif self.whitening == "riemann":

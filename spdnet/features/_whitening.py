@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from spdnet.geometry import mean
+from spdnet.geometry import invsqrtm, mean
 
 _NULL = 1e-11  # A direction with less than this share of the top variance holds rounding error only.
 _RIDGE = 1e-13
@@ -40,3 +40,15 @@ def make_definite(covariances: Tensor) -> Tensor:
 def affine_invariant_reference(matrices: Tensor, live: Tensor) -> Tensor:
     """The affine-invariant mean of the ``live`` ones among ``(windows, n, n)`` matrices."""
     return mean(matrices if live.all() else matrices[live], tol=_MEAN_TOLERANCE)
+
+
+def whiten_potentials(means: Tensor, examples: int) -> Tensor:
+    """Remove the response that all examples share from ``(examples * windows, n, k)`` means, and whiten them.
+
+    Slow potentials spread over the scalp unlike the rhythms, so they need a reference of their own.
+    """
+    by_example = means.unflatten(0, (examples, -1))
+    shared = by_example.mean(dim=0) if examples > 1 else means.mean(dim=(0, 2), keepdim=True)
+    deviations = (by_example - shared).flatten(0, 1)
+    covariance = torch.einsum("wik,wjk->ij", deviations, deviations) / deviations[:, 0].numel()
+    return invsqrtm(make_definite(covariance[None])) @ deviations

@@ -19,6 +19,20 @@ def standard_name(label: str) -> str:
     return name or label
 
 
+def mirror_order(labels: Sequence[str]) -> tuple[int, ...] | None:
+    """For each channel, the index of its twin in the other hemisphere; None unless all have one."""
+
+    def across(electrode: re.Match[str]) -> str:
+        row, place = electrode.groups()
+        return row + (place if place == "z" else str(int(place) + (1 if int(place) % 2 else -1)))
+
+    names = [standard_name(label) for label in labels]
+    if not all(_ELECTRODE.fullmatch(electrode) for name in names for electrode in name.split("-")):
+        return None
+    twins = [_ELECTRODE.sub(across, name) for name in names]
+    return tuple(map(names.index, twins)) if sorted(twins) == sorted(names) and twins != names else None
+
+
 def number_copies(labels: Sequence[str]) -> list[str]:
     """Make labels unique: two channels called ``T8-P8`` become ``T8-P8 #1`` and ``T8-P8 #2``."""
     totals = Counter(labels)

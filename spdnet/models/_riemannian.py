@@ -154,7 +154,7 @@ class FgMDM(MDM):
 
 
 class TangentClassifier(_BandClassifier):
-    """Class-balanced logistic regression (inverse penalty ``C``) in the tangent space at the training mean."""
+    """Balanced logistic regression (inverse penalty ``C``) in the tangent space at the training mean."""
 
     def __init__(self, recentre: bool = False, C: float = 1.0) -> None:
         super().__init__(recentre)

@@ -19,6 +19,8 @@ _SMALL = {
     "attention": "simplex",
     "attention_dropout": 0.0,
     "identical_layers": False,
+    "band_projections": True,
+    "position_residual": True,
 }
 
 SPDTRANSNET = ModelSpec(
@@ -28,8 +30,8 @@ SPDTRANSNET = ModelSpec(
     {
         "sleep": {
             "features": {"kind": "tokens"},
-            "model": {**_SMALL, "context": 2, "pooled_tokens": 7},
-            "training": {"run_length": 10, "batch_size": 3, "max_passes": 20, "learning_rate": 3e-3},
+            "model": {**_SMALL, "context": 2, "merged_windows": 10, "pooled_tokens": 7},
+            "training": {"run_length": 10, "batch_size": 3, "max_passes": 15, "learning_rate": 3e-3},
         },
         "trials": {
             "features": {
@@ -38,13 +40,13 @@ SPDTRANSNET = ModelSpec(
                 "span": (0.0, 5.0),
                 "window": 0.5,
                 "bands": [None, (8, 13), (13, 30)],
-                "statistic": "mean",
+                "statistic": "potential",
                 "steps": 2,
-                "baseline": 1.0,
+                "order": "inverse",
                 "alpha": 0.5,
             },
             "model": {**_SMALL, "context": 0, "pooled_tokens": 30},
-            "training": {"batch_size": 32, "max_passes": 30},
+            "training": {"batch_size": 32, "max_passes": 10, "mirror": True},
         },
     },
 )

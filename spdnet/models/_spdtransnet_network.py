@@ -40,6 +40,9 @@ class SPDTransNetSettings(Settings):
         "free", description="SPD attention with convex or free head weights, or standard attention."
     )
     identical_layers: bool = Field(True, description="Whether the layers of an encoder start as copies.")
+    band_projections: bool = Field(False, description="Whether each band has its own projection.")
+    merged_windows: int = Field(1, ge=1, description="Consecutive windows averaged before the first encoder.")
+    position_residual: bool = Field(False, description="Whether the position blocks add to their input.")
 
 
 class SPDTransNet(nn.Module):
@@ -58,23 +61,34 @@ class SPDTransNet(nn.Module):
         super().__init__()
         check_counts(n_outputs=n_outputs)
         input_side = _input_side(input_shape)
-        length, size = input_shape[0] * input_shape[1], triangle_size(settings.side)
+        bands, windows, _ = input_shape
+        if windows % settings.merged_windows:
+            raise InputError(
+                f"merged_windows is {settings.merged_windows}, which does not divide the {windows} windows "
+                "of an epoch. Set it to a divisor."
+            )
+        length, size = bands * windows // settings.merged_windows, triangle_size(settings.side)
         pooled, width = settings.pooled_tokens, settings.classifier_width
         if pooled > length:
             raise InputError(
-                f"pooled_tokens is {pooled}, but an epoch has only {length} tokens ({input_shape[0]} bands "
-                f"of {input_shape[1]} windows). Set it to at most {length}."
+                f"pooled_tokens is {pooled}, but an epoch has only {length} tokens ({bands} bands "
+                f"of {length // bands} windows). Set it to at most {length}."
             )
         self.input_shape, self.settings = tuple(input_shape), settings
         self.context: tuple[int, int] = (settings.context, settings.context)
 
-        self.projection = TriangularLinear(input_side, settings.side)
-        self.intra_position = PositionBlock(length, size)
+        self.projections = nn.ModuleList(
+            TriangularLinear(input_side, settings.side)
+            for _ in range(bands if settings.band_projections else 1)
+        )
+        self.intra_position = PositionBlock(bands * windows, size, residual=settings.position_residual)
         self.intra = _encoder(settings, settings.intra_layers, settings.intra_heads)
         membership = torch.arange(length) * pooled // length == torch.arange(pooled)[:, None]
         self.register_buffer("groups", membership, persistent=False)
         if settings.context:
-            self.inter_position = PositionBlock((2 * settings.context + 1) * pooled, size)
+            self.inter_position = PositionBlock(
+                (2 * settings.context + 1) * pooled, size, residual=settings.position_residual
+            )
             self.inter = _encoder(settings, settings.inter_layers, settings.inter_heads)
         self.classifier = nn.Sequential(
             *(nn.Linear(pooled * size, width), nn.ReLU(), Dropout(settings.dropout)),
@@ -107,10 +121,19 @@ class SPDTransNet(nn.Module):
         step = self._chunk_size(self.groups.shape[1], self.settings.intra_heads, epochs.device)
         pooling = self.groups.to(epochs.dtype) / self.groups.sum(1, keepdim=True)
         summaries = []
-        for chunk in epochs.flatten(1, 2).split(step):
-            tokens = self.intra(self.intra_position(self.projection(chunk)))
+        for chunk in epochs.split(step):
+            tokens = self.intra(self._embed(chunk))
             summaries.append(pooling.expand(len(chunk), -1, -1) @ tokens)
         return torch.cat(summaries)
+
+    def _embed(self, epochs: Tensor) -> Tensor:
+        """From ``(epochs, bands, windows, d)`` to ``(epochs, tokens, size)``."""
+        bands = zip(self.projections, epochs.chunk(len(self.projections), dim=1), strict=True)
+        tokens = self.intra_position(
+            torch.cat([project(band) for project, band in bands], dim=1).flatten(1, 2)
+        )
+        merged = self.settings.merged_windows
+        return tokens.unflatten(1, (-1, merged)).mean(dim=2) if merged > 1 else tokens
 
     def _read_context(self, summaries: Tensor, rows: Tensor, absent: Tensor) -> Tensor:
         """Encode windows of ``summaries``, given by ``(windows, span)`` rows, and keep their centres."""
@@ -126,7 +149,7 @@ class SPDTransNet(nn.Module):
 
     def _chunk_size(self, length: int, heads: int, device: torch.device) -> int:
         """How many sequences of ``length`` tokens to encode at a time."""
-        widest = max(heads * length, self.settings.feedforward, self.projection.out_features)
+        widest = max(heads * length, self.settings.feedforward, triangle_size(self.settings.side))
         entries = _CPU_CHUNK_ENTRIES if device.type == "cpu" else _GPU_CHUNK_ENTRIES
         return math.ceil(entries / (length * widest))
 

@@ -15,6 +15,8 @@ class Problem:
     """Of one example."""
     n_outputs: int
     sfreq: float
+    mirror: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+    """The order of the channels, and of the classes, with the hemispheres swapped."""
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,16 @@ from spdnet.nn._dropout import Dropout, keep_mask
 
 
 class PositionBlock(nn.Module):
-    """Compute W2 GELU(W1 (x + P) + b1) + b2 on ``(..., length, size)``, where P holds the usual sinusoids."""
+    """Compute W2 GELU(W1 (x + P) + b1) + b2 on ``(..., length, size)``, where P holds the usual sinusoids.
+
+    With ``residual``, x is added to the result.
+    """
 
     sinusoids: Tensor
 
-    def __init__(self, length: int, size: int) -> None:
+    def __init__(self, length: int, size: int, *, residual: bool = False) -> None:
         super().__init__()
+        self.residual = residual
         entries = np.arange(size)
         angles = np.outer(np.arange(length), 10000.0 ** (-2 * (entries // 2) / size))
         sinusoids = np.where(entries % 2, np.cos(angles), np.sin(angles))
@@ -25,7 +29,8 @@ class PositionBlock(nn.Module):
         self.mix = nn.Sequential(nn.Linear(size, size), nn.GELU(), nn.Linear(size, size))
 
     def forward(self, tokens: Tensor) -> Tensor:
-        return self.mix(tokens + self.sinusoids)
+        mixed = self.mix(tokens + self.sinusoids)
+        return tokens + mixed if self.residual else mixed
 
 
 class EncoderLayer(nn.Module):

@@ -13,6 +13,7 @@ from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
 from spdnet.training._estimator_learner import EstimatorLearner
 from spdnet.training._learner import Learner
+from spdnet.training._mirror import MirroredLearner
 from spdnet.training._network_learner import NetworkLearner
 from spdnet.training._settings import TrainingSettings
 
@@ -63,4 +64,14 @@ class Recipe:
         build = partial(model_spec(self.name).build, problem, self.model)
         if self.training is None:
             return EstimatorLearner(build(), problem.n_outputs)
-        return NetworkLearner(build, problem, self.training, self.features.time_axis)
+        learner = NetworkLearner(build, problem, self.training, self.features.time_axis)
+        return (
+            MirroredLearner(learner, self.features, problem)
+            if self.training.mirror and problem.mirror
+            else learner
+        )
+
+    def notes(self, can_mirror: bool) -> list[str]:
+        if self.training and self.training.mirror and not can_mirror:
+            return ["No mirror images are used: these channels or classes have no left-right counterparts."]
+        return []

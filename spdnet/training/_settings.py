@@ -20,6 +20,8 @@ class TrainingSettings(Settings):
     label_smoothing: float = Field(0.1, ge=0, lt=1)
     standardise: bool = True
     """Z-score the inputs with statistics of the training examples."""
+    mirror: bool = False
+    """Also learn from, and predict on, each example with the hemispheres swapped."""
 
     optimiser: Literal["adamw", "adam"] = "adamw"
     learning_rate: float = Field(1e-3, gt=0)

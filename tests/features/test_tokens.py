@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from pyriemann.geometry.base import invsqrtm
 from pyriemann.geometry.mean import mean_riemann
@@ -10,6 +11,7 @@ from spdnet import InputError
 from spdnet.features import covariance_tokens
 from spdnet.features._base import Signal
 from spdnet.features._tokens import TokenFeatures
+from spdnet.geometry import expm, unvectorize
 from spdnet.io import read_recording
 from spdnet.training._recipe import Recipe
 
@@ -197,3 +199,24 @@ def test_overlapping_trials_share_their_windows_and_one_reference():
 def test_refusals(signal, sfreq, settings, message):
     with pytest.raises(InputError, match=message):
         covariance_tokens(signal, sfreq, **settings)
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"statistic": "potential", "order": "inverse", "steps": 2}], ids=str
+)
+def test_reordering_tokens_equals_reordering_the_signal(settings):
+    signal, order = eeg_like(), np.array([1, 3, 2, 0])
+    reordered = TokenFeatures(**settings).with_channels(covariance_tokens(signal, 128, **settings), order)
+    assert_allclose(reordered, covariance_tokens(signal[order], 128, **settings), atol=1e-5)
+
+
+def test_potentials_are_white_and_vanish_after_a_band_pass():
+    features = TokenFeatures(statistic="potential", order="inverse", bands=[None, (8, 30)], alpha=0.1)
+
+    def potentials(passband):
+        (tokens,) = features.extract([Signal(eeg_like(), 128, np.arange(0.0, 40, 4), 4.0, passband)])
+        return expm(unvectorize(torch.from_numpy(tokens)))[..., :4, 4].numpy() / 0.1
+
+    assert_allclose(np.cov(potentials(None)[:, 0].reshape(-1, 4).T, bias=True), np.eye(4), atol=1e-4)
+    assert_allclose(potentials(None)[:, 1], 0, atol=1e-5)
+    assert_allclose(potentials((8, 30)), 0, atol=1e-5)

@@ -78,7 +78,7 @@ def plain_logits(network, window, present):
 
     t, tokens, positions = settings.pooled_tokens, [], []
     for epoch in present.nonzero().flatten().tolist():
-        x = affine("projection", torch.cat(list(window[epoch])))
+        x = affine("projections.0", torch.cat(list(window[epoch])))
         x = position("intra_position", x, range(len(x)))
         x = encode("intra", x, settings.intra_layers, settings.intra_heads)
         tokens += [group.mean(0) for group in x.chunk(t)]

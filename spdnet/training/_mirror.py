@@ -1,0 +1,42 @@
+"""Learning from left-right mirror images of the head as well."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spdnet.datasets._records import UNSCORED
+from spdnet.features._base import Features
+from spdnet.models._spec import Problem
+from spdnet.training._examples import Examples
+from spdnet.training._learner import FitOptions, Learner
+
+
+class MirroredLearner:
+    """Adds each training example's mirror image, and averages each prediction with that of the image.
+
+    Moving the left hand looks like moving the right one with the hemispheres swapped.
+    """
+
+    def __init__(self, learner: Learner, features: Features, problem: Problem) -> None:
+        assert problem.mirror is not None
+        self.learner, self.features = learner, features
+        self.channels, self.classes = map(np.array, problem.mirror)
+
+    def _images(self, part: Sequence[Examples]) -> list[Examples]:
+        return [
+            replace(
+                examples,
+                features=self.features.with_channels(examples.read(), self.channels),
+                rows=np.arange(len(examples)),
+                labels=np.where(examples.labels == UNSCORED, UNSCORED, self.classes[examples.labels]),
+            )
+            for examples in part
+        ]
+
+    def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None:
+        self.learner.fit([*train, *self._images(train)], [*validation, *self._images(validation)], options)
+
+    def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
+        reflected = self.learner.predict_proba(self._images(part))[:, self.classes]
+        return (self.learner.predict_proba(part) + reflected) / 2
