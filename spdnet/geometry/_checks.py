@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from spdnet._errors import InputError
+from spdnet.geometry._operators import opaque
 
 # A matrix further than this from its transpose, relative to its largest entry, is some other matrix.
 ASYMMETRY_LIMIT = 0.05
@@ -12,7 +13,7 @@ ASYMMETRY_LIMIT = 0.05
 
 def as_real(array: object, name: str) -> Tensor:
     """Convert a tensor or NumPy array to a float32 or float64 tensor."""
-    if isinstance(array, np.ndarray) and array.dtype.kind in "biufc":
+    if isinstance(array, (np.ndarray, np.generic)) and array.dtype.kind in "biufc":
         # torch takes neither negative strides, foreign byte order nor read-only memory.
         array = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     if not isinstance(array, Tensor):
@@ -48,6 +49,24 @@ def as_matrix_pair(first: object, second: object, names: tuple[str, str]) -> tup
     return a.to(dtype), b.to(dtype)
 
 
+def as_tensor_like(numbers: object, matrices: Tensor, name: str) -> Tensor:
+    if isinstance(numbers, int | float | list | tuple):
+        return torch.tensor(numbers, dtype=matrices.dtype, device=matrices.device)
+    return as_real(numbers, name).to(matrices)
+
+
+def as_coefficients(numbers: object, name: str, *batches: Tensor) -> Tensor:
+    """Convert a number, or one for each matrix, to a finite ``(..., 1, 1)`` that multiplies ``batches``."""
+    coefficients = as_tensor_like(numbers, batches[0], name)
+    for matrices in batches:
+        if not broadcastable(coefficients.shape, matrices.shape[:-2]):
+            raise InputError(
+                f"{name} has shape {tuple(coefficients.shape)}, which does not broadcast over the batch "
+                f"dimensions {tuple(matrices.shape[:-2])}. Give one number, or one for each matrix."
+            )
+    return finite(coefficients[..., None, None], name)
+
+
 def broadcastable(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
     return all(a == b or a == 1 or b == 1 for a, b in zip(first[::-1], second[::-1], strict=False))
 
@@ -70,14 +89,29 @@ def first_flagged(flags: Tensor, name: str) -> tuple[tuple[int, ...], str]:
 
 def require_finite(arrays: Tensor, name: str) -> None:
     """Refuse the first of the ``(..., rows, columns)`` arrays that holds NaN or infinity."""
+    if arrays.sum().isfinite():
+        return
     broken = ~arrays.isfinite().flatten(-2).all(-1)
     if broken.any():
         _, label = first_flagged(broken, name)
         raise InputError(f"{label} contains NaN or infinity. Remove or repair it, or what produced it.")
 
 
+@opaque(lambda arrays, _: arrays.new_empty((*arrays.shape[:-2], 1, 1)))
+def _zeros_if_finite(arrays: Tensor, name: str) -> Tensor:
+    require_finite(arrays, name)
+    return arrays.new_zeros((*arrays.shape[:-2], 1, 1))
+
+
+def finite(arrays: Tensor, name: str) -> Tensor:
+    """``arrays``, after ``require_finite``, for use outside an operator."""
+    zeros = _zeros_if_finite(arrays.detach(), name)
+    # The compiler drops an operator whose result goes unused.
+    return arrays + zeros if torch.compiler.is_compiling() else arrays
+
+
 def symmetric_part(matrices: Tensor) -> Tensor:
-    return (matrices + matrices.mT) * 0.5
+    return (matrices + matrices.mT).mul_(0.5)
 
 
 def is_asymmetric(matrices: Tensor) -> Tensor:

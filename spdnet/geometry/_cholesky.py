@@ -1,4 +1,4 @@
-"""Differentiable Cholesky factors that accept singular input, and whitening by them."""
+"""Differentiable Cholesky factors that accept singular input."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ from torch import Tensor
 
 from spdnet.geometry._checks import symmetric_part
 from spdnet.geometry._dispatch import factorise
-from spdnet.geometry._operators import call, full_precision, is_differentiated
+from spdnet.geometry._operators import call, is_differentiated
+from spdnet.geometry._products import product
 
 
 class _Cholesky(torch.autograd.Function):
@@ -26,10 +27,9 @@ class _Cholesky(torch.autograd.Function):
         return _pull_back(gradient, *ctx.saved_tensors), None, None
 
 
-@full_precision
 def _pull_back(gradient: Tensor, factors: Tensor) -> Tensor:
     """Murray (2016), "Differentiation of the Cholesky decomposition"."""
-    lower = (factors.mT @ gradient).tril()
+    lower = product(factors.mT, gradient).tril()
     inner = (lower + lower.tril(-1).mT) / 2
     half = torch.linalg.solve_triangular(factors.mT, inner, upper=True)
     return symmetric_part(torch.linalg.solve_triangular(factors, half, upper=False, left=False))
@@ -40,13 +40,3 @@ def cholesky(matrices: Tensor, slack: float, name: str) -> Tensor:
     if is_differentiated(matrices):
         return call(_Cholesky, matrices, slack, name)
     return factorise(matrices, slack, name)
-
-
-def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
-    """L^(-1) R."""
-    return torch.linalg.solve_triangular(lower, right, upper=False)
-
-
-def gram(factors: Tensor) -> Tensor:
-    """C C^T, which rounding cannot make clearly indefinite."""
-    return factors @ factors.mT

@@ -6,6 +6,7 @@ from torch import Tensor
 from spdnet._errors import InputError, unknown_name
 from spdnet.geometry._checks import as_real, first_flagged, require_finite
 from spdnet.geometry._operators import full_precision, opaque
+from spdnet.geometry._products import gram
 
 ESTIMATORS = ("oas", "empirical")
 
@@ -58,7 +59,7 @@ def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
     # Taking out the first sample makes a flat channel exactly zero, whatever its offset.
     centred = (signals - signals[..., :1].detach()).div_(unit)
     centred = centred.sub_(centred.mean(-1, keepdim=True))
-    scatter = centred @ centred.mT
+    scatter = gram(centred)
     if estimator == "empirical":
         return scatter / (n_samples - 1) * unit * unit
     return oas_shrink(scatter / n_samples, n_samples) * unit * unit

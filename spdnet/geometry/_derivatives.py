@@ -43,13 +43,14 @@ def first_derivative(
     values, floor, unit = _normalise(spectrum, function)
     # The unit enters in two steps because unit^(exponent - 1) can overflow where the result does not.
     rotated = basis @ (direction * unit.pow(exponent) if exponent else direction) @ basis.mT
-    inner = first_difference(kind, exponent, values, values.mT, floor) * rotated
-    if kind != EXP and (values < floor).any():
+    any_floored = kind != EXP and bool((values < floor).any())
+    inner = rotated * first_difference(kind, exponent, values, values.mT, floor if any_floored else None)
+    if any_floored:
         floored, top, rate = _floor_terms(spectrum, function)
         source, target = (floored, top) if adjoint else (top, floored)
         gain = torch.where(rate > 0, rate * slope(kind, exponent, floor), 0.0)
         inner.diagonal(dim1=-2, dim2=-1).add_((gain * _weighted_trace(rotated, source) * target)[..., 0])
-    return symmetric_part(basis.mT @ inner @ basis) / unit
+    return symmetric_part(basis.mT @ inner @ basis).div_(unit)
 
 
 @full_precision

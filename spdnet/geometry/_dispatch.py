@@ -11,8 +11,8 @@ from spdnet.geometry._checks import refusal
 from spdnet.geometry._operators import opaque
 from spdnet.geometry._scalar import ScalarFunction
 
-# The kernel takes n x n matrices up to this size; beyond it a block outgrows the cache and LAPACK wins.
-_LARGEST_FOR_KERNEL = {torch.float32: 64, torch.float64: 40}
+# Beyond these sizes a block outgrows the cache, and LAPACK is the faster on one thread.
+_LARGEST_FOR_KERNEL = {torch.float32: 56, torch.float64: 40}
 
 
 @cache
@@ -23,8 +23,10 @@ def _kernel() -> ModuleType:
 
 
 def _suits_kernel(count: int, n: int, dtype: torch.dtype) -> bool:
+    # torch.linalg takes a batch one matrix at a time, so threads move the limit up.
+    largest = _LARGEST_FOR_KERNEL[dtype] + (8 if torch.get_num_threads() > 1 else 0)
     # The kernel pays for a whole block of lanes however few it fills, which tells as n grows.
-    return n <= _LARGEST_FOR_KERNEL[dtype] and count >= max(2, n // 3)
+    return count > 0 and (n <= 20 or (n <= largest and count >= n * n // 128))
 
 
 def backend_for(matrices: Tensor) -> ModuleType:

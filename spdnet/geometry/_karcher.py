@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry._checks import first_flagged
-from spdnet.geometry._cholesky import cholesky, gram, solve_lower
+from spdnet.geometry._cholesky import cholesky
 from spdnet.geometry._dispatch import apply_function, backend_for, factorise, like_first
 from spdnet.geometry._operators import FinalDerivative, call, is_differentiated, opaque
+from spdnet.geometry._products import gram, solve_lower
 from spdnet.geometry._scalar import EXP, LOG, ScalarFunction
-from spdnet.geometry._spectral import log_of_gram
+from spdnet.geometry._spectral import congruence, log_of_gram
 
 # Iterations without a smaller residual after which rounding, not the descent, is taken to be the limit.
 _PATIENCE = 5
@@ -169,4 +170,4 @@ def karcher_mean(
         return gram(frame)
     whitened = solve_lower(frame.unsqueeze(-3), cholesky(matrices, slack, "X").movedim(dim, -3))
     tangent = (weights[..., None, None] * log_of_gram(whitened)).sum(-3)
-    return gram(frame) + frame @ call(_NewtonStep, tangent, whitened, weights) @ frame.mT
+    return gram(frame) + congruence(call(_NewtonStep, tangent, whitened, weights), frame)

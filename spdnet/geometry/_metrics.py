@@ -1,17 +1,23 @@
 """Distances, geodesics and means of SPD matrices, under a metric chosen by name."""
 
-import math
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.geometry._checks import as_matrices, as_matrix_pair, as_real, broadcastable, negative_slack
-from spdnet.geometry._cholesky import cholesky, gram, solve_lower
+from spdnet.geometry._checks import (
+    as_coefficients,
+    as_matrices,
+    as_matrix_pair,
+    as_tensor_like,
+    negative_slack,
+)
+from spdnet.geometry._cholesky import cholesky
 from spdnet.geometry._dispatch import like_first
 from spdnet.geometry._karcher import karcher_mean
 from spdnet.geometry._operators import full_precision, opaque
+from spdnet.geometry._products import gram, product, solve_lower
 from spdnet.geometry._scalar import LOG, ScalarFunction
 from spdnet.geometry._spectral import expm, log_of_gram, spectral
 
@@ -42,7 +48,7 @@ class AffineInvariant:
         return torch.linalg.matrix_norm(log_of_gram(solve_lower(a, b))) * (a != b).flatten(-2).any(-1)
 
     def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
-        return gram(a @ expm(t / 2 * log_of_gram(solve_lower(a, b))))
+        return gram(product(a, expm(t / 2 * log_of_gram(solve_lower(a, b)))))
 
     def mean(
         self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
@@ -83,12 +89,6 @@ def _represent_pair(metric: Metric, A: Tensor, B: Tensor) -> tuple[Tensor, Tenso
     return metric.represent(a, negative_slack(A), "A"), metric.represent(b, negative_slack(B), "B")
 
 
-def _as_tensor_like(numbers: object, matrices: Tensor, name: str) -> Tensor:
-    if isinstance(numbers, int | float | list | tuple):
-        return torch.tensor(numbers, dtype=matrices.dtype, device=matrices.device)
-    return as_real(numbers, name).to(matrices)
-
-
 @full_precision
 def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     """Geodesic distance ``(...)`` between SPD matrices ``(..., n, n)``, which broadcast.
@@ -109,15 +109,7 @@ def geodesic(A: Tensor, B: Tensor, t: float | Tensor, metric: str = "riemann") -
     """
     geometry = _metric_named(metric)
     a, b = _represent_pair(geometry, A, B)
-    if isinstance(t, float) and not -math.inf < t < math.inf:
-        raise InputError(f"t must be a finite number, not {t}.")
-    position = _as_tensor_like(t, a, "t")
-    if not (broadcastable(position.shape, a.shape[:-2]) and broadcastable(position.shape, b.shape[:-2])):
-        raise InputError(
-            f"t has shape {tuple(position.shape)}, which does not broadcast over the batch dimensions "
-            f"{tuple(a.shape[:-2])} of A and {tuple(b.shape[:-2])} of B."
-        )
-    return geometry.geodesic(a, b, position[..., None, None])
+    return geometry.geodesic(a, b, as_coefficients(t, "t", a, b))
 
 
 @opaque(lambda weights: like_first(weights[..., :1]))
@@ -134,7 +126,7 @@ def _normalised_weights(weights: Tensor | None, matrices: Tensor, dim: int) -> T
     batch, count = matrices.shape[:-2], matrices.shape[dim]
     if weights is None:
         return matrices.new_full((count,), 1 / count)
-    given = _as_tensor_like(weights, matrices, "weights")
+    given = as_tensor_like(weights, matrices, "weights")
     if given.ndim == len(batch) and all(w == 1 or w == b for w, b in zip(given.shape, batch, strict=True)):
         given = given.movedim(dim, -1)
     elif given.ndim != 1:

@@ -18,7 +18,8 @@ def full_precision(function: F) -> F:
 
     @wraps(function)
     def guarded(*args: Any, **kwargs: Any) -> Any:
-        if not torch._C._is_any_autocast_enabled():
+        # A compiled backward pass is traced with autocast off, yet run with it on.
+        if not (torch.compiler.is_compiling() or torch._C._is_any_autocast_enabled()):
             return function(*args, **kwargs)
         tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
         with torch.autocast(tensors[0].device.type if tensors else "cpu", enabled=False):
@@ -70,7 +71,7 @@ def call(function: Any, *args: Any) -> Any:
     """``function.apply(*args)``, without the signature binding that dominates a call on a small batch."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return function.apply(*args)
-    return super(torch.autograd.Function, function).apply(*args)  # type: ignore[misc]
+    return super(torch.autograd.Function, function).apply(*args)
 
 
 class FinalDerivative(torch.autograd.Function):

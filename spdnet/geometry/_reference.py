@@ -7,7 +7,7 @@ any order, then their floor. The rows of a *basis* ``(..., n, n)`` are the match
 import torch
 from torch import Tensor
 
-from spdnet.geometry._checks import is_asymmetric, symmetric_part
+from spdnet.geometry._checks import ASYMMETRY_LIMIT, is_asymmetric, symmetric_part
 from spdnet.geometry._derivatives import first_derivative
 from spdnet.geometry._scalar import EXP, LOG, NOISE_EPSILONS, ScalarFunction, evaluate, zero_floor
 
@@ -24,8 +24,6 @@ def _if_any(flags: Tensor) -> Tensor | None:
 def _screen(matrices: Tensor, must_be_symmetric: bool) -> tuple[Tensor, Tensor]:
     """Symmetrise, and put the identity in place of what LAPACK must not see. Also returns where."""
     symmetric = symmetric_part(matrices)
-    if torch.equal(symmetric, matrices) and symmetric.sum().isfinite():
-        return symmetric, matrices.new_zeros(matrices.shape[:-2], dtype=torch.bool)
     refused = ~symmetric.abs().amax((-2, -1)).isfinite()
     if must_be_symmetric:
         refused |= is_asymmetric(matrices)
@@ -63,48 +61,81 @@ def _resolve_small_eigenvalues(matrices: Tensor, values: Tensor, vectors: Tensor
     return singular.masked_scatter(singular, ~factored | (fine_values <= noise * sources).any(-1))
 
 
+def _decompose_if_benign(matrices: Tensor, definite: bool, margin: float) -> tuple[Tensor, Tensor] | None:
+    """``eigh``, if a few checks on the whole batch show that no matrix needs a closer look."""
+    if matrices.numel() == 0:
+        return None
+    skew = 0.0 if torch.equal(matrices, matrices.mT) else torch.dist(matrices, matrices.mT, torch.inf).item()
+    if not skew < torch.inf:
+        return None
+    try:
+        values, vectors = torch.linalg.eigh(symmetric_part(matrices) if skew else matrices)
+    except torch.linalg.LinAlgError:
+        return None
+    low, high = map(float, values.aminmax())
+    benign = -torch.inf < low <= high < torch.inf
+    if benign and definite and not (low > margin * high and skew <= ASYMMETRY_LIMIT * low):
+        benign = bool((values[..., 0] > margin * values[..., -1]).all() and not is_asymmetric(matrices).any())
+    return (values, vectors) if benign else None
+
+
+def _decompose_carefully(
+    symmetric: Tensor, factors: Tensor | None, slack: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Eigenvalues, eigenvectors, and which matrices are singular and which are indefinite."""
+    values, vectors = torch.linalg.eigh(symmetric)
+    indefinite = values[..., 0] < -slack * values[..., -1]
+    if factors is None:
+        return values, vectors, _resolve_small_eigenvalues(symmetric, values, vectors), indefinite
+    coarse = values[..., 0] <= values[..., -1] / _FACTOR_CONDITION
+    values[coarse], vectors[coarse] = _decompose_factor(factors[coarse])
+    return values, vectors, values[..., 0] <= 0, indefinite
+
+
 def apply_function(
     matrices: Tensor, function: ScalarFunction, slack: float, is_factor: bool, keep: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """f(X), or f(X X^T) if ``is_factor``, with its spectrum and basis and which, if any, are refused.
 
-    Eigenvalues under ``-slack`` times the largest are refused; an infinite slack admits any symmetric
-    matrix. The spectrum and basis are empty unless ``keep``.
+    Except for EXP, eigenvalues under ``-slack`` times the largest are refused. The spectrum and basis
+    are empty unless ``keep``.
     """
     kind, exponent, relative, absolute = function
-    definite = slack < torch.inf
-    symmetric, refused = _screen(matrices @ matrices.mT if is_factor else matrices, definite)
-    values, vectors = torch.linalg.eigh(symmetric)
-    largest = values[..., -1:]
-    if kind == EXP:
-        floor, floored = torch.zeros_like(largest), values
+    factors, matrices = (matrices, matrices @ matrices.mT) if is_factor else (None, matrices)
+    noise = NOISE_EPSILONS * torch.finfo(matrices.dtype).eps
+    refused = floor = None
+    if found := _decompose_if_benign(
+        matrices, kind != EXP, 1 / _FACTOR_CONDITION if is_factor else 4 * noise
+    ):
+        values, vectors = found
     else:
-        floor = (relative * largest).clamp_min_(absolute)
-        noise = NOISE_EPSILONS * torch.finfo(values.dtype).eps
-        suspect = values[..., :1] <= largest * (1 / _FACTOR_CONDITION if is_factor else 4 * noise)
-        if suspect.any():
-            if is_factor:
-                singular = suspect[..., 0]
-                values[singular], vectors[singular] = _decompose_factor(matrices[singular])
-                singular = values[..., 0] <= 0
-            else:
-                if definite:
-                    refused |= values[..., 0] < -slack * largest[..., 0]
-                singular = _resolve_small_eigenvalues(symmetric, values, vectors)
+        symmetric, refused = _screen(matrices, must_be_symmetric=kind != EXP)
+        if factors is not None:
+            factors = factors.masked_fill(refused[..., None, None], 0.0)
+        values, vectors, singular, indefinite = _decompose_carefully(symmetric, factors, slack)
+        if kind != EXP:
+            refused, largest = refused | indefinite, values[..., -1:]
             lowest = torch.where(largest > 0, noise * largest, zero_floor(values.dtype) * (absolute == 0))
-            floor = torch.maximum(floor, lowest * singular[..., None])
-        floored = torch.maximum(values, floor)
-    results = symmetric_part((vectors * evaluate(kind, exponent, floored).unsqueeze(-2)) @ vectors.mT)
+            floor = lowest * singular[..., None]
+        refused = _if_any(refused)
+    if relative or absolute:
+        chosen = (relative * values[..., -1:]).clamp_min_(absolute)
+        floor = chosen if floor is None else torch.maximum(floor, chosen)
+    mapped = evaluate(kind, exponent, values if floor is None else torch.maximum(values, floor))
+    basis = vectors.mT
+    results = symmetric_part((vectors * mapped.unsqueeze(-2)) @ basis)
     if not keep:
         nothing = (*values.shape[:-1], 0)
-        return results, values.new_empty(nothing), values.new_empty(nothing), _if_any(refused)
-    return results, torch.cat([values, floor], -1), vectors.mT.contiguous(), _if_any(refused)
+        return results, values.new_empty(nothing), values.new_empty(nothing), refused
+    spectrum = torch.constant_pad_nd(values, (0, 1)) if floor is None else torch.cat([values, floor], -1)
+    return results, spectrum, basis.contiguous(), refused
 
 
 def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor | None]:
     """Lower factors, after the least diagonal shift that rounding calls for, and which are refused."""
     symmetric, refused = _screen(matrices, must_be_symmetric=True)
-    eps, identity = torch.finfo(matrices.dtype).eps, None
+    eps = torch.finfo(matrices.dtype).eps
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
     shifted, relative_shift = symmetric, NOISE_EPSILONS * eps
     while True:
         factors, failure = torch.linalg.cholesky_ex(shifted)
@@ -112,8 +143,6 @@ def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor | None]:
         failed = (failure != 0) | (pivots <= eps * shifted.diagonal(dim1=-2, dim2=-1)).any(-1)
         if not failed.any() or relative_shift > 4 * slack:
             return factors.contiguous(), _if_any(refused | failed)
-        if identity is None:
-            identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
         size = symmetric.abs().amax((-2, -1), keepdim=True)
         shift = torch.where(size > 0, relative_shift * size, zero_floor(matrices.dtype))
         shifted = torch.where(failed[..., None, None], symmetric + shift * identity, shifted)

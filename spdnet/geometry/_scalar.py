@@ -37,20 +37,27 @@ def curvature(kind: int, exponent: float, x: Tensor) -> Tensor:
     return x.exp() if kind == EXP else slope(kind, exponent, x) * (exponent - 1) / x
 
 
-def first_difference(kind: int, exponent: float, a: Tensor, b: Tensor, floor: Tensor) -> Tensor:
+def first_difference(kind: int, exponent: float, a: Tensor, b: Tensor, floor: Tensor | None) -> Tensor:
     """(f(a) - f(b)) / (a - b) for the floored f, without cancellation, and f'(a) where a = b."""
-    raw_high, raw_low = torch.maximum(a, b), torch.minimum(a, b)
+    if floor is not None and kind != EXP:
+        raised_a, raised_b = torch.maximum(a, floor), torch.maximum(b, floor)
+        unfloored = torch.where(a == b, a >= floor, (raised_a - raised_b) / (a - b))
+        return torch.where(
+            unfloored == 0, 0.0, unfloored * first_difference(kind, exponent, raised_a, raised_b, None)
+        )
+    # A gap far under one rounding error stands in for zero, and gives the limit without a branch.
+    least = torch.finfo(a.dtype).eps ** 2
     if kind == EXP:
-        gap = raw_low - raw_high
-        return raw_high.exp() * torch.where(gap == 0, 1.0, gap.expm1() / gap)
-    high, low = torch.maximum(raw_high, floor), torch.maximum(raw_low, floor)
-    rise = ((high - low) / low).log1p()
+        gap = (a - b).abs_().clamp_min_(least).neg_()
+        return gap.expm1().div_(gap).mul_(torch.maximum(a, b).exp_())
+    low = torch.minimum(a, b)
+    ratio = (a - b).abs_().div_(low).clamp_min_(least)
+    rise = ratio.log1p()
     if kind == POWER:
         # Factoring out the larger of the two powers keeps expm1 from overflowing.
-        larger = high.pow(exponent) if exponent > 0 else -low.pow(exponent)
-        rise = -larger * (-abs(exponent) * rise).expm1()
-    tangent = torch.where(raw_high < floor, 0.0, slope(kind, exponent, high))
-    return torch.where(raw_high == raw_low, tangent, rise / (raw_high - raw_low))
+        larger = -torch.maximum(a, b).pow(exponent) if exponent > 0 else low.pow(exponent)
+        rise = rise.mul_(-abs(exponent)).expm1_().mul_(larger)
+    return rise.div_(ratio).div_(low)
 
 
 def second_difference(kind: int, exponent: float, a: Tensor, b: Tensor, c: Tensor, floor: Tensor) -> Tensor:

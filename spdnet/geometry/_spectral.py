@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from spdnet._errors import InputError
-from spdnet.geometry._checks import as_matrices, negative_slack
+from spdnet.geometry._checks import as_coefficients, as_matrices, negative_slack
 from spdnet.geometry._derivatives import second_derivative
 from spdnet.geometry._dispatch import apply_function, differentiate_function
-from spdnet.geometry._operators import FinalDerivative, call, full_precision, is_differentiated
+from spdnet.geometry._operators import FinalDerivative, call, is_differentiated
+from spdnet.geometry._products import gram, product
 from spdnet.geometry._scalar import EXP, LOG, POWER, ScalarFunction
 
 
@@ -41,10 +42,11 @@ class _Spectral(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor | None, *_: Tensor) -> tuple[Tensor | None, ...]:
         if gradient is not None:
             matrices, spectrum, basis = ctx.saved_tensors
+            function: ScalarFunction = ctx.function
             if is_differentiated(gradient, matrices):
-                gradient = call(_Derivative, gradient, matrices, spectrum, basis, ctx.function, True)
+                gradient = call(_Derivative, gradient, matrices, spectrum, basis, function, True)
             else:
-                gradient = differentiate_function(gradient, spectrum, basis, *ctx.function, True)
+                gradient = differentiate_function(gradient, spectrum, basis, *function, True)
         return gradient, None, None, None, None
 
 
@@ -101,7 +103,7 @@ def log_of_gram(factors: Tensor) -> Tensor:
     size = factors.detach().abs().amax((-2, -1), keepdim=True)
     unit, function, name = factors / size, ScalarFunction(LOG), "The whitened matrix"
     if is_differentiated(unit):
-        logs = call(_Spectral, unit @ unit.mT, unit.detach(), *_settled(function, math.inf), name)[0]
+        logs = call(_Spectral, gram(unit), unit.detach(), *_settled(function, math.inf), name)[0]
     else:
         logs = apply_function(unit, *function, math.inf, name, True, False)[0]
     return logs + 2 * size.log() * torch.eye(unit.shape[-1], dtype=unit.dtype, device=unit.device)
@@ -134,7 +136,7 @@ def powm(X: Tensor, p: float | Tensor) -> Tensor:
     """
     if isinstance(p, Tensor):
         logs = logm(X)
-        return expm(p.to(logs)[..., None, None] * logs)
+        return expm(as_coefficients(p, "p", logs) * logs)
     if not -math.inf < p < math.inf:
         raise InputError(f"p must be a finite number, not {p}.")
     return spectral(X, ScalarFunction(POWER, float(p)), negative_slack(X))
@@ -158,9 +160,8 @@ def floor_eigenvalues(X: Tensor, *, relative: float = 0.0, absolute: float = 0.0
     return spectral(X, _floored(POWER, 1.0, relative, absolute), negative_slack(X))
 
 
-@full_precision
 def congruence(X: Tensor, W: Tensor) -> Tensor:
     """W X W^T for X ``(..., n, n)`` and W ``(..., m, n)``, in at least single precision."""
     dtype = torch.promote_types(torch.promote_types(X.dtype, W.dtype), torch.float32)
     W = W.to(dtype)
-    return W @ X.to(dtype) @ W.mT
+    return product(product(W, X.to(dtype)), W.mT)

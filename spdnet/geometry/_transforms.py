@@ -4,14 +4,21 @@ import torch
 from torch import Tensor
 
 from spdnet._errors import InputError
-from spdnet.geometry._checks import as_matrices, as_matrix_pair, as_real, broadcastable, negative_slack
-from spdnet.geometry._cholesky import cholesky, gram
+from spdnet.geometry._checks import (
+    as_matrices,
+    as_matrix_pair,
+    as_real,
+    broadcastable,
+    finite,
+    negative_slack,
+)
+from spdnet.geometry._cholesky import cholesky
 from spdnet.geometry._operators import full_precision
+from spdnet.geometry._products import gram, product
 from spdnet.geometry._scalar import POWER, ScalarFunction
 from spdnet.geometry._spectral import spectral
 
 
-@full_precision
 def whiten(X: Tensor, G: Tensor) -> Tensor:
     """Transport SPD matrices so that ``G`` becomes the identity.
 
@@ -21,7 +28,7 @@ def whiten(X: Tensor, G: Tensor) -> Tensor:
     matrices, reference = as_matrix_pair(X, G, ("X", "G"))
     whitener = spectral(reference, ScalarFunction(POWER, -0.5), negative_slack(G), "G")
     # A singular G magnifies the rounding in X, which a plain product would turn into negative eigenvalues.
-    return gram(whitener @ cholesky(matrices, negative_slack(X), "X"))
+    return gram(product(whitener, cholesky(matrices, negative_slack(X), "X")))
 
 
 @full_precision
@@ -43,7 +50,7 @@ def augment(X: Tensor, A: Tensor) -> Tensor:
             f"(..., {n}, k) with batch dimensions that broadcast."
         )
     features = features.to(torch.promote_types(matrices.dtype, features.dtype))
-    corner = matrices + gram(features)
+    corner = finite(matrices, "X") + gram(finite(features, "A"))
     batch, k = corner.shape[:-2], features.shape[-1]
     features = features.expand(*batch, n, k)
     identity = torch.eye(k, dtype=corner.dtype, device=corner.device).expand(*batch, k, k)

@@ -53,7 +53,7 @@ def test_compiles_to_one_graph(function, compiler, spd):
     compiled, matrices = torch.compile(function, fullgraph=True, backend=compiler), spd(5)
     assert_close(value_and_gradient(compiled, matrices), value_and_gradient(function, matrices))
     assert_close(compiled(matrices), function(matrices))
-    with pytest.raises(InputError, match="NaN|finite"):
+    with pytest.raises(InputError, match=r"NaN|finite"):
         compiled(matrices * torch.nan)
 
 
@@ -73,6 +73,17 @@ def test_autocast_changes_nothing(function, spd):
     under_autocast = torch.autocast("cpu", dtype=torch.bfloat16)(function)
     assert_close(value_and_gradient(under_autocast, matrices), value_and_gradient(function, matrices))
     assert_close(under_autocast(matrices.bfloat16()), function(matrices.bfloat16().float()))
+
+
+@compiles
+@every_function
+def test_backward_passes_run_under_autocast_keep_their_precision(function, spd, relative_error):
+    torch.compiler.reset()
+    matrices = spd(5).float()
+    expected = value_and_gradient(function, matrices)[1]
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        for variant in function, torch.compile(function, fullgraph=True, backend="aot_eager"):
+            assert relative_error(value_and_gradient(variant, matrices)[1], expected) < 1e-5
 
 
 @every_function

@@ -44,3 +44,10 @@ def test_vectorisation_is_an_invertible_isometry(n, spd):
     assert_close(unvectorize(vectorize(matrices)), matrices)
     assert torch.equal(unvectorize(vectorize(matrices, isometric=False), isometric=False), matrices)
     assert unvectorize(vectorize(matrices[:0])).shape == (0, 3, n, n)
+
+
+def test_augmentation_refuses_missing_features(spd):
+    features = torch.ones(3, 4, 1)
+    features[2, 0] = torch.nan
+    with pytest.raises(InputError, match=r"A\[2\] contains NaN"):
+        augment(spd(3), features)

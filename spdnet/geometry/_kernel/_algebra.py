@@ -187,25 +187,30 @@ def _round_robin(turn: int, seat: int, n: int) -> tuple[int, int]:
 
 
 @helper
-def orthogonalise_rows(block: Block, n: int, angles: Block) -> None:
+def orthogonalise_rows(block: Block, n: int, spare: Block) -> None:
     """One-sided Jacobi: rotate pairs of rows of R until all are orthogonal, which preserves R^T R.
 
     The rows end as the eigenvectors of R^T R, times the roots of its eigenvalues. The pairs of a turn are
-    disjoint, so their square roots and divisions overlap. ``angles`` is room for n lanes.
+    disjoint, and each step loops over all of them so that their square roots and divisions overlap.
+    ``spare`` is room for 2 (n + 1) lanes.
     """
     eps, zero = epsilon(block), filled(block, 0.0)
-    running = zero == 0.0
+    running, seats = zero == 0.0, range(n % 2, (n + 1) // 2)
     for _ in range(_MAX_SWEEPS):
         worst_overlap = worst_sine = zero
         for turn in range((n - 1) | 1):
-            for seat in range(n % 2, (n + 1) // 2):
+            for seat in seats:
                 p, q = _round_robin(turn, seat, n)
-                x, y = advance(block, p * n), advance(block, q * n)
+                x, y, pair = advance(block, p * n), advance(block, q * n), advance(spare, 4 * seat)
                 xx = yy = xy = zero
                 for k in range(n):
                     xx += x[k] * x[k]
                     yy += y[k] * y[k]
                     xy += x[k] * y[k]
+                pair[0], pair[1], pair[2] = xx, yy, xy
+            for seat in seats:
+                pair = advance(spare, 4 * seat)
+                xx, yy, xy = pair[0], pair[1], pair[2]
                 overlap = xy * xy / (xx * yy)
                 rotates = running & (overlap > eps * eps / 4)
                 gap = yy - xx
@@ -213,13 +218,12 @@ def orthogonalise_rows(block: Block, n: int, angles: Block) -> None:
                 adjacent = abs(gap) + sqrt(gap * gap + opposite * opposite)
                 hypotenuse = sqrt(adjacent * adjacent + opposite * opposite)
                 sine = where(rotates, opposite / hypotenuse, 0.0)
-                angles[2 * seat] = sine
-                angles[2 * seat + 1] = where(rotates, opposite / (hypotenuse + adjacent), 0.0)
+                pair[0], pair[1] = sine, where(rotates, opposite / (hypotenuse + adjacent), 0.0)
                 worst_overlap, worst_sine = larger(worst_overlap, overlap), larger(worst_sine, abs(sine))
-            for seat in range(n % 2, (n + 1) // 2):
+            for seat in seats:
                 p, q = _round_robin(turn, seat, n)
                 x, y = advance(block, p * n), advance(block, q * n)
-                sine, half_tangent = angles[2 * seat], angles[2 * seat + 1]
+                sine, half_tangent = spare[4 * seat], spare[4 * seat + 1]
                 # Three shears cost less than a rotation, and do not round the cosine of a small angle.
                 for k in range(n):
                     sheared = x[k] - half_tangent * y[k]

@@ -1,5 +1,7 @@
 """Tensors in and out of the compiled programs, with the contracts of their namesakes in ``_reference``."""
 
+import hashlib
+import inspect
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -9,13 +11,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.geometry._kernel import _programs
+from spdnet.geometry import _checks, _scalar
+from spdnet.geometry._kernel import _algebra, _lanes, _programs
 from spdnet.geometry._kernel._lanes import LANE_BYTES
 from spdnet.geometry._kernel._threads import run_in_chunks
 from spdnet.geometry._scalar import ScalarFunction
 
 # Matrices in one partial sum of a mean. Being fixed, it makes the sum the same on any number of threads.
 _PIECE = 128
+
+
+@cache
+def _source_digest() -> str:
+    """numba notices changes to a program's own file only, not to the files that are compiled into it."""
+    sources = "".join(inspect.getsource(module) for module in (_algebra, _checks, _lanes, _scalar))
+    return hashlib.sha256(sources.encode()).hexdigest()[:12]
 
 
 @cache
@@ -39,6 +49,7 @@ def _compiled(program: Callable[..., bool], dtype: np.dtype) -> Any:
     signature = (integer, integer, real[::1], *signatures[program])
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     try:
+        program.__qualname__ = f"{program.__name__}_{_source_digest()}"
         dispatcher = numba.njit(signature, cache=True, **options)(program)
     except (RuntimeError, OSError):
         # Neither the installation nor the user's cache folder can be written.

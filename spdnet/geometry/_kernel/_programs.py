@@ -48,7 +48,7 @@ _TAYLOR = tuple(1 / math.factorial(k + 1) for k in range(15))
 
 
 def scratch_lanes(n: int) -> int:
-    """Three matrices, three spectra, and one more for alignment."""
+    """Three matrices, three spectra (Jacobi borrows the last two), and one more for alignment."""
     return 3 * n * n + 3 * (n + 1) + 1
 
 
@@ -221,10 +221,8 @@ def differentiate_function(
                 b, gap = larger(values[j], floor), logs[i] - logs[j]
                 # Close values enter only through smooth functions of their gap, which cancel nothing.
                 close, close_images = abs(gap) < 0.5, abs(rate * gap) < 0.5
-                if kind == EXP:
-                    run = where(close, 1.0, gap)
-                else:
-                    run = where(close, b * _exprel(gap, terms), a - b)
+                # For close values, rise and run are both divided by the gap.
+                run = where(close, 1.0, gap) if kind == EXP else where(close, b * _exprel(gap, terms), a - b)
                 if kind == LOG:
                     rise = where(close, 1.0, gap)
                 else:

@@ -1,0 +1,70 @@
+"""Matrix products and triangular solves whose gradients keep their precision under autocast.
+
+Turning autocast off around a forward pass is not enough: ``torch.compile`` and ``torch.func.grad`` run
+the backward pass of a plain product under the caller's autocast.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spdnet.geometry._operators import call, full_precision, is_differentiated
+
+
+class _Product(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        return a @ b
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        a, b = ctx.saved_tensors
+        return (
+            product(gradient, b.mT).sum_to_size(a.shape) if ctx.needs_input_grad[0] else None,
+            product(a.mT, gradient).sum_to_size(b.shape) if ctx.needs_input_grad[1] else None,
+        )
+
+
+class _SolveLower(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(lower: Tensor, right: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(lower, right, upper=False)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        lower, right, solution = ctx.saved_tensors
+        of_right = torch.linalg.solve_triangular(lower.mT, gradient, upper=True)
+        return -product(of_right, solution.mT).sum_to_size(lower.shape).tril(), of_right.sum_to_size(
+            right.shape
+        )
+
+
+@full_precision
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b."""
+    return call(_Product, a, b) if is_differentiated(a, b) else a @ b
+
+
+def gram(factors: Tensor) -> Tensor:
+    """C C^T, which rounding cannot make clearly indefinite."""
+    return product(factors, factors.mT)
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    """L^(-1) R."""
+    if is_differentiated(lower, right):
+        return call(_SolveLower, lower, right)
+    return _SolveLower.forward(lower, right)
