@@ -16,7 +16,8 @@ FUNCTIONS = {
     "tokens": lambda x: g.unvectorize(g.vectorize(g.augment(g.whiten(g.covariance(x), x[0]), x[..., :1]))),
 }
 every_function = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
-compiles = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
+# The compiler trips over deprecations within torch itself.
+compiles = pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore::FutureWarning:torch")
 
 
 def value_and_gradient(function, matrices):
