@@ -6,7 +6,7 @@ vectors all split over the blocks.
 """
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -175,7 +175,7 @@ class _TangentSettings(Settings):
     C: float = Field(1.0, gt=0)
 
 
-_PRESETS = {
+_PRESETS: dict[str, dict[str, Any]] = {
     "sleep": {"features": {"kind": "covariances"}},
     "trials": {
         "features": {

@@ -35,6 +35,8 @@ class TrainingSettings(Settings):
     """Decay per step of a moving average of the weights, which is what is validated and kept; 0 for none."""
 
     monitor: Literal["loss", "macro_f1"] = "loss"
+    keep: Literal["best", "last"] = "best"
+    """Which weights are kept. A few hundred validation examples are too noisy to pick the best by."""
     validations_per_pass: int = Field(1, ge=1)
     patience: int = Field(10, ge=1)
     """Validations without improvement before training stops."""

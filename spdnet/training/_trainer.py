@@ -23,13 +23,13 @@ from spdnet.training._module import Classifier
 
 
 class _KeepBest(EarlyStopping):
-    """Early stopping that remembers the weights of the best validation."""
+    """Early stopping that remembers the weights to keep."""
 
     weights: dict[str, Tensor]
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         super().on_validation_end(trainer, module)
-        if self.wait_count == 0:
+        if self.wait_count == 0 or module.settings.keep == "last":
             self.weights = deepcopy(module.evaluated.state_dict())
 
 
@@ -60,7 +60,7 @@ def _quiet() -> Iterator[None]:
 def train(
     module: Classifier, training: TrainingBatches, validation: EvaluationBatches, options: FitOptions
 ) -> None:
-    """Fit ``module``, and leave its network with the weights that validated best."""
+    """Fit ``module``, and leave its network with the weights to keep."""
     settings = module.settings
     if settings.accelerator != "auto" and not AcceleratorRegistry.get(settings.accelerator).is_available():
         raise InputError(
