@@ -1,7 +1,7 @@
 """Cross-validation: the one path from a configuration to a run folder, for every task and model."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from spdnet.evaluation._metrics import summarise
 from spdnet.evaluation._predictions import Predictions
 from spdnet.evaluation._run_folder import RunFolder
 from spdnet.evaluation._splits import Fold, Selection, Split, make_split
-from spdnet.training._learner import FitOptions
+from spdnet.training._learner import FitOptions, within
 from spdnet.training._recipe import Recipe
 
 
@@ -64,7 +64,7 @@ def run(config: Config, out: Path, display: Display) -> dict[str, Any]:
                     _fold_seed(config.seed, number),
                     folder.fresh_logs(label, number),
                     notes,
-                    _within(progress, number, len(split.folds)),
+                    within(progress, number, len(split.folds)),
                 )
                 results.append(_run_fold(recipe, inputs[recipe.features], fold, options))
                 options.progress(1)
@@ -93,10 +93,6 @@ def _run_fold(recipe: Recipe, inputs: Inputs, fold: Fold, options: FitOptions) -
 def _fold_seed(seed: int, fold: int) -> int:
     """A fold's result depends neither on the folds nor on the models that ran before it."""
     return int(np.random.SeedSequence([seed, fold]).generate_state(1)[0])
-
-
-def _within(progress: Callable[[float], None], step: int, steps: int) -> Callable[[float], None]:
-    return lambda share: progress((step + share) / steps)
 
 
 def _model_metrics(results: Sequence[_FoldResult], classes: Sequence[str]) -> dict[str, Any]:

@@ -30,8 +30,14 @@ SPDTRANSNET = ModelSpec(
     {
         "sleep": {
             "features": {"kind": "tokens"},
-            "model": {**_SMALL, "context": 2, "merged_windows": 10, "pooled_tokens": 7},
-            "training": {"run_length": 10, "batch_size": 3, "max_passes": 15, "learning_rate": 3e-3},
+            "model": {**_SMALL, "context": 2, "merged_windows": 30, "pooled_tokens": 7},
+            "training": {
+                "run_length": 10,
+                "batch_size": 3,
+                "max_passes": 15,
+                "keep": "last",
+                "learning_rate": 3e-3,
+            },
         },
         "trials": {
             "features": {

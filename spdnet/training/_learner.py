@@ -18,6 +18,11 @@ class FitOptions:
     progress: Callable[[float], None] = lambda share: None
 
 
+def within(progress: Callable[[float], None], step: int, steps: int) -> Callable[[float], None]:
+    """Report the progress of one of several steps as progress of the whole."""
+    return lambda share: progress((step + share) / steps)
+
+
 class Learner(Protocol):
     def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None: ...
 

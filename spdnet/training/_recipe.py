@@ -11,6 +11,7 @@ from spdnet.features._base import Features
 from spdnet.features._registry import FEATURES
 from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
+from spdnet.training._ensemble import EnsembleLearner
 from spdnet.training._estimator_learner import EstimatorLearner
 from spdnet.training._learner import Learner
 from spdnet.training._mirror import MirroredLearner
@@ -64,7 +65,11 @@ class Recipe:
         build = partial(model_spec(self.name).build, problem, self.model)
         if self.training is None:
             return EstimatorLearner(build(), problem.n_outputs)
-        learner = NetworkLearner(build, problem, self.training, self.features.time_axis)
+        members = [
+            NetworkLearner(build, problem, self.training, self.features.time_axis)
+            for _ in range(self.training.members)
+        ]
+        learner = EnsembleLearner(members) if len(members) > 1 else members[0]
         return (
             MirroredLearner(learner, self.features, problem)
             if self.training.mirror and problem.mirror
