@@ -37,16 +37,23 @@ def as_matrices(array: object, name: str) -> Tensor:
     return matrices
 
 
+def as_matrix_batches(arrays: dict[str, object]) -> list[Tensor]:
+    """Convert named batches of matrices that broadcast to one dtype."""
+    batches = [(name, as_matrices(array, name)) for name, array in arrays.items()]
+    for position, (first, a) in enumerate(batches):
+        for second, b in batches[position + 1 :]:
+            if a.shape[-1] != b.shape[-1] or not broadcastable(a.shape, b.shape):
+                raise InputError(
+                    f"{first} has shape {tuple(a.shape)} and {second} has shape {tuple(b.shape)}. "
+                    "Their matrices must be of one size, and their batch dimensions must broadcast."
+                )
+    dtype = torch.float64 if any(batch.dtype == torch.float64 for _, batch in batches) else torch.float32
+    return [batch.to(dtype) for _, batch in batches]
+
+
 def as_matrix_pair(first: object, second: object, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
-    """Convert two batches of matrices that broadcast to one dtype."""
-    a, b = as_matrices(first, names[0]), as_matrices(second, names[1])
-    if a.shape[-1] != b.shape[-1] or not broadcastable(a.shape, b.shape):
-        raise InputError(
-            f"{names[0]} has shape {tuple(a.shape)} and {names[1]} has shape {tuple(b.shape)}. "
-            "Their matrices must be of one size, and their batch dimensions must broadcast."
-        )
-    dtype = torch.promote_types(a.dtype, b.dtype)
-    return a.to(dtype), b.to(dtype)
+    a, b = as_matrix_batches({names[0]: first, names[1]: second})
+    return a, b
 
 
 def as_tensor_like(numbers: object, matrices: Tensor, name: str) -> Tensor:

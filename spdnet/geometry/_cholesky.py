@@ -7,7 +7,7 @@ from torch import Tensor
 
 from spdnet.geometry._checks import symmetric_part
 from spdnet.geometry._dispatch import factorise
-from spdnet.geometry._operators import call, is_differentiated
+from spdnet.geometry._operators import call, is_differentiated, opaque
 from spdnet.geometry._products import product
 
 
@@ -40,3 +40,14 @@ def cholesky(matrices: Tensor, slack: float, name: str) -> Tensor:
     if is_differentiated(matrices):
         return call(_Cholesky, matrices, slack, name)
     return factorise(matrices, slack, name)
+
+
+@opaque(lambda matrices, *_: matrices.new_empty((*matrices.shape[:-2], 1, 1)))
+def _zeros_if_semidefinite(matrices: Tensor, slack: float, name: str) -> Tensor:
+    return factorise(matrices, slack, name).new_zeros((*matrices.shape[:-2], 1, 1))
+
+
+def semidefinite(matrices: Tensor, slack: float, name: str) -> Tensor:
+    """``matrices``, after refusing those that ``cholesky`` refuses."""
+    # The compiler drops an operator whose result goes unused.
+    return matrices + _zeros_if_semidefinite(matrices.detach(), slack, name)

@@ -4,11 +4,67 @@ import torch
 from torch import Tensor
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.geometry._checks import as_real, first_flagged, require_finite
+from spdnet.geometry._checks import (
+    as_coefficients,
+    as_matrices,
+    as_real,
+    first_flagged,
+    negative_slack,
+    require_finite,
+)
+from spdnet.geometry._cholesky import semidefinite
 from spdnet.geometry._operators import full_precision, opaque
 from spdnet.geometry._products import gram
 
-ESTIMATORS = ("oas", "empirical")
+ESTIMATORS = ("oas", "lwf", "ledoit_wolf", "empirical")
+
+
+def _level(matrices: Tensor) -> Tensor:
+    """The mean eigenvalue, ``(..., 1, 1)``."""
+    return matrices.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+
+
+def _identity_like(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def _blend(matrices: Tensor, amount: Tensor) -> Tensor:
+    return torch.addcmul((1 - amount) * matrices, amount * _level(matrices), _identity_like(matrices))
+
+
+@opaque(lambda amounts: amounts.new_empty(amounts.shape))
+def _zeros_if_fractions(amounts: Tensor) -> Tensor:
+    outside = (amounts < 0) | (amounts > 1)
+    if outside.any():
+        index, label = first_flagged(outside[..., 0, 0], "amount")
+        raise InputError(f"{label} must be from 0 to 1, not {amounts[index].item():g}.")
+    return amounts.new_zeros(amounts.shape)
+
+
+@full_precision
+def shrink(X: Tensor, amount: float | Tensor) -> Tensor:
+    """(1 - amount) X + amount tr(X) / n I, for positive semi-definite ``X`` ``(..., n, n)``.
+
+    ``amount`` is from 0 to 1: a number, or a tensor that broadcasts over the batch and may be learned.
+    """
+    matrices = semidefinite(as_matrices(X, "X"), negative_slack(X), "X")
+    amounts = as_coefficients(amount, "amount", matrices)
+    return _blend(matrices, amounts + _zeros_if_fractions(amounts.detach()))
+
+
+def _ledoit_wolf_shrink(population_covariances: Tensor, centred: Tensor) -> Tensor:
+    """Shrink S by min(1, b / d): d = |S - m I|^2, and b estimates the squared error of S from its samples.
+
+    b = (mean_t |x_t|^4 - |S|^2) / times. Ledoit and Wolf (2004).
+    """
+    level = _level(population_covariances)
+    level = torch.where(level > 0, level, 1.0)
+    unit = population_covariances / level
+    dispersion = (unit - _identity_like(unit)).square().sum((-2, -1), keepdim=True)
+    fourth_moment = (centred.square().sum(-2, keepdim=True) / level).square().mean(-1, keepdim=True)
+    error = (fourth_moment - unit.square().sum((-2, -1), keepdim=True)).clamp_min(0) / centred.shape[-1]
+    bound = torch.maximum(dispersion, error)
+    return _blend(population_covariances, error / torch.where(bound > 0, bound, 1.0))
 
 
 def oas_shrink(population_covariances: Tensor, n_samples: int) -> Tensor:
@@ -17,15 +73,13 @@ def oas_shrink(population_covariances: Tensor, n_samples: int) -> Tensor:
     Returns (1 - r) S + r m I, with m = tr(S) / n, a = mean(S_ij^2) and, as in scikit-learn,
     r = min(1, (a + m^2) / ((n_samples + 1) (a - m^2 / n))). Chen et al. (2010).
     """
-    n = population_covariances.shape[-1]
-    identity = torch.eye(n, dtype=population_covariances.dtype, device=population_covariances.device)
-    level = population_covariances.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    n, level = population_covariances.shape[-1], _level(population_covariances)
     # In units of m, fourth powers of the signal neither overflow nor vanish.
     unit = population_covariances / torch.where(level > 0, level, 1.0)
-    dispersion = (unit - identity).square().mean((-2, -1), keepdim=True)
+    dispersion = (unit - _identity_like(unit)).square().mean((-2, -1), keepdim=True)
     numerator = dispersion + (1 + 1 / n)
     shrinkage = numerator / torch.maximum((n_samples + 1) * dispersion, numerator)
-    return torch.addcmul((1 - shrinkage) * population_covariances, shrinkage * level, identity)
+    return _blend(population_covariances, shrinkage)
 
 
 @opaque(lambda signals: signals.new_empty((*signals.shape[:-2], 1, 1)))
@@ -46,6 +100,7 @@ def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
 
     ``"empirical"`` is the unbiased x x^T / (times - 1). ``"oas"`` shrinks x x^T / times towards a multiple
     of the identity and equals ``sklearn.covariance.oas``; it is definite unless every channel is flat.
+    ``"lwf"``, or ``"ledoit_wolf"``, does so by another amount and equals ``sklearn.covariance.ledoit_wolf``.
     """
     if estimator not in ESTIMATORS:
         raise unknown_name("covariance estimator", estimator, ESTIMATORS)
@@ -62,4 +117,6 @@ def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
     scatter = gram(centred)
     if estimator == "empirical":
         return scatter / (n_samples - 1) * unit * unit
-    return oas_shrink(scatter / n_samples, n_samples) * unit * unit
+    if estimator == "oas":
+        return oas_shrink(scatter / n_samples, n_samples) * unit * unit
+    return _ledoit_wolf_shrink(scatter / n_samples, centred) * unit * unit

@@ -1,81 +1,25 @@
-"""Distances, geodesics and means of SPD matrices, under a metric chosen by name."""
+"""Distances, geodesics, means and tangent maps of SPD matrices, under a metric chosen by name.
 
-from typing import Protocol
+The metrics are ``"riemann"`` (affine-invariant), ``"logeuclid"``, ``"logchol"``, ``"wasserstein"`` and
+``"euclid"``. Below, c(X) is the Cholesky factor of X with the logarithm of its diagonal.
+"""
 
-import torch
 from torch import Tensor
 
 from spdnet._errors import InputError, unknown_name
 from spdnet.geometry._checks import (
     as_coefficients,
     as_matrices,
+    as_matrix_batches,
     as_matrix_pair,
     as_tensor_like,
+    finite,
     negative_slack,
+    symmetric_part,
 )
-from spdnet.geometry._cholesky import cholesky
 from spdnet.geometry._dispatch import like_first
-from spdnet.geometry._karcher import karcher_mean
+from spdnet.geometry._geometries import METRICS, Metric
 from spdnet.geometry._operators import full_precision, opaque
-from spdnet.geometry._products import gram, product, solve_lower
-from spdnet.geometry._scalar import LOG, ScalarFunction
-from spdnet.geometry._spectral import expm, log_of_gram, spectral
-
-
-class Metric(Protocol):
-    """A metric checks matrices once, in ``represent``, and computes on what that returns."""
-
-    def represent(self, matrices: Tensor, slack: float, name: str) -> Tensor: ...
-
-    def distance(self, a: Tensor, b: Tensor) -> Tensor: ...
-
-    def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor: ...
-
-    def mean(
-        self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
-    ) -> Tensor:
-        """The mean of unchecked matrices along the negative ``dim``; weights ``(..., k)`` sum to one."""
-
-
-class AffineInvariant:
-    """Works on Cholesky factors, which halves the digits lost to ill-conditioning."""
-
-    def represent(self, matrices: Tensor, slack: float, name: str) -> Tensor:
-        return cholesky(matrices, slack, name)
-
-    def distance(self, a: Tensor, b: Tensor) -> Tensor:
-        # Rounding would leave equal matrices a tiny distance apart, with a unit gradient of noise.
-        return torch.linalg.matrix_norm(log_of_gram(solve_lower(a, b))) * (a != b).flatten(-2).any(-1)
-
-    def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
-        return gram(product(a, expm(t / 2 * log_of_gram(solve_lower(a, b)))))
-
-    def mean(
-        self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
-    ) -> Tensor:
-        return karcher_mean(matrices, weights, dim, slack, tol, max_iter)
-
-
-class LogEuclidean:
-    """Works on matrix logarithms, among which it is flat."""
-
-    def represent(self, matrices: Tensor, slack: float, name: str) -> Tensor:
-        return spectral(matrices, ScalarFunction(LOG), slack, name)
-
-    def distance(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.linalg.matrix_norm(a - b)
-
-    def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
-        return expm(a + t * (b - a))
-
-    def mean(
-        self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
-    ) -> Tensor:
-        logs = self.represent(matrices, slack, "X").movedim(dim, -3)
-        return expm((weights[..., None, None] * logs).sum(-3))
-
-
-METRICS: dict[str, Metric] = {"riemann": AffineInvariant(), "logeuclid": LogEuclidean()}
 
 
 def _metric_named(name: str) -> Metric:
@@ -93,8 +37,9 @@ def _represent_pair(metric: Metric, A: Tensor, B: Tensor) -> tuple[Tensor, Tenso
 def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     """Geodesic distance ``(...)`` between SPD matrices ``(..., n, n)``, which broadcast.
 
-    ``"riemann"`` is |log(A^(-1/2) B A^(-1/2))| and ``"logeuclid"`` is |log A - log B|, in the Frobenius
-    norm. Where A = B the gradient is zero.
+    In the Frobenius norm, ``"riemann"`` is |log(A^(-1/2) B A^(-1/2))|, ``"logeuclid"`` |log A - log B|,
+    ``"logchol"`` |c(A) - c(B)| and ``"euclid"`` |A - B|. ``"wasserstein"`` is the root of
+    tr(A + B - 2 (A^(1/2) B A^(1/2))^(1/2)). Where A = B the gradient is zero.
     """
     geometry = _metric_named(metric)
     return geometry.distance(*_represent_pair(geometry, A, B))
@@ -104,12 +49,53 @@ def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
 def geodesic(A: Tensor, B: Tensor, t: float | Tensor, metric: str = "riemann") -> Tensor:
     """The point at ``t`` on the geodesic from ``A`` (t = 0) to ``B`` (t = 1), both ``(..., n, n)``.
 
-    ``"riemann"`` is A^(1/2) (A^(-1/2) B A^(-1/2))^t A^(1/2) and ``"logeuclid"`` is
-    exp((1 - t) log A + t log B). ``t`` is a number, or a tensor that broadcasts over the batch dimensions.
+    Computes exp_map(t log_map(B, A), A), which for ``"riemann"`` is A^(1/2) (A^(-1/2) B A^(-1/2))^t A^(1/2).
+    ``t`` is a number, or a tensor that broadcasts over the batch dimensions.
     """
     geometry = _metric_named(metric)
     a, b = _represent_pair(geometry, A, B)
     return geometry.geodesic(a, b, as_coefficients(t, "t", a, b))
+
+
+@full_precision
+def exp_map(V: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
+    """Where the geodesic that leaves ``base`` with velocity ``V`` is at t = 1. All are ``(..., n, n)``.
+
+    For ``"riemann"`` it is P^(1/2) exp(P^(-1/2) V P^(-1/2)) P^(1/2), P being ``base``. The symmetric part of
+    ``V`` is used.
+    """
+    geometry = _metric_named(metric)
+    vectors, point = as_matrix_pair(V, base, ("V", "base"))
+    origin = geometry.represent(point, negative_slack(base), "base")
+    return geometry.exp_map(symmetric_part(finite(vectors, "V")), origin)
+
+
+@full_precision
+def log_map(X: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
+    """The velocity, a symmetric matrix, at ``base`` of the geodesic to ``X``. All are ``(..., n, n)``.
+
+    It inverts ``exp_map``. For ``"riemann"`` it is P^(1/2) log(P^(-1/2) X P^(-1/2)) P^(1/2), P being ``base``.
+    """
+    geometry = _metric_named(metric)
+    points, point = as_matrix_pair(X, base, ("X", "base"))
+    targets = geometry.represent(points, negative_slack(X), "X")
+    return geometry.log_map(targets, geometry.represent(point, negative_slack(base), "base"))
+
+
+@full_precision
+def transport(V: Tensor, start: Tensor, end: Tensor, metric: str = "riemann") -> Tensor:
+    """Parallel transport of tangent vectors along the geodesic from ``start`` to ``end``, ``(..., n, n)``.
+
+    It preserves the metric's inner products. For ``"riemann"`` it is E V E^T with E = (end start^-1)^(1/2).
+    ``"wasserstein"`` has no closed form and is integrated adaptively, which is far slower.
+    """
+    geometry = _metric_named(metric)
+    vectors, a, b = as_matrix_batches({"V": V, "start": start, "end": end})
+    a, b = (
+        geometry.represent(a, negative_slack(start), "start"),
+        geometry.represent(b, negative_slack(end), "end"),
+    )
+    return geometry.transport(symmetric_part(finite(vectors, "V")), a, b)
 
 
 @opaque(lambda weights: like_first(weights[..., :1]))
@@ -152,9 +138,9 @@ def mean(
     ``X`` is ``(..., n, n)``, and a negative ``dim`` counts from its end, so -3 is the last batch dimension.
     ``weights`` are non-negative, of shape ``(X.shape[dim],)`` or ``X.shape[:-2]``, and need not sum to one.
 
-    ``"logeuclid"`` is exp(sum_k w_k log X_k), which meets any tolerance at once. ``"riemann"`` iterates
-    until it is within distance ``tol`` of the true mean: by default 1e-11 in float64 and 1e-5 in float32,
-    or as near as rounding allows. A RuntimeWarning tells if it stops short.
+    ``"riemann"`` iterates until it is within distance ``tol`` of the true mean, and ``"wasserstein"`` until
+    its step is under ``tol`` sqrt(tr M): by default 1e-11 in float64 and 1e-5 in float32, or as near as
+    rounding allows. A RuntimeWarning tells if either stops short. The other means have closed forms.
     """
     geometry, matrices = _metric_named(metric), as_matrices(X, "X")
     axis = dim + matrices.ndim if dim < 0 else dim

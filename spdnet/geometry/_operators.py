@@ -11,6 +11,11 @@ from torch.autograd import forward_ad
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LIBRARY = torch.library.Library("spdnet", "FRAGMENT")
+# torch.compile cannot trace a Function that defines a forward-mode rule.
+_REVERSE_ONLY = (
+    "spdnet.geometry differentiates in reverse mode only. Use torch.func.jacrev for jacfwd, "
+    "jacrev(jacrev(f)) for hessian, and torch.autograd.functional.jvp for jvp."
+)
 
 
 def full_precision(function: F) -> F:
@@ -69,12 +74,19 @@ def is_differentiated(*tensors: Tensor) -> bool:
 
 def call(function: Any, *args: Any) -> Any:
     """``function.apply(*args)``, without the signature binding that dominates a call on a small batch."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling():
+        return function.apply(*args)
+    if forward_ad._current_level >= 0:
+        try:
+            return function.apply(*args)
+        except NotImplementedError as error:
+            raise NotImplementedError(_REVERSE_ONLY) from error
+    if torch._C._are_functorch_transforms_active():
         return function.apply(*args)
     return super(torch.autograd.Function, function).apply(*args)
 
 
-class FinalDerivative(torch.autograd.Function):
+class _FinalDerivative(torch.autograd.Function):
     """``compute(*tensors)`` as a derivative that refuses, not misreports, being differentiated further."""
 
     generate_vmap_rule = True
@@ -90,3 +102,11 @@ class FinalDerivative(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> None:
         raise NotImplementedError(ctx.message)
+
+
+def final_derivative(message: str, compute: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """``compute(*tensors)``, which raises ``message`` if it is differentiated."""
+    # A compiled graph refuses a second backward pass by itself.
+    if torch.compiler.is_compiling():
+        return compute(*tensors)
+    return _FinalDerivative.apply(message, compute, *tensors)

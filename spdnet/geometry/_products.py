@@ -68,3 +68,20 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     if is_differentiated(lower, right):
         return call(_SolveLower, lower, right)
     return _SolveLower.forward(lower, right)
+
+
+def weighted_sum(matrices: Tensor, weights: Tensor) -> Tensor:
+    """sum_k w_k X_k for matrices ``(..., k, n, n)`` and weights ``(..., k)``."""
+    return (weights[..., None, None] * matrices).sum(-3)
+
+
+def peak(matrices: Tensor) -> Tensor:
+    """The largest magnitude ``(..., 1, 1)`` in each matrix, or 1 for zero, as a constant to scale by."""
+    largest = matrices.detach().abs().amax((-2, -1), keepdim=True)
+    return torch.where(largest > 0, largest, 1.0)
+
+
+def frobenius_norm(matrices: Tensor) -> Tensor:
+    """The norm ``(...)``, without squares that overflow or vanish."""
+    size = peak(matrices)
+    return torch.linalg.matrix_norm(matrices / size) * size[..., 0, 0]

@@ -14,7 +14,7 @@ from spdnet._errors import InputError
 from spdnet.geometry._checks import as_coefficients, as_matrices, negative_slack
 from spdnet.geometry._derivatives import second_derivative
 from spdnet.geometry._dispatch import apply_function, differentiate_function
-from spdnet.geometry._operators import FinalDerivative, call, is_differentiated
+from spdnet.geometry._operators import call, final_derivative, is_differentiated
 from spdnet.geometry._products import gram, product
 from spdnet.geometry._scalar import EXP, LOG, POWER, ScalarFunction
 
@@ -42,11 +42,7 @@ class _Spectral(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor | None, *_: Tensor) -> tuple[Tensor | None, ...]:
         if gradient is not None:
             matrices, spectrum, basis = ctx.saved_tensors
-            function: ScalarFunction = ctx.function
-            if is_differentiated(gradient, matrices):
-                gradient = call(_Derivative, gradient, matrices, spectrum, basis, function, True)
-            else:
-                gradient = differentiate_function(gradient, spectrum, basis, *function, True)
+            gradient = _derivative(gradient, matrices, spectrum, basis, ctx.function, True)
         return gradient, None, None, None, None
 
 
@@ -70,8 +66,8 @@ class _Derivative(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         direction, matrices, spectrum, basis = ctx.saved_tensors
         function = ctx.function
-        of_direction = call(_Derivative, gradient, matrices, spectrum, basis, function, not ctx.adjoint)
-        of_matrices = FinalDerivative.apply(
+        of_direction = _derivative(gradient, matrices, spectrum, basis, function, not ctx.adjoint)
+        of_matrices = final_derivative(
             "Spectral functions have first and second derivatives only.",
             lambda _, g, h, w, b: second_derivative(g, h, w, b, function),
             matrices,
@@ -80,6 +76,19 @@ class _Derivative(torch.autograd.Function):
             basis,
         )
         return of_direction, of_matrices, None, None, None, None
+
+
+def _derivative(
+    direction: Tensor,
+    matrices: Tensor,
+    spectrum: Tensor,
+    basis: Tensor,
+    function: ScalarFunction,
+    adjoint: bool,
+) -> Tensor:
+    if is_differentiated(direction, matrices):
+        return call(_Derivative, direction, matrices, spectrum, basis, function, adjoint)
+    return differentiate_function(direction, spectrum, basis, *function, adjoint)
 
 
 def _settled(function: ScalarFunction, slack: float) -> tuple[ScalarFunction, float]:
@@ -96,6 +105,14 @@ def spectral(X: Tensor, function: ScalarFunction, slack: float, name: str = "X")
     if is_differentiated(matrices):
         return call(_Spectral, matrices, None, *_settled(function, slack), name)[0]
     return apply_function(matrices, *function, slack, name, False, False)[0]
+
+
+def differential(matrices: Tensor, direction: Tensor, function: ScalarFunction) -> Tensor:
+    """Df(X)[V], for matrices that are already checked and directions that broadcast with them."""
+    function, slack = _settled(function, math.inf)
+    _, spectrum, basis = apply_function(matrices.detach(), *function, slack, "base", False, True)
+    direction, matrices, basis = torch.broadcast_tensors(direction, matrices, basis)
+    return _derivative(direction, matrices, spectrum.expand(*basis.shape[:-2], -1), basis, function, False)
 
 
 def log_of_gram(factors: Tensor) -> Tensor:

@@ -1,0 +1,87 @@
+"""Tell whether matrices are SPD, and draw some that are."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet.geometry._checks import as_matrices, first_flagged, negative_slack, require_finite, symmetric_part
+from spdnet.geometry._operators import full_precision
+from spdnet.geometry._products import peak
+from spdnet.geometry._scalar import NOISE_EPSILONS
+
+
+@full_precision
+def check_spd(X: Tensor) -> None:
+    """Raise an ``InputError`` that says which of the matrices ``(..., n, n)`` is not SPD, and why.
+
+    Stricter than the other functions, it also refuses matrices that are singular within rounding. That is
+    judged at unit diagonal, so channels in different units pass.
+    """
+    matrices, slack = as_matrices(X, "X").detach(), negative_slack(X)
+    require_finite(matrices, "X")
+    size = peak(matrices)
+    unit = matrices / size
+    skew = (unit - unit.mT).amax((-2, -1))
+    if (skew > slack).any():
+        index, label = first_flagged(skew > slack, "X")
+        raise InputError(
+            f"{label} is not symmetric: it differs from its transpose by {skew[index]:.3g} of its largest "
+            "entry. If rounding did that, pass (X + X.mT) / 2."
+        )
+    roots = unit.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    roots = torch.where(roots > 0, roots, 1.0)
+    balanced = torch.linalg.eigvalsh((unit / roots.unsqueeze(-1) / roots.unsqueeze(-2)).clamp(-2, 2))
+    negligible = balanced <= NOISE_EPSILONS * torch.finfo(unit.dtype).eps * balanced[..., -1:]
+    if not negligible.any():
+        return
+    index, label = first_flagged(negligible.any(-1), "X")
+    low, high = (torch.linalg.eigvalsh(unit[index]) * size[index][0]).aminmax()
+    if low < -slack * high:
+        raise InputError(
+            f"{label} is not positive definite: its eigenvalues run from {low:.3g} to {high:.3g}. "
+            "Pass covariance matrices, or map tangent vectors back with exp_map."
+        )
+    raise InputError(
+        f"{label} is singular: its rank in {unit.dtype} is {int((~negligible[index]).sum())} of "
+        f"{unit.shape[-1]}. A flat channel, an average reference or too few samples does that. Use shrink."
+    )
+
+
+def random_spd(
+    n: int,
+    batch_shape: int | Sequence[int] = (),
+    *,
+    condition: float = 10.0,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Tensor:
+    """Random SPD matrices ``(*batch_shape, n, n)`` of the given condition number.
+
+    Eigenvectors are uniform. The extreme eigenvalues are condition^(-1/2) and condition^(1/2), and the
+    others are log-uniform between them, as is the one eigenvalue where n = 1.
+    """
+    batch = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
+    dtype = dtype or torch.get_default_dtype()
+    if not all(isinstance(size, int) and size >= 0 for size in (n, *batch)) or n < 1:
+        raise InputError(f"random_spd needs whole numbers n >= 1 and batch_shape >= 0, not {n} and {batch}.")
+    if dtype not in (torch.float32, torch.float64):
+        raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
+    limit = 1 / (4 * NOISE_EPSILONS * torch.finfo(dtype).eps)
+    if not 1 <= condition <= limit:
+        raise InputError(f"condition must be from 1 to {limit:.2g}, the most {dtype} holds, not {condition}.")
+    source = device if generator is None else generator.device
+    noise = torch.randn(*batch, n, n, generator=generator, dtype=dtype, device=source)
+    positions = torch.rand(*batch, 1, n, generator=generator, dtype=dtype, device=source)
+    if n > 1:
+        positions[..., 0], positions[..., -1] = 0.0, 1.0
+    return _compose(noise.to(device), ((positions.to(device) - 0.5) * math.log(condition)).exp())
+
+
+@full_precision
+def _compose(noise: Tensor, values: Tensor) -> Tensor:
+    vectors = torch.linalg.qr(noise).Q
+    return symmetric_part((vectors * values) @ vectors.mT)
