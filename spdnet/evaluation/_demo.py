@@ -19,5 +19,5 @@ def run_demo(out: Path) -> dict[str, Any]:
         models="spdtransnet,fgmdm,mdm",
         folds=3,
         out=out,
-        settings={"training.max_passes": 8},
+        settings={"max_passes": 10, "members": 1},
     )

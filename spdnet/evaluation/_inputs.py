@@ -26,13 +26,15 @@ class Inputs:
         if features.unscored == "cut" and not dataset.sequential:
             raise InputError("features.unscored=cut joins consecutive epochs, and this task has trials.")
         self.dataset, self.features, self.band = dataset, features, band
-        self.notes = [*features.notes(dataset.sfreq, band), *self._overhang_notes()]
+        self.notes = [*features.notes(dataset.sfreq, band, dataset.channels), *self._overhang_notes()]
         self._arrays: dict[int, np.ndarray] = {}
 
     @property
     def problem(self) -> Problem:
         shape = next(iter(self._arrays.values())).shape[1:]
-        return Problem(shape, len(self.dataset.classes), self.dataset.sfreq, self.dataset.mirror)
+        return Problem(
+            shape, len(self.dataset.classes), self.features.rate(self.dataset.sfreq), self.dataset.mirror
+        )
 
     def compute(self, progress: Callable[[float], None]) -> None:
         groups = defaultdict(list)
@@ -76,7 +78,7 @@ class Inputs:
             onsets = np.arange(len(starts)) * length / sfreq
         if self.band is not None:
             data = band_pass(data, sfreq, self.band)
-        return Signal(data, sfreq, onsets, duration, self.band)
+        return Signal(data, sfreq, onsets, duration, self.band, self.dataset.channels)
 
     def _overhang_notes(self) -> list[str]:
         first, last = self.features.extent(self.dataset.duration)

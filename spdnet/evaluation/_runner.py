@@ -16,7 +16,7 @@ from spdnet.evaluation._metrics import summarise
 from spdnet.evaluation._predictions import Predictions
 from spdnet.evaluation._run_folder import RunFolder
 from spdnet.evaluation._splits import Fold, Selection, Split, make_split
-from spdnet.training._learner import FitOptions, within
+from spdnet.training._learner import FitOptions
 from spdnet.training._recipe import Recipe
 
 
@@ -60,12 +60,8 @@ def run(config: Config, out: Path, display: Display) -> dict[str, Any]:
         results = []
         with display.progress(f"{label}: {len(split.folds)} folds") as progress:
             for number, fold in enumerate(split.folds):
-                options = FitOptions(
-                    _fold_seed(config.seed, number),
-                    folder.fresh_logs(label, number),
-                    notes,
-                    within(progress, number, len(split.folds)),
-                )
+                whole = FitOptions(config.seed, folder.fresh_logs(label, number).parent, notes, progress)
+                options = whole.for_step(f"fold-{number}", number, len(split.folds))
                 results.append(_run_fold(recipe, inputs[recipe.features], fold, options))
                 options.progress(1)
         predictions[label] = [result.test for result in results]
@@ -88,11 +84,6 @@ def _run_fold(recipe: Recipe, inputs: Inputs, fold: Fold, options: FitOptions) -
         return Predictions.of(dataset, inputs.usable(part), probabilities)
 
     return _FoldResult(predict(fold.test), predict(fold.validation) if recipe.training else None)
-
-
-def _fold_seed(seed: int, fold: int) -> int:
-    """A fold's result depends neither on the folds nor on the models that ran before it."""
-    return int(np.random.SeedSequence([seed, fold]).generate_state(1)[0])
 
 
 def _model_metrics(results: Sequence[_FoldResult], classes: Sequence[str]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What every kind of feature is computed from, and what it offers the runner."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
@@ -26,6 +26,15 @@ class Signal:
     duration: float
     passband: Band | None = None
     """The band that ``data`` has already been limited to."""
+    channels: tuple[str, ...] = ()
+    reference: tuple[float, float] | None = None
+    """The seconds from which z-scores, whitening and the like take their statistics; by default, all."""
+
+    @property
+    def reference_data(self) -> np.ndarray:
+        if self.reference is None:
+            return self.data
+        return self.data[:, round(self.reference[0] * self.sfreq) : round(self.reference[1] * self.sfreq)]
 
 
 class Features(Settings):
@@ -53,12 +62,16 @@ class Features(Settings):
         """The seconds, from an onset, that one example covers."""
         return self.span or (0.0, duration)
 
+    def rate(self, sfreq: float) -> float:
+        """The sampling rate that a model sees, given the recording's."""
+        return sfreq
+
     @abstractmethod
     def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
         """One array ``(examples, ...)`` for each of the signals of one ``scope``."""
 
     @abstractmethod
-    def notes(self, sfreq: float, passband: Band | None) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         """What a reader of the results must know: adapted bands, and any use of unlabelled test signal."""
 
     def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:

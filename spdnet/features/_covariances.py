@@ -1,6 +1,6 @@
 """One covariance per example and band: the input of the classical Riemannian classifiers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -26,14 +26,14 @@ class CovarianceFeatures(Features):
     recentre: bool = True
     """Whiten by the affine-invariant mean of each ``scope``."""
 
-    def notes(self, sfreq: float, passband: Band | None) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = usable_bands(self.bands, sfreq, passband)[1]
         use = "z-scored and whitened" if self.recentre else "z-scored"
         return [*notes, f"Each {self.scope}, held-out ones too, is {use} with its own unlabelled signal."]
 
     def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
         parts = [self._measure(signal) for signal in signals]
-        live = live_windows(torch.cat([part.flat for part in parts]))
+        live = live_windows(parts)
         bands = []
         for band in range(len(parts[0].scatter)):
             matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
@@ -49,4 +49,4 @@ class CovarianceFeatures(Features):
     def _measure(self, signal: Signal) -> Windows:
         first, last = self.extent(signal.duration)
         bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
-        return window_statistics(signal.data, signal.sfreq, bands, signal.onsets + first, last - first)
+        return window_statistics(signal, bands, signal.onsets + first, last - first)

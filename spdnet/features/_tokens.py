@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -66,7 +66,7 @@ class TokenFeatures(Features):
             raise ValueError("steps and baseline belong to statistic=mean; set steps=1 and baseline=null")
         return self
 
-    def notes(self, sfreq: float, passband: Band | None) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = usable_bands(self.bands, sfreq, passband)[1]
         if self.statistic == "potential" and passband:
             notes.append("Slow potentials are not used, as the band-pass has removed them.")
@@ -75,7 +75,7 @@ class TokenFeatures(Features):
 
     def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
         parts = [self._measure(signal) for signal in signals]
-        live = live_windows(torch.cat([part.windows.flat for part in parts]))
+        live = live_windows([part.windows for part in parts])
         bands = [self._band_tokens(parts, band, live) for band in range(len(parts[0].statistics))]
         pieces = torch.stack(bands).split([len(part.windows.flat) for part in parts], dim=1)
         return [
@@ -104,8 +104,7 @@ class TokenFeatures(Features):
         bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
         times = (signal.onsets[:, None] + first + self.window * np.arange(count)).ravel()
         windows = window_statistics(
-            signal.data,
-            signal.sfreq,
+            signal,
             bands,
             times,
             self.window,
@@ -114,9 +113,7 @@ class TokenFeatures(Features):
         )
         statistics = self._statistics(windows)
         if self.baseline:
-            before = window_statistics(
-                signal.data, signal.sfreq, bands, signal.onsets - self.baseline, self.baseline
-            )
+            before = window_statistics(signal, bands, signal.onsets - self.baseline, self.baseline)
             statistics = statistics - before.means.repeat_interleave(count, dim=1)
         if self.statistic == "potential":
             # What a filter leaves of them must not be whitened back up.

@@ -1,8 +1,11 @@
 """Reference matrices for whitening, safe against flat stretches and rank-deficient montages."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
+from spdnet.features._windows import Windows
 from spdnet.geometry import invsqrtm, mean
 
 _NULL = 1e-11  # A direction with less than this share of the top variance holds rounding error only.
@@ -10,13 +13,14 @@ _RIDGE = 1e-13
 _MEAN_TOLERANCE = 1e-6  # Features are stored in float32.
 
 
-def live_windows(flat: Tensor) -> Tensor:
-    """Which windows may shape the reference, from ``flat`` of shape ``(windows, channels)``.
+def live_windows(parts: Sequence[Windows]) -> Tensor:
+    """Which windows may shape the reference.
 
     A flat window is almost infinitely far from the rest, so a few would drag a geometric mean anywhere.
     Channels that are flat for most of the time that the others are not do not disqualify a window.
     """
-    recording = ~flat.all(dim=1)
+    flat = torch.cat([part.flat for part in parts])
+    recording = ~flat.all(dim=1) & torch.cat([part.in_reference for part in parts])
     working = flat[recording].sum(dim=0) * 2 <= recording.sum()
     live = recording & ~flat[:, working].any(dim=1)
     return live if live.any() else torch.ones_like(live)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ from torch import Tensor
 from spdnet._errors import InputError
 from spdnet.features import _window_kernel as kernel
 from spdnet.features._bands import design_bank
-from spdnet.features._base import Band
+from spdnet.features._base import Band, Signal
 from spdnet.geometry._covariance import oas_shrink
 
 Estimator = Literal["oas", "empirical"]
@@ -31,6 +31,8 @@ class Windows:
     ranges: Tensor
     flat: Tensor
     """``(windows, channels)``: where the unfiltered signal is constant."""
+    in_reference: Tensor
+    """``(windows,)``: which lie in the signal's reference span."""
 
     def covariances(self, band: int, estimator: Estimator) -> Tensor:
         if estimator == "oas":
@@ -56,8 +58,7 @@ def z_score_terms(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def window_statistics(
-    data: np.ndarray,
-    sfreq: float,
+    signal: Signal,
     bands: Sequence[Band | None],
     times: np.ndarray,
     seconds: float,
@@ -69,6 +70,7 @@ def window_statistics(
 
     A window that would leave the signal is moved inside it. Windows may overlap and come in any order.
     """
+    data, sfreq = signal.data, signal.sfreq
     length = round(seconds * sfreq)
     if not max(2, steps) <= length <= data.shape[1]:
         raise InputError(
@@ -76,7 +78,7 @@ def window_statistics(
             f"to the signal's {data.shape[1]}. Choose another window length."
         )
     data = np.ascontiguousarray(data, dtype=np.float32 if data.dtype == np.float32 else np.float64)
-    centres, gains = z_score_terms(data)
+    centres, gains = z_score_terms(replace(signal, data=data).reference_data)
     wanted = np.rint(times * sfreq).astype(np.int64).clip(0, data.shape[1] - length)
     starts, order = np.unique(wanted, return_inverse=True)
     bank = design_bank(bands, sfreq)
@@ -100,7 +102,6 @@ def window_statistics(
         list(pool.map(run, np.array_split(np.arange(len(bands)), threads)))
     if not np.array_equal(starts, wanted):
         outputs = [output[:, order] for output in outputs]
-    scatter, means, ranges = map(torch.from_numpy, outputs)
-    return Windows(
-        length, scatter, means, ranges, torch.from_numpy(kernel.flat_windows(data, wanted, length))
-    )
+    first, last = signal.reference or (-np.inf, np.inf)
+    outputs += [kernel.flat_windows(data, wanted, length), (times >= first) & (times < last)]
+    return Windows(length, *map(torch.from_numpy, outputs))

@@ -29,12 +29,13 @@ SPDTRANSNET = ModelSpec(
     _build,
     {
         "sleep": {
-            "features": {"kind": "tokens"},
-            "model": {**_SMALL, "context": 2, "merged_windows": 30, "pooled_tokens": 7},
+            "features": {"kind": "tokens", "window": 2.0, "statistic": "range", "alpha": 1.0},
+            "model": {**_SMALL, "context": 3, "merged_windows": 15, "pooled_tokens": 7},
             "training": {
                 "run_length": 10,
                 "batch_size": 3,
-                "max_passes": 15,
+                "max_passes": 20,
+                "members": 3,
                 "keep": "last",
                 "learning_rate": 3e-3,
             },

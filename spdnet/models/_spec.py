@@ -25,7 +25,14 @@ class ModelSpec:
 
     A ``network`` is a module with ``context = (before, after)``, whose ``forward(x, present)`` takes
     ``(batch, before + n + after, *input_shape)`` and a mask that is false on padding, and returns logits
-    ``(batch, n, n_outputs)``. An ``estimator`` is a scikit-learn classifier with ``predict_proba``.
+    ``(batch, n, n_outputs)``. An ``estimator`` is a scikit-learn classifier with ``predict_proba``, whose
+    fitted state is its array attributes that end in an underscore.
+
+    A network may also have:
+
+    - ``sequence_length``: it reads runs of at most that many examples as a whole, and has no context;
+    - ``prepare()``: called before fitting, though not when a saved model is loaded;
+    - ``pretraining_network()``: a network, sharing its parameters, that ``training.pretraining`` fits first.
     """
 
     kind: Literal["network", "estimator"]
@@ -33,3 +40,5 @@ class ModelSpec:
     build: Callable[[Problem, Any], Any]
     presets: Mapping[str, Mapping[str, Any]]
     """Task family -> values for the sections ``features``, ``model`` and, for networks, ``training``."""
+    notes: Callable[[Any], list[str]] = lambda settings: []
+    """What a reader of the results must know about the model, given its settings."""

@@ -68,9 +68,9 @@ def _tile(part: Sequence[Examples], length: int, offsets: Sequence[int]) -> list
 class EvaluationBatches:
     """Every example once, in order. With context, a run is a whole sequence, so nothing is encoded twice."""
 
-    def __init__(self, part: Sequence[Examples], context: Context) -> None:
+    def __init__(self, part: Sequence[Examples], context: Context, length: int | None = None) -> None:
         self.part, self.context = part, context
-        length = max(map(len, part)) if any(context) else _EVALUATION_BATCH
+        length = length or (max(map(len, part)) if any(context) else _EVALUATION_BATCH)
         self.runs = _tile(part, length, [0] * len(part))
 
     def __len__(self) -> int:

@@ -1,12 +1,11 @@
 """Averaging several fits of one model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from spdnet.training._examples import Examples
-from spdnet.training._learner import FitOptions, Learner, within
+from spdnet.training._learner import FitOptions, Learner, State
 
 
 class EnsembleLearner:
@@ -17,13 +16,18 @@ class EnsembleLearner:
 
     def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None:
         for number, member in enumerate(self.members):
-            own = replace(
-                options,
-                seed=options.seed + number,
-                logs=options.logs / f"member-{number}" if options.logs else None,
-                progress=within(options.progress, number, len(self.members)),
-            )
-            member.fit(train, validation, own)
+            member.fit(train, validation, options.for_step(f"member-{number}", number, len(self.members)))
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         return np.mean([member.predict_proba(part) for member in self.members], axis=0)
+
+    def state(self) -> State:
+        members = enumerate(self.members)
+        return {
+            f"{number}/{key}": array for number, member in members for key, array in member.state().items()
+        }
+
+    def restore(self, state: State) -> None:
+        for number, member in enumerate(self.members):
+            prefix = f"{number}/"
+            member.restore({key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)})

@@ -7,7 +7,7 @@ import numpy as np
 
 from spdnet.datasets._records import UNSCORED
 from spdnet.training._examples import Examples
-from spdnet.training._learner import FitOptions
+from spdnet.training._learner import FitOptions, State
 
 
 class EstimatorLearner:
@@ -27,3 +27,9 @@ class EstimatorLearner:
         probabilities = np.zeros((len(seen), self.n_classes))
         probabilities[:, self.estimator.classes_] = seen
         return probabilities
+
+    def state(self) -> State:
+        return {name: np.asarray(value) for name, value in vars(self.estimator).items() if name.endswith("_")}
+
+    def restore(self, state: State) -> None:
+        vars(self.estimator).update({name: value for name, value in state.items() if name.endswith("_")})

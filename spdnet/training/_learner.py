@@ -1,9 +1,9 @@
 """The interface behind which the runner meets every model."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -16,11 +16,20 @@ class FitOptions:
     logs: Path | None = None
     notes: Sequence[str] = ()
     progress: Callable[[float], None] = lambda share: None
+    warm: bool = False
+    """Continue from the learner's present state, rather than start anew."""
+
+    def for_step(self, name: str, step: int, steps: int) -> Self:
+        """The options for one of several fits that make up this one."""
+        return replace(
+            self,
+            seed=int(np.random.SeedSequence([self.seed, step]).generate_state(1)[0]),
+            logs=self.logs / name if self.logs else None,
+            progress=lambda share: self.progress((step + share) / steps),
+        )
 
 
-def within(progress: Callable[[float], None], step: int, steps: int) -> Callable[[float], None]:
-    """Report the progress of one of several steps as progress of the whole."""
-    return lambda share: progress((step + share) / steps)
+State = dict[str, np.ndarray]
 
 
 class Learner(Protocol):
@@ -28,3 +37,8 @@ class Learner(Protocol):
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         """Probabilities ``(examples, classes)`` for every row of ``part``, in order."""
+
+    def state(self) -> State:
+        """Everything that was fitted."""
+
+    def restore(self, state: State) -> None: ...

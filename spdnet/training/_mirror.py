@@ -9,7 +9,7 @@ from spdnet.datasets._records import UNSCORED
 from spdnet.features._base import Features
 from spdnet.models._spec import Problem
 from spdnet.training._examples import Examples
-from spdnet.training._learner import FitOptions, Learner
+from spdnet.training._learner import FitOptions, Learner, State
 
 
 class MirroredLearner:
@@ -40,3 +40,9 @@ class MirroredLearner:
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         reflected = self.learner.predict_proba(self._images(part))[:, self.classes]
         return (self.learner.predict_proba(part) + reflected) / 2
+
+    def state(self) -> State:
+        return self.learner.state()
+
+    def restore(self, state: State) -> None:
+        self.learner.restore(state)

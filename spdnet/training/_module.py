@@ -1,6 +1,7 @@
 """The one Lightning module, which trains every network on every task."""
 
 import math
+from collections import defaultdict
 from typing import Any
 
 import torch
@@ -8,10 +9,11 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from spdnet._errors import InputError
+from spdnet._errors import InputError, unknown_name
 from spdnet.datasets._records import UNSCORED
 from spdnet.training._batches import Batch
 from spdnet.training._settings import TrainingSettings
+from spdnet.training._standardise import WithPreprocessing
 
 _DECAY_PER_PASS = 0.94
 
@@ -22,7 +24,11 @@ class Classifier(LightningModule):
     class_weights: Tensor
 
     def __init__(
-        self, network: nn.Module, settings: TrainingSettings, class_weights: Tensor, steps_per_pass: int
+        self,
+        network: WithPreprocessing,
+        settings: TrainingSettings,
+        class_weights: Tensor,
+        steps_per_pass: int,
     ) -> None:
         super().__init__()
         self.network, self.settings, self.steps_per_pass = network, settings, steps_per_pass
@@ -100,8 +106,7 @@ class Classifier(LightningModule):
     def configure_optimizers(self) -> Any:
         settings = self.settings
         optimiser = {"adamw": torch.optim.AdamW, "adam": torch.optim.Adam}[settings.optimiser](
-            self.network.parameters(),
-            lr=settings.learning_rate,
+            self._parameter_groups(),
             eps=settings.epsilon,
             weight_decay=settings.weight_decay,
             foreach=True,
@@ -109,9 +114,24 @@ class Classifier(LightningModule):
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimiser, self._rate_factor)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        rates = self.settings.learning_rates
+        named = dict(self.network.body.named_parameters())
+        for prefix in rates:
+            if not any(name.startswith(prefix) for name in named):
+                parts = dict.fromkeys(".".join(name.split(".")[:2]) for name in named)
+                raise unknown_name("parameter for training.learning_rates that starts with", prefix, parts)
+        groups = defaultdict(list)
+        for name, parameter in named.items():
+            prefix = max((prefix for prefix in rates if name.startswith(prefix)), key=len, default=None)
+            groups[self.settings.learning_rate if prefix is None else rates[prefix]].append(parameter)
+        return [{"params": parameters, "lr": rate} for rate, parameters in groups.items()]
+
     def _rate_factor(self, step: int) -> float:
         steps = self.settings.max_passes * self.steps_per_pass
         warmup = min(1.0, (step + 1) / max(self.settings.warmup * steps, 1))
         if self.settings.schedule == "exponential":
             return warmup * _DECAY_PER_PASS ** (step // self.steps_per_pass)
+        if self.settings.schedule == "constant":
+            return warmup
         return warmup * (1 + math.cos(math.pi * step / steps)) / 2

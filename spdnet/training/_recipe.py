@@ -77,6 +77,7 @@ class Recipe:
         )
 
     def notes(self, can_mirror: bool) -> list[str]:
+        notes = model_spec(self.name).notes(self.model)
         if self.training and self.training.mirror and not can_mirror:
-            return ["No mirror images are used: these channels or classes have no left-right counterparts."]
-        return []
+            return [*notes, "No mirror images are used: the channels or classes have no left-right twins."]
+        return notes

@@ -1,10 +1,11 @@
 """How a network is trained."""
 
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 
-from spdnet._settings import Settings
+from spdnet._settings import Settings, checked
 
 
 class TrainingSettings(Settings):
@@ -27,10 +28,12 @@ class TrainingSettings(Settings):
 
     optimiser: Literal["adamw", "adam"] = "adamw"
     learning_rate: float = Field(1e-3, gt=0)
+    learning_rates: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    """Rates for the parameters whose names start with a key; 0 freezes them."""
     weight_decay: float = Field(0.01, ge=0)
     epsilon: float = Field(1e-8, gt=0)
     gradient_clip: float | None = Field(1.0, gt=0)
-    schedule: Literal["cosine", "exponential"] = "cosine"
+    schedule: Literal["cosine", "exponential", "constant"] = "cosine"
     warmup: float = Field(0.05, ge=0, lt=1)
     """Share of all steps."""
     average: float = Field(0.0, ge=0, lt=1)
@@ -43,6 +46,20 @@ class TrainingSettings(Settings):
     patience: int = Field(10, ge=1)
     """Validations without improvement before training stops."""
     accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+    pretraining: dict[str, Any] | None = None
+    """Changes to these settings for a first stage, in the networks that have one."""
+
+    def changed(self, changes: Mapping[str, Any], prefix: str) -> Self:
+        """The settings of another stage of training."""
+        return checked(
+            type(self), self.model_dump() | {"pretraining": None, "learning_rates": {}, **changes}, prefix
+        )
+
+    @model_validator(mode="after")
+    def _first_stage_is_valid(self) -> Self:
+        if self.pretraining is not None:
+            self.changed(self.pretraining, "training.pretraining.")
+        return self
 
     @model_validator(mode="after")
     def _oversampling_draws_single_examples(self) -> Self:

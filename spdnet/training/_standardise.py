@@ -1,6 +1,7 @@
 """Z-scoring of a network's inputs with training statistics, which are saved with its weights."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,3 +42,16 @@ class Standardise(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return ((inputs - self.centre) * self.gain).clamp_(-_LIMIT, _LIMIT)
+
+
+class WithPreprocessing(nn.Module):
+    """A model's network, ``body``, behind what the training settings put before it."""
+
+    def __init__(self, preprocess: nn.Module, body: Any) -> None:
+        super().__init__()
+        self.preprocess, self.body = preprocess, body
+        self.context: tuple[int, int] = body.context
+        self.sequence_length: int | None = getattr(body, "sequence_length", None)
+
+    def forward(self, inputs: Tensor, present: Tensor) -> Tensor:
+        return self.body(self.preprocess(inputs), present)
