@@ -13,6 +13,10 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
 
+    def inactive(self) -> dict[str, str]:
+        """The fields that have no effect at present, each with the setting that switches it off."""
+        return {}
+
 
 _Group = TypeVar("_Group", bound=Settings)
 

@@ -41,6 +41,8 @@ def cross_validate(
     names = [name.lower() for name in _listed(models)]
     if not names or len(set(names)) < len(names):
         raise InputError(f"--model must name one model or more, each once, not {models!r}.")
+    settings = dict(settings or {})
+    size = settings.pop("size", "full")
     chosen = {"channels": channels, "runs": runs}
     config = Config.resolve(
         {
@@ -50,7 +52,7 @@ def cross_validate(
             "task": {"name": task.lower()}
             | {key: _listed(items) for key, items in chosen.items() if items is not None},
             "split": {"folds": folds, "blocks": blocks},
-            "models": {name: {} for name in names},
+            "models": {name: {"size": size} for name in names},
         }
     )
     return run(config.changed(settings or {}), Path(out), Display(verbose))

@@ -61,7 +61,8 @@ class Config:
         models = {}
         for label, entry in document.models.items():
             name, sections = _take_name(entry, default=label)
-            models[label] = Recipe.resolve(name, task.family, sections)
+            size = sections.pop("size", "full")
+            models[label] = Recipe.resolve(name, task.family, sections, size)
         return cls(
             document.data.absolute(),
             document.seed,

@@ -28,6 +28,8 @@ class CovarianceFeatures(Features):
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = usable_bands(self.bands, sfreq, passband)[1]
+        if self.unit_trace and len(channels) == 1:
+            notes.append("Covariances are not divided by their trace, which would erase a single channel.")
         use = "z-scored and whitened" if self.recentre else "z-scored"
         return [*notes, f"Each {self.scope}, held-out ones too, is {use} with its own unlabelled signal."]
 
@@ -37,7 +39,7 @@ class CovarianceFeatures(Features):
         bands = []
         for band in range(len(parts[0].scatter)):
             matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
-            if self.unit_trace:
+            if self.unit_trace and matrices.shape[-1] > 1:
                 matrices = matrices / matrices.diagonal(dim1=-2, dim2=-1).sum(dim=-1)[:, None, None]
             if self.recentre:
                 matrices = whiten(matrices, affine_invariant_reference(matrices, live))

@@ -66,6 +66,11 @@ class TokenFeatures(Features):
             raise ValueError("steps and baseline belong to statistic=mean; set steps=1 and baseline=null")
         return self
 
+    def inactive(self) -> dict[str, str]:
+        reason = f"statistic={self.statistic}"
+        unused = {"zeros": ["alpha"], "none": ["alpha", "order"]}.get(self.statistic, [])
+        return dict.fromkeys(unused, reason)
+
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = usable_bands(self.bands, sfreq, passband)[1]
         if self.statistic == "potential" and passband:

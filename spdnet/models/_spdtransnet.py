@@ -30,7 +30,7 @@ SPDTRANSNET = ModelSpec(
     {
         "sleep": {
             "features": {"kind": "tokens", "window": 2.0, "statistic": "range", "alpha": 1.0},
-            "model": {**_SMALL, "context": 3, "merged_windows": 15, "pooled_tokens": 7},
+            "model": {**_SMALL, "context": 3, "merged_windows": 15, "pooled_tokens": None},
             "training": {
                 "run_length": 10,
                 "batch_size": 3,
@@ -52,10 +52,11 @@ SPDTRANSNET = ModelSpec(
                 "order": "inverse",
                 "alpha": 0.5,
             },
-            "model": {**_SMALL, "context": 0, "pooled_tokens": 30},
+            "model": {**_SMALL, "context": 0, "pooled_tokens": None},
             "training": {"batch_size": 32, "max_passes": 10, "mirror": True},
         },
     },
+    smoke={"training": {"members": 1}},
 )
 
 PUBLISHED = ModelSpec(
@@ -94,5 +95,22 @@ PUBLISHED = ModelSpec(
                 "max_hours": 19.5,
             },
         }
+    },
+    smoke={
+        "model": {"side": 3, "feedforward": 6, "classifier_width": 6}
+        | {"intra_layers": 1, "intra_heads": 1, "inter_layers": 1, "inter_heads": 1},
+        "training": {"balance": "weights", "run_length": 32, "batch_size": 1},
+    },
+    small={
+        "model": {
+            "side": 8,
+            "feedforward": 78,
+            "classifier_width": 66,
+            "context": 2,
+            "attention_dropout": 0.0,
+        }
+        | {"intra_layers": 1, "intra_heads": 1, "inter_layers": 1, "inter_heads": 1},
+        "training": {"balance": "weights", "run_length": 10, "batch_size": 3, "edges": "mask"}
+        | {"learning_rate": 3e-3, "max_passes": 20, "validations_per_pass": 1},
     },
 )

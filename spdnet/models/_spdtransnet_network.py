@@ -31,7 +31,7 @@ class SPDTransNetSettings(Settings):
     intra_heads: int = Field(9, ge=1, le=128, description="Attention heads within an epoch.")
     inter_layers: int = Field(4, ge=1, le=64, description="Layers of the encoder across epochs.")
     inter_heads: int = Field(3, ge=1, le=128, description="Attention heads across epochs.")
-    pooled_tokens: int = Field(10, ge=1, description="Tokens that summarise an epoch.")
+    pooled_tokens: int | None = Field(10, ge=1, description="Tokens that summarise an epoch; None keeps all.")
     context: int = Field(10, ge=0, le=256, description="Epochs seen on each side of the one to label.")
     classifier_width: int = Field(1035, ge=1, le=16384, description="Width of the classifier's two layers.")
     dropout: float = Field(0.1, ge=0, lt=1, description="Dropout everywhere but on attention maps.")
@@ -68,7 +68,7 @@ class SPDTransNet(nn.Module):
                 "of an epoch. Set it to a divisor."
             )
         length, size = bands * windows // settings.merged_windows, triangle_size(settings.side)
-        pooled, width = settings.pooled_tokens, settings.classifier_width
+        pooled, width = settings.pooled_tokens or length, settings.classifier_width
         if pooled > length:
             raise InputError(
                 f"pooled_tokens is {pooled}, but an epoch has only {length} tokens ({bands} bands "
@@ -137,7 +137,7 @@ class SPDTransNet(nn.Module):
 
     def _read_context(self, summaries: Tensor, rows: Tensor, absent: Tensor) -> Tensor:
         """Encode windows of ``summaries``, given by ``(windows, span)`` rows, and keep their centres."""
-        pooled, context = self.settings.pooled_tokens, self.settings.context
+        pooled, context = len(self.groups), self.settings.context
         centre = slice(context * pooled, (context + 1) * pooled)
         step = self._chunk_size(rows.shape[1] * pooled, self.settings.inter_heads, summaries.device)
         centres = []

@@ -1,7 +1,7 @@
 """How a model describes itself to the runner."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from spdnet._settings import Settings
@@ -42,3 +42,7 @@ class ModelSpec:
     """Task family -> values for the sections ``features``, ``model`` and, for networks, ``training``."""
     notes: Callable[[Any], list[str]] = lambda settings: []
     """What a reader of the results must know about the model, given its settings."""
+    smoke: Mapping[str, Any] = field(default_factory=dict)
+    """Changes to the sections that shrink the model until it only proves that it runs."""
+    small: Mapping[str, Any] | None = None
+    """Changes to the sections that make it trainable on a CPU, where its presets are not."""

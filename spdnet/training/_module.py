@@ -123,8 +123,8 @@ class Classifier(LightningModule):
                 raise unknown_name("parameter for training.learning_rates that starts with", prefix, parts)
         groups = defaultdict(list)
         for name, parameter in named.items():
-            prefix = max((prefix for prefix in rates if name.startswith(prefix)), key=len, default=None)
-            groups[self.settings.learning_rate if prefix is None else rates[prefix]].append(parameter)
+            longest = max(filter(name.startswith, rates), key=len, default="")
+            groups[rates.get(longest, self.settings.learning_rate)].append(parameter)
         return [{"params": parameters, "lr": rate} for rate, parameters in groups.items()]
 
     def _rate_factor(self, step: int) -> float:

@@ -27,7 +27,7 @@ class Recipe:
     training: TrainingSettings | None
 
     @classmethod
-    def resolve(cls, name: str, family: str, changes: Mapping[str, Any]) -> Self:
+    def resolve(cls, name: str, family: str, changes: Mapping[str, Any], size: str = "full") -> Self:
         """The preset of model ``name`` for a family of tasks, with ``changes`` to its sections."""
         spec = model_spec(name)
         if family not in spec.presets:
@@ -40,7 +40,9 @@ class Recipe:
                 raise unknown_name(f"section of the settings of {name} called", section, sections)
             if not isinstance(values, Mapping):
                 raise InputError(f"{name}.{section} must hold settings by name, not {values!r}.")
-        values = merged(spec.presets[family], changes)
+        if size not in ("full", "small"):
+            raise unknown_name("size", size, ("full", "small"))
+        values = merged(merged(spec.presets[family], (spec.small or {}) if size == "small" else {}), changes)
         kind = spec.presets[family]["features"]["kind"]
         return cls(
             name,
@@ -60,6 +62,21 @@ class Recipe:
         return {"name": self.name} | {
             key: group.model_dump(mode="json") for key, group in self.sections.items()
         }
+
+    def shrunk(self, family: str) -> Self:
+        """The same recipe, cut down until it only proves that it runs."""
+        values = self.dump()
+        del values["name"]
+        if self.training:
+            brief = {"max_passes": 1, "validations_per_pass": 1}
+            values = merged(
+                values, {"training": brief | {"pretraining": self.training.pretraining and brief}}
+            )
+        return self.resolve(self.name, family, merged(values, model_spec(self.name).smoke))
+
+    def check(self, problem: Problem) -> None:
+        """Raise now what building the model would raise later."""
+        model_spec(self.name).build(problem, self.model)
 
     def learner(self, problem: Problem) -> Learner:
         build = partial(model_spec(self.name).build, problem, self.model)

@@ -12,7 +12,7 @@ class TrainingSettings(Settings):
     max_passes: int = Field(30, ge=1)
     members: int = Field(1, ge=1, le=100)
     """Networks trained from different seeds, whose probabilities are averaged."""
-    max_hours: float | None = Field(None, gt=0)
+    max_hours: float | None = Field(None, gt=0, le=1e5)
     batch_size: int = Field(32, ge=1)
     """Runs in a batch."""
     run_length: int = Field(1, ge=1)
