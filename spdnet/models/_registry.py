@@ -9,6 +9,7 @@ from spdnet.models._spec import ModelSpec
 MODELS = {
     "spdtransnet": "_spdtransnet:SPDTRANSNET",
     "spdtransnet-published": "_spdtransnet:PUBLISHED",
+    "spdnet": "_spdnet:SPDNET",
     "mdm": "_riemannian:MDM_SPEC",
     "fgmdm": "_riemannian:FGMDM_SPEC",
     "tangent": "_riemannian:TANGENT_SPEC",

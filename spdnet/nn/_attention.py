@@ -1,7 +1,6 @@
 """Self-attention whose outputs are LogEuclidean means of its inputs, and the standard kind beside it."""
 
 import math
-from numbers import Real
 from typing import Any, Literal, get_args
 
 import torch
@@ -10,7 +9,7 @@ from torch.nn.functional import scaled_dot_product_attention
 
 from spdnet._errors import InputError, unknown_name
 from spdnet.geometry._vectors import triangle_size
-from spdnet.nn._checks import check_counts, check_tokens
+from spdnet.nn._checks import check_counts, check_fractions, check_tokens, finite_tokens
 from spdnet.nn._dropout import Dropout, keep_mask
 
 HeadWeights = Literal["simplex", "free"]
@@ -48,8 +47,7 @@ class SPDAttention(nn.Module):
         check_counts(p=p, n_heads=n_heads)
         if head_weights not in get_args(HeadWeights):
             raise unknown_name("head_weights option", head_weights, get_args(HeadWeights))
-        if not isinstance(dropout, float | Real) or not 0 <= float(dropout) < 1:
-            raise InputError(f"dropout is {dropout!r}. Give a probability of at least 0 and below 1.")
+        check_fractions(dropout=dropout)
         self.p, self.n_heads, self.head_weights = int(p), int(n_heads), head_weights
         self.query = _HeadProjection(self.p, self.n_heads, device=device, dtype=dtype)
         self.key = _HeadProjection(self.p, self.n_heads, device=device, dtype=dtype)
@@ -78,8 +76,8 @@ class SPDAttention(nn.Module):
         ``return_maps`` also returns the weights sum_i w_i A_i, ``(..., length, length)``.
         ``queries`` computes the outputs at those positions only.
         """
-        self._check(tokens, padding_mask)
-        tokens = _clear_padding(tokens, padding_mask)
+        self.check_input(tokens, padding_mask)
+        tokens = finite_tokens(clear_padding(tokens, padding_mask))
         scores = _scores(self.query(tokens[..., queries, :]), self.key(tokens))
         hidden = _hidden_keys(tokens, padding_mask, causal, queries)
         if hidden is None:
@@ -106,7 +104,7 @@ class SPDAttention(nn.Module):
         weights = weights.to(maps.dtype).expand(*maps.shape[:-3], 1, -1)
         return (weights @ maps.flatten(-2)).view(*maps.shape[:-3], *maps.shape[-2:])
 
-    def _check(self, tokens: Tensor, padding_mask: Tensor | None) -> None:
+    def check_input(self, tokens: Tensor, padding_mask: Tensor | None) -> None:
         check_tokens(tokens, self.p)
         if tokens.ndim < 2:
             raise InputError("tokens is a single token. Give a sequence, (..., length, p(p+1)/2).")
@@ -137,7 +135,7 @@ class ClassicAttention(nn.Module):
     def forward(
         self, tokens: Tensor, *, padding_mask: Tensor | None = None, queries: slice = slice(None)
     ) -> Tensor:
-        tokens = _clear_padding(tokens, padding_mask)
+        tokens = clear_padding(tokens, padding_mask)
         heads = scaled_dot_product_attention(
             self.query(tokens[..., queries, :]),
             self.key(tokens),
@@ -173,7 +171,7 @@ def _scores(query: Tensor, key: Tensor) -> Tensor:
     return (query.contiguous() * query.shape[-1] ** -0.5) @ key.contiguous().mT
 
 
-def _clear_padding(tokens: Tensor, padding_mask: Tensor | None) -> Tensor:
+def clear_padding(tokens: Tensor, padding_mask: Tensor | None) -> Tensor:
     """A weight of zero does not silence a NaN, so padding is replaced before anything reads it."""
     return tokens if padding_mask is None else torch.where(padding_mask.unsqueeze(-1), 0, tokens)
 

@@ -1,10 +1,13 @@
-"""Refusals that the layers share."""
+"""Checks that the layers share."""
 
-from numbers import Integral
+from numbers import Integral, Real
 
+import torch
 from torch import Tensor
 
 from spdnet._errors import InputError
+from spdnet.geometry._checks import as_matrices, finite, negative_slack
+from spdnet.geometry._cholesky import semidefinite
 from spdnet.geometry._vectors import triangle_size
 
 
@@ -12,6 +15,47 @@ def check_counts(**counts: object) -> None:
     for name, value in counts.items():
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
             raise InputError(f"{name} is {value!r}. Give a whole number of at least 1.")
+
+
+def check_fractions(**fractions: object) -> None:
+    for name, value in fractions.items():
+        if not isinstance(value, float | Real) or not 0 <= float(value) < 1:
+            raise InputError(f"{name} is {value!r}. Give a number of at least 0 and below 1.")
+
+
+def check_switches(**switches: object) -> None:
+    for name, value in switches.items():
+        if not isinstance(value, bool):
+            raise InputError(f"{name} is {value!r}. Give True or False.")
+
+
+def band_shape(n_bands: int | None) -> tuple[int, ...]:
+    """The leading shape of a layer's weights: one for each band, or one for all."""
+    if n_bands is None:
+        return ()
+    check_counts(n_bands=n_bands)
+    return (int(n_bands),)
+
+
+def can_update_buffers() -> bool:
+    """``torch.func`` transforms refuse side effects."""
+    return torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active()
+
+
+def checked_matrices(X: Tensor, shape: tuple[int, ...] = ()) -> Tensor:
+    """``X`` in at least single precision, if it is positive semi-definite and its shape ends in ``shape``."""
+    matrices = as_matrices(X, "X")
+    if shape and matrices.shape[-len(shape) :] != shape:
+        raise InputError(
+            f"X has shape {tuple(matrices.shape)}, but this layer is for (..., "
+            f"{', '.join([str(size) for size in shape])}). Build it with the sizes of your matrices."
+        )
+    return semidefinite(matrices, negative_slack(X), "X")
+
+
+def finite_tokens(tokens: Tensor) -> Tensor:
+    """``tokens``, unless one holds NaN or infinity."""
+    return finite(tokens.unsqueeze(-2), "tokens").squeeze(-2)
 
 
 def check_tokens(tokens: Tensor, side: int) -> None:

@@ -1,6 +1,7 @@
 """The position block and the post-norm Transformer encoder of SPDTransNet."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,20 +40,26 @@ class EncoderLayer(nn.Module):
     Takes ``(..., length, size)``, and returns the positions that ``queries`` selects.
     """
 
-    def __init__(self, attention: nn.Module, size: int, feedforward: int, dropout: float) -> None:
+    def __init__(
+        self, attention: nn.Module, size: int, feedforward: int, dropout: float, **factory: Any
+    ) -> None:
         super().__init__()
         self.attention = attention
-        self.attention_norm = nn.LayerNorm(size)
-        self.widen = nn.Linear(size, feedforward)
-        self.narrow = nn.Linear(feedforward, size)
-        self.feedforward_norm = nn.LayerNorm(size)
+        self.attention_norm = nn.LayerNorm(size, **factory)
+        self.widen = nn.Linear(size, feedforward, **factory)
+        self.narrow = nn.Linear(feedforward, size, **factory)
+        self.feedforward_norm = nn.LayerNorm(size, **factory)
         self.dropout = Dropout(dropout)
 
     def forward(
         self, tokens: Tensor, *, padding_mask: Tensor | None = None, queries: slice = slice(None)
     ) -> Tensor:
         attended = self.attention(tokens, padding_mask=padding_mask, queries=queries)
-        tokens = self.attention_norm(tokens[..., queries, :] + self.dropout(attended))
+        return self.update(tokens[..., queries, :], attended)
+
+    def update(self, tokens: Tensor, attended: Tensor) -> Tensor:
+        """All that follows the attention."""
+        tokens = self.attention_norm(tokens + self.dropout(attended))
         # On a matrix, an affine map returns no view, so autograd lets ReLU work in place without a copy.
         rows = tokens.flatten(0, -2)
         return self.feedforward_norm(rows + self.dropout(self._feed_forward(rows))).view_as(tokens)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.geometry._vectors import triangle_size
-from spdnet.nn._checks import check_counts, check_tokens
+from spdnet.nn._checks import check_counts, check_tokens, finite_tokens
 
 
 class TriangularLinear(nn.Linear):
@@ -29,7 +29,7 @@ class TriangularLinear(nn.Linear):
 
     def forward(self, tokens: Tensor) -> Tensor:
         check_tokens(tokens, self.m)
-        return super().forward(tokens)
+        return super().forward(finite_tokens(tokens))
 
     def extra_repr(self) -> str:
         return f"m={self.m}, p={self.p}, bias={self.bias is not None}"

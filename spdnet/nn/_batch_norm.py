@@ -1,0 +1,231 @@
+"""Batch normalisation under the affine-invariant metric."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from spdnet._errors import InputError
+from spdnet.geometry import expm, invsqrtm, mean, unvectorize
+from spdnet.geometry._cholesky import cholesky
+from spdnet.geometry._dispatch import like_first
+from spdnet.geometry._operators import opaque
+from spdnet.geometry._products import gram, product, solve_lower
+from spdnet.geometry._spectral import log_of_gram
+from spdnet.geometry._vectors import triangle_size
+from spdnet.nn._checks import band_shape, can_update_buffers, check_counts, check_switches, checked_matrices
+
+# A variance has no unit. One this small is that of equal matrices, and dividing by it magnifies rounding.
+_NO_VARIANCE = 1e-6
+_STATISTICS = ("running_mean", "running_variance", "batches_seen")
+
+
+class SPDBatchNorm(nn.Module):
+    """Give SPD matrices ``(..., n, n)`` a learned mean B and a learned dispersion s.
+
+    Computes B^(1/2) (G^(-1/2) X G^(-1/2))^(s / sqrt(v)) B^(1/2), where G is the affine-invariant mean over
+    all batch dimensions and v the mean squared distance to it. With ``dispersion=False`` the power is 1.
+    B = exp(unvectorize(``bias``)) and s = exp(``log_scale``), so no optimiser can leave the manifold.
+
+    Evaluation, and training on a single matrix, use running statistics. The k-th batch enters them with the
+    weight max(``momentum``, 1 / k), so they owe nothing to their initial values. Under ``torch.func``
+    transforms, which forbid side effects, they are not updated.
+
+    With ``n_bands``, input is ``(..., n_bands, n, n)`` and each band is normalised apart.
+    With ``per_subject``, each subject has its own G and v, while B and s are shared.
+
+    References: Brooks et al., "Riemannian batch normalization for SPD neural networks", 2019; Kobler et al.,
+    "SPD domain-specific batch normalization to crack interpretable unsupervised domain adaptation", 2022.
+    """
+
+    running_mean: Tensor
+    running_variance: Tensor
+    batches_seen: Tensor
+    subjects: Tensor
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        n_bands: int | None = None,
+        dispersion: bool = True,
+        per_subject: bool = False,
+        momentum: float = 0.1,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_counts(n=n)
+        check_switches(dispersion=dispersion, per_subject=per_subject)
+        if not isinstance(momentum, float | Real) or not 0 <= float(momentum) <= 1:
+            raise InputError(f"momentum is {momentum!r}. Give a number from 0, for a plain average, to 1.")
+        self.n, self.n_bands, self.per_subject, self.momentum = int(n), n_bands, per_subject, float(momentum)
+        bands, rows = band_shape(n_bands), (0,) if per_subject else ()
+        self._shape = (*bands, self.n, self.n)
+        like = torch.empty(0, device=device, dtype=dtype)
+        self.bias = nn.Parameter(like.new_empty((*bands, triangle_size(self.n))))
+        self.log_scale = nn.Parameter(like.new_empty((*bands, 1, 1))) if dispersion else None
+        self.register_buffer("running_mean", like.new_empty((*rows, *self._shape)))
+        self.register_buffer("running_variance", like.new_empty((*rows, *bands, 1, 1)))
+        self.register_buffer("batches_seen", like.new_empty(rows, dtype=torch.long))
+        if per_subject:
+            self.register_buffer("subjects", like.new_empty(0, dtype=torch.long))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        for parameter in self.parameters():
+            parameter.zero_()
+        if self.per_subject:
+            self._resize(0)
+        self.running_mean.zero_().diagonal(dim1=-2, dim2=-1).fill_(1)
+        self.running_variance.fill_(1)
+        self.batches_seen.zero_()
+
+    def forward(self, X: Tensor, subjects: Tensor | int | None = None) -> Tensor:
+        """With ``per_subject``, ``subjects`` is a whole number, or one for each of the leading dimensions."""
+        matrices = self._as_batch(X)
+        owners = self._owners(subjects, X.shape[: -len(self._shape)])
+        if len(matrices) == 0:
+            return matrices.reshape(X.shape)
+        factors = _factor(matrices)
+        if not self.training:
+            rows = ... if owners is None else _find_rows(owners[:, None] == self.subjects, owners)
+            logs, variance = self._by_running_statistics(factors, rows)
+        elif owners is None:
+            logs, variance = self._by_batch_statistics(matrices, factors, ...)
+        else:
+            logs, variance = self._by_subject_statistics(matrices, factors, owners)
+        if self.log_scale is not None:
+            logs = logs * (self.log_scale.exp() * torch.where(variance > _NO_VARIANCE, variance, 1.0).rsqrt())
+        root = expm(unvectorize(self.bias.to(logs.dtype)) / 2)
+        return gram(product(root, expm(logs / 2))).reshape(X.shape)
+
+    @torch.no_grad()
+    def adapt(self, X: Tensor, subjects: Tensor | int | None = None) -> None:
+        """Replace the running statistics, of ``subjects`` alone if given, by those of unlabelled ``X``."""
+        matrices = self._as_batch(X)
+        owners = self._owners(subjects, X.shape[: -len(self._shape)])
+        if len(matrices) == 0:
+            raise InputError(f"X has shape {tuple(X.shape)}: there is nothing to adapt to.")
+        for row, members in [(..., ...)] if owners is None else self._groups(owners):
+            centre = mean(matrices[members])
+            variance = _variance(_centred_logs(_factor(matrices[members]), centre))
+            self.batches_seen[row] = 0
+            self._track(row, centre, variance)
+
+    def _as_batch(self, X: Tensor) -> Tensor:
+        matrices = checked_matrices(X, self._shape).reshape(-1, *self._shape)
+        return matrices.to(torch.promote_types(matrices.dtype, self.bias.dtype))
+
+    def _owners(self, subjects: Tensor | int | None, batch: tuple[int, ...]) -> Tensor | None:
+        """The subject of each matrix of the flattened batch."""
+        if (subjects is not None) != self.per_subject:
+            raise InputError(
+                f"This layer has per_subject={self.per_subject}. Give subjects if, and only if, that is True."
+            )
+        if subjects is None:
+            return None
+        if isinstance(subjects, int | Integral):
+            subjects = torch.tensor(int(subjects))
+        if not isinstance(subjects, Tensor) or subjects.is_floating_point() or subjects.is_complex():
+            raise InputError("subjects must be a whole number, or a tensor of whole numbers.")
+        if subjects.shape != batch[: subjects.ndim]:
+            raise InputError(
+                f"subjects has shape {tuple(subjects.shape)}. Give the batch shape {tuple(batch)} of X, "
+                "or its leading dimensions."
+            )
+        padded = subjects.reshape((*subjects.shape, *[1] * (len(batch) - subjects.ndim)))
+        return padded.to(self.subjects).expand(batch).flatten()
+
+    def _by_running_statistics(self, factors: Tensor, rows: Any) -> tuple[Tensor, Tensor]:
+        # Copies, as a later batch may overwrite the buffers before this one's backward pass.
+        centre, variance = (
+            buffer[rows].to(factors.dtype, copy=True) for buffer in (self.running_mean, self.running_variance)
+        )
+        return _centred_logs(factors, centre), variance
+
+    def _by_batch_statistics(self, matrices: Tensor, factors: Tensor, row: Any) -> tuple[Tensor, Tensor]:
+        if len(matrices) == 1:
+            self._track(row, matrices[0], torch.zeros_like(matrices[0, ..., :1, :1]))
+            return self._by_running_statistics(factors, row)
+        centre = mean(matrices)
+        logs = _centred_logs(factors, centre)
+        variance = _variance(logs)
+        self._track(row, centre, variance)
+        return logs, variance
+
+    def _by_subject_statistics(self, matrices: Tensor, factors: Tensor, owners: Tensor) -> tuple[Tensor, ...]:
+        logs, variances = torch.zeros_like(matrices), torch.zeros_like(matrices[..., :1, :1])
+        for row, members in self._groups(owners):
+            logs[members], variances[members] = self._by_batch_statistics(
+                matrices[members], factors[members], row
+            )
+        return logs, variances
+
+    def _groups(self, owners: Tensor) -> list[tuple[Any, Any]]:
+        """Each subject's row in the buffers, added if it is new, and its places in the batch."""
+        known, present = self.subjects.tolist(), owners.unique().tolist()
+        if new := [subject for subject in present if subject not in known]:
+            known += new
+            self._resize(len(known))
+            self.subjects.copy_(torch.tensor(known))
+        return [(known.index(subject), (owners == subject).nonzero()[:, 0]) for subject in present]
+
+    @torch.no_grad()
+    def _track(self, row: Any, centre: Tensor, variance: Tensor) -> None:
+        if not can_update_buffers():
+            return
+        centre, seen = centre.detach(), self.batches_seen[row]
+        rate = (seen + 1).to(centre.dtype).reciprocal().clamp_min(self.momentum)
+        start = _factor(torch.where(seen > 0, self.running_mean[row].to(centre.dtype), centre))
+        shift = log_of_gram(solve_lower(start, _factor(centre)))
+        # The variance of a mixture includes that between its means, which is all that batches of one show.
+        earlier = self.running_variance[row] + rate * _variance(shift[None])
+        self.running_variance[row] = (1 - rate) * earlier + rate * variance
+        self.running_mean[row] = gram(product(start, expm(rate / 2 * shift)))
+        self.batches_seen[row] = seen + 1
+
+    @torch.inference_mode(False)
+    def _resize(self, count: int) -> None:
+        for name in (*_STATISTICS, "subjects"):
+            old = getattr(self, name)
+            new = old.new_zeros((count, *old.shape[1:]))
+            new[: len(old)] = old[:count]
+            setattr(self, name, new)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if self.per_subject and prefix + "subjects" in state:
+            self._resize(len(state[prefix + "subjects"]))
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+
+    def extra_repr(self) -> str:
+        return (
+            f"n={self.n}, n_bands={self.n_bands}, dispersion={self.log_scale is not None}, "
+            f"per_subject={self.per_subject}, momentum={self.momentum}"
+        )
+
+
+def _factor(checked: Tensor) -> Tensor:
+    return cholesky(checked, 1.0, "X")
+
+
+def _centred_logs(factors: Tensor, centre: Tensor) -> Tensor:
+    """log(G^(-1/2) X G^(-1/2)), from the Cholesky factors of X."""
+    return log_of_gram(product(invsqrtm(centre), factors))
+
+
+def _variance(logs: Tensor) -> Tensor:
+    return logs.square().sum((-2, -1), keepdim=True).mean(0)
+
+
+@opaque(lambda _, owners: like_first(owners))
+def _find_rows(matches: Tensor, owners: Tensor) -> Tensor:
+    """The column in which each row of ``matches`` is true."""
+    unknown = owners[~matches.any(-1)]
+    if len(unknown):
+        raise InputError(
+            f"Subject {int(unknown[0])} has no statistics. Call adapt with its matrices; it needs no labels."
+        )
+    return matches.long().argmax(-1)

@@ -1,0 +1,75 @@
+"""The bilinear layer of SPDNet."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from spdnet._errors import InputError
+from spdnet.geometry._checks import as_real, symmetric_part
+from spdnet.geometry._spectral import congruence
+from spdnet.nn._checks import band_shape, check_counts, checked_matrices
+from spdnet.nn._stiefel import orthonormalise, stiefel_parameter
+
+
+class BiMap(nn.Module):
+    """Compute Q^T X Q, from ``(..., n_in, n_in)`` to ``(..., n_out, n_out)``, where Q^T Q = I.
+
+    ``weight`` is a geoopt Stiefel parameter, ``(n_in, n_out)``, and Q is its Gram-Schmidt orthonormalisation.
+    Under geoopt's optimisers the two are equal. Under any other the weight drifts, and Q stays orthonormal.
+    With ``n_bands``, input is ``(..., n_bands, n_in, n_in)`` and each band has its own weight.
+
+    Reference: Huang and Van Gool, "A Riemannian network for SPD matrix learning", 2017.
+    """
+
+    def __init__(
+        self,
+        n_in: int,
+        n_out: int,
+        *,
+        n_bands: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_counts(n_in=n_in, n_out=n_out)
+        if n_out > n_in:
+            raise InputError(
+                f"n_out is {n_out} and n_in is {n_in}, so every output would be singular. "
+                "Give n_out <= n_in, or enlarge the matrices with Augment."
+            )
+        self.n_in, self.n_out, self.n_bands = int(n_in), int(n_out), n_bands
+        shape = (*band_shape(n_bands), self.n_in, self.n_out)
+        self.weight = stiefel_parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        self.weight.copy_(orthonormalise(torch.randn_like(as_real(self.weight, "weight"))))
+
+    @property
+    def projection(self) -> Tensor:
+        """Q, whose columns are the spatial filters."""
+        return orthonormalise(as_real(self.weight, "weight"))
+
+    def forward(self, X: Tensor) -> Tensor:
+        matrices = checked_matrices(X, (*self.weight.shape[:-1], self.n_in))
+        return symmetric_part(congruence(matrices, self.projection.mT))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._restore_manifold()
+        return self
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._restore_manifold()
+
+    def _restore_manifold(self) -> None:
+        """``to_empty`` and ``load_state_dict(assign=True)`` leave a plain parameter in the weight's place."""
+        if type(self.weight) is nn.Parameter:
+            self.weight = stiefel_parameter(self.weight, self.weight.requires_grad)
+
+    def extra_repr(self) -> str:
+        return f"n_in={self.n_in}, n_out={self.n_out}, n_bands={self.n_bands}"

@@ -1,0 +1,81 @@
+"""Layers from SPD matrices to SPD matrices that need no decomposition."""
+
+import math
+from numbers import Real
+
+import torch
+from torch import Tensor, nn
+
+from spdnet._errors import InputError
+from spdnet.geometry import augment
+from spdnet.geometry._checks import as_real
+from spdnet.nn._checks import check_fractions, checked_matrices
+
+
+def _identity_like(matrices: Tensor) -> Tensor:
+    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+
+
+def _mean_eigenvalue(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+
+
+class TraceNorm(nn.Module):
+    """Compute X / tr X on ``(..., n, n)``. A zero matrix gives I / n."""
+
+    def forward(self, X: Tensor) -> Tensor:
+        matrices = checked_matrices(X)
+        level = _mean_eigenvalue(matrices)
+        scaled = matrices / torch.where(level > 0, level, 1.0)
+        return torch.where(level > 0, scaled, _identity_like(matrices)) / matrices.shape[-1]
+
+
+class SPDDropout(nn.Module):
+    """In training, replace each channel of ``(..., n, n)``, with probability ``p``, by independent noise.
+
+    Computes D X D + (tr X / n) (I - D), where D is diagonal, zero at dropped channels and one elsewhere.
+    Eigenvalues stay within the range of those of X, and the expected trace is that of X.
+    """
+
+    def __init__(self, p: float = 0.1) -> None:
+        super().__init__()
+        check_fractions(p=p)
+        self.p = float(p)
+
+    def forward(self, X: Tensor) -> Tensor:
+        matrices = checked_matrices(X)
+        if not self.training or self.p == 0:
+            return matrices
+        kept = torch.rand((*matrices.shape[:-1], 1), device=matrices.device) >= self.p
+        return torch.where(kept & kept.mT, matrices, _mean_eigenvalue(matrices) * _identity_like(matrices))
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}"
+
+
+class Augment(nn.Module):
+    """Embed features A ``(..., n, k)`` in SPD matrices X ``(..., n, n)``, with a learned weight a.
+
+    Computes [[X + a^2 A A^T, a A], [a A^T, I]], ``(..., n + k, n + k)``. The weight starts at ``alpha``.
+    The block I has no unit, so X should have none either: whiten or normalise it first.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(alpha, float | Real) or not math.isfinite(alpha):
+            raise InputError(f"alpha is {alpha!r}. Give a finite number.")
+        self.initial_alpha = float(alpha)
+        self.alpha = nn.Parameter(torch.empty((), device=device, dtype=dtype))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        nn.init.constant_(self.alpha, self.initial_alpha)
+
+    def forward(self, X: Tensor, A: Tensor) -> Tensor:
+        return augment(checked_matrices(X), self.alpha * as_real(A, "A"))

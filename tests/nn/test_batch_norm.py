@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pyriemann.geometry.base import invsqrtm
+from pyriemann.geometry.mean import mean_riemann
+from torch.testing import assert_close
+
+from spdnet import InputError
+from spdnet.geometry import covariance, distance, expm, mean, unvectorize
+from spdnet.nn import SPDBatchNorm
+
+DOUBLE = {"dtype": torch.float64}
+IDENTITY = torch.eye(3, **DOUBLE)
+
+
+def subject(seed, *batch):
+    torch.manual_seed(seed)
+    mixing = IDENTITY + 0.3 * torch.randn(3, 3, **DOUBLE)
+    return covariance(mixing @ torch.randn(*batch, 3, 12, **DOUBLE))
+
+
+@given(seed=st.integers(0, 999), exponent=st.integers(-24, 12))
+def test_outputs_have_the_learned_mean_and_dispersion_and_one_batch_suffices(seed, exponent):
+    x, layer = 10.0**exponent * subject(seed, 3, 4, 2), SPDBatchNorm(3, n_bands=2, **DOUBLE)
+    for parameter in layer.parameters():
+        torch.nn.init.normal_(parameter, std=0.5)
+    result = layer(x)
+    bias, pooled = expm(unvectorize(layer.bias)), result.flatten(0, 1)
+    assert_close(mean(pooled), bias)
+    assert_close(distance(pooled, bias).square().mean(0).sqrt(), layer.log_scale.exp().flatten())
+    assert layer.running_mean.shape == (2, 3, 3)
+    assert_close(layer.eval()(x), result)
+
+
+def test_without_dispersion_it_is_pyriemanns_recentring():
+    x = subject(0, 9)
+    whitener = invsqrtm(mean_riemann(x.numpy(), tol=1e-12))
+    result = SPDBatchNorm(3, dispersion=False, **DOUBLE)(x).detach()
+    np.testing.assert_allclose(result, whitener @ x.numpy() @ whitener, atol=1e-8)
+
+
+@pytest.mark.parametrize("subjects", [None, torch.tensor([4, 1, 4, 1, 4])])
+def test_gradients_pass_through_the_batch_statistics(subjects):
+    layer = SPDBatchNorm(3, per_subject=subjects is not None, **DOUBLE)
+    for x in subject(0, 5), IDENTITY.repeat(5, 1, 1):
+        assert torch.autograd.gradcheck(
+            lambda x: layer(x + x.mT, subjects), x.requires_grad_(), fast_mode=True
+        )
+
+
+def test_batches_of_one_learn_the_statistics_of_the_stream():
+    x, layer = 1e-10 * subject(0, 100), SPDBatchNorm(3, momentum=0, **DOUBLE)
+    outputs = torch.stack([layer(matrix) for matrix in x])
+    assert distance(layer.running_mean, mean(x)) < 0.05
+    assert layer.running_variance.item() == pytest.approx(
+        distance(x, mean(x)).square().mean().item(), rel=0.05
+    )
+    assert 0.5 < distance(outputs[20:], IDENTITY).mean() < 1.5
+
+
+def test_momentum_forgets_along_a_geodesic():
+    x, layer = subject(0, 6), SPDBatchNorm(3, momentum=0.75, **DOUBLE)
+    layer(x), layer(16 * x)
+    assert_close(layer.running_mean, 8 * mean(x))
+
+
+def test_subjects_are_normalised_apart_saved_and_adapted_to():
+    x, subjects = torch.stack([subject(0, 8), 1e-10 * subject(1, 8)]), torch.tensor([70, 3])
+    layer, fresh = (SPDBatchNorm(3, per_subject=True, **DOUBLE) for _ in range(2))
+    result = layer(x, subjects)
+    assert_close(mean(result, dim=1), IDENTITY.expand(2, 3, 3))
+    fresh.load_state_dict(layer.state_dict())
+    unseen = 1e6 * subject(2, 8)
+    with pytest.raises(InputError, match=r"Subject 5 .* adapt"):
+        fresh.eval()(unseen, 5)
+    with torch.inference_mode():
+        fresh.adapt(x[0], 5)
+    fresh.adapt(unseen, 5)
+    assert_close(fresh(unseen, 5), SPDBatchNorm(3, **DOUBLE)(unseen))
+    assert_close(fresh(x, subjects), result)
+    assert_close(torch.vmap(fresh)(x, subjects), result)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore::FutureWarning:torch")
+def test_evaluation_by_subject_compiles():
+    x, subjects = subject(0, 6), torch.arange(6) % 2
+    layer = SPDBatchNorm(3, per_subject=True, **DOUBLE)
+    expected = layer(x, subjects)
+    assert_close(torch.compile(layer.eval(), fullgraph=True, backend="aot_eager")(x, subjects), expected)
+
+
+@pytest.mark.parametrize(
+    ("per_subject", "subjects"), [(True, None), (False, 1), (True, torch.arange(3)), (True, torch.ones(4))]
+)
+def test_subjects_that_do_not_fit_are_refused(per_subject, subjects):
+    with pytest.raises(InputError, match="subjects"):
+        SPDBatchNorm(3, per_subject=per_subject)(subject(0, 4), subjects)

@@ -1,0 +1,56 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from spdnet import InputError
+from spdnet.geometry import covariance
+from spdnet.nn import BiMap
+
+
+def loaded(layer, assign=False):
+    fresh = BiMap(5, 2, device="meta")
+    fresh = fresh if assign else fresh.to_empty(device="cpu")
+    fresh.load_state_dict(layer.state_dict(), assign=assign)
+    return fresh
+
+
+JOURNEYS = {
+    "deepcopy": copy.deepcopy,
+    "pickle": lambda layer: pickle.loads(pickle.dumps(layer)),
+    "to": lambda layer: layer.to(torch.float64).to(torch.float32),
+    "load": loaded,
+    "assign": lambda layer: loaded(layer, assign=True),
+}
+
+
+@pytest.mark.parametrize("journey", JOURNEYS.values(), ids=JOURNEYS)
+@pytest.mark.parametrize("name", ["Adam", "AdamW", "SGD", "RiemannianAdam", "RiemannianSGD"])
+def test_any_optimiser_finds_the_principal_subspace_with_an_orthonormal_matrix(name, journey):
+    torch.manual_seed(0)
+    layer, matrix = journey(BiMap(5, 2)), torch.diag(torch.tensor([5.0, 4, 1, 1, 1]))
+    import geoopt  # after the layer, which silences its deprecation warnings
+
+    assert isinstance(layer.weight, geoopt.ManifoldParameter)
+    assert isinstance(layer.weight.manifold, geoopt.Stiefel)
+    optimiser = getattr(geoopt.optim if "Riemannian" in name else torch.optim, name)(
+        layer.parameters(), lr=0.1
+    )
+    for _ in range(60):
+        optimiser.zero_grad()
+        (-layer(matrix).trace()).backward()
+        optimiser.step()
+    layer = journey(layer)
+    assert 8.9 < layer(matrix).trace() < 9.0001
+    assert_close(layer(torch.eye(5)), torch.eye(2))
+    assert torch.allclose(layer.weight, layer.projection, atol=1e-5) == ("Riemannian" in name)
+
+
+def test_each_band_has_its_own_congruence():
+    torch.manual_seed(0)
+    layer, matrices = BiMap(4, 3, n_bands=2), covariance(torch.randn(5, 2, 4, 20))
+    assert_close(layer(matrices), torch.einsum("bij,nbik,bkl->nbjl", layer.weight, matrices, layer.weight))
+    with pytest.raises(InputError, match=r"\(\.\.\., 2, 4, 4\)"):
+        layer(matrices[:, :1])

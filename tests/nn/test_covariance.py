@@ -1,0 +1,39 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+from spdnet.geometry import covariance
+from spdnet.nn import BiMap, Covariance, LogEig, ReEig
+
+
+def test_the_first_live_training_batch_fixes_one_unit():
+    torch.manual_seed(0)
+    layer, x = Covariance(), torch.randn(6, 3, 50, dtype=torch.float64)
+    assert_close(layer.eval()(1e3 * x), covariance(1e3 * x))
+    layer.train()(0 * x)
+    assert_close(layer(2e-5 * x), covariance(2 * x))
+    assert_close(layer(x), covariance(1e5 * x))
+    assert_close(Covariance()(x), covariance(x))
+    assert_close(Covariance("empirical", rescale=False)(1e3 * x), covariance(1e3 * x, "empirical"))
+
+
+def held_out_accuracy(seed, unit, optimiser, rate):
+    torch.manual_seed(seed)
+    labels, sources = torch.arange(200) % 2, torch.randn(200, 6, 64)
+    sources[torch.arange(200), labels] *= 1.6
+    x = 10 * unit * (torch.eye(6) + 0.2 * torch.randn(6, 6)) @ sources
+    network = torch.nn.Sequential(Covariance(), BiMap(6, 4), ReEig(), LogEig(), torch.nn.Linear(10, 2))
+    optimiser = optimiser(network.parameters(), lr=rate)
+    for _ in range(50):
+        optimiser.zero_grad()
+        torch.nn.functional.cross_entropy(network(x[:100]), labels[:100]).backward()
+        optimiser.step()
+    return (network.eval()(x[100:]).argmax(-1) == labels[100:]).float().mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("optimiser", "rate"), [(torch.optim.Adam, 0.02), (torch.optim.SGD, 0.2)])
+def test_a_network_learns_as_well_from_volts_and_teslas_as_from_microvolts(seed, optimiser, rate):
+    microvolts, *others = (held_out_accuracy(seed, unit, optimiser, rate) for unit in (1, 1e-6, 1e-13))
+    assert microvolts > 0.9
+    assert all(abs(other - microvolts) < 0.015 for other in others)
