@@ -158,10 +158,17 @@ class LogEuclidean(Flat):
         return expm(coordinates)
 
     def to_chart(self, vectors: Tensor, base: Tensor) -> Tensor:
-        return differential(expm(base), vectors, ScalarFunction(LOG))
+        centred, size = self._at_unit_determinant(base)
+        return differential(expm(centred), vectors / size, ScalarFunction(LOG))
 
     def from_chart(self, change: Tensor, base: Tensor) -> Tensor:
-        return differential(base, change, ScalarFunction(EXP))
+        centred, size = self._at_unit_determinant(base)
+        return differential(centred, change, ScalarFunction(EXP)) * size
+
+    def _at_unit_determinant(self, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """The logarithm of X / s, and s. Left in, a large log s would blur the gaps between eigenvalues."""
+        level = _diagonal(logs.detach()).mean(-1)[..., None, None]
+        return logs - level * torch.eye(logs.shape[-1], dtype=logs.dtype, device=logs.device), level.exp()
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

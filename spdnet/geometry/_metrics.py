@@ -74,7 +74,7 @@ def exp_map(V: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
 def log_map(X: Tensor, base: Tensor, metric: str = "riemann") -> Tensor:
     """The velocity, a symmetric matrix, at ``base`` of the geodesic to ``X``. All are ``(..., n, n)``.
 
-    It inverts ``exp_map``. For ``"riemann"`` it is P^(1/2) log(P^(-1/2) X P^(-1/2)) P^(1/2), P being ``base``.
+    Inverts ``exp_map``. For ``"riemann"`` it is P^(1/2) log(P^(-1/2) X P^(-1/2)) P^(1/2) with P = ``base``.
     """
     geometry = _metric_named(metric)
     points, point = as_matrix_pair(X, base, ("X", "base"))

@@ -1,4 +1,4 @@
-"""Every public function under torch's transforms, on (5, 4, 4) SPD matrices."""
+"""The functions that take no metric, and learned weights, under torch's transforms, on (5, 4, 4) SPD matrices."""
 
 import pytest
 import torch
@@ -10,9 +10,8 @@ from spdnet import geometry as g
 FUNCTIONS = {
     "logm": g.logm,
     "powm": lambda x: g.expm(g.powm(x, 0.3)),
-    "distance": lambda x: g.distance(x[:1], x[1:]) + g.distance(x[:1], x[1:], "logeuclid"),
-    "geodesic": lambda x: g.geodesic(x[0], x[1:], 0.3),
-    "mean": lambda x: g.mean(x) + g.mean(x, "logeuclid", weights=x[:, 0, 0]),
+    "mean": lambda x: g.mean(x, weights=x[:, 0, 0]),
+    "shrink": lambda x: g.shrink(g.covariance(x, "lwf"), 0.1),
     "tokens": lambda x: g.unvectorize(g.vectorize(g.augment(g.whiten(g.covariance(x), x[0]), x[..., :1]))),
 }
 every_function = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)

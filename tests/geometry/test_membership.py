@@ -1,0 +1,63 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spdnet import InputError
+from spdnet.geometry import check_spd, covariance, random_spd, shrink
+
+
+@given(n=st.integers(2, 12), digits=st.floats(0, 10))
+def test_random_matrices_have_the_condition_asked_for(n, digits):
+    matrices = random_spd(n, (2, 3), condition=10**digits, dtype=torch.float64)
+    assert matrices.shape == (2, 3, n, n)
+    assert torch.equal(matrices, matrices.mT)
+    assert torch.linalg.cond(matrices).numpy() == pytest.approx(10**digits, rel=1e-4)
+    check_spd(matrices)
+
+
+def test_random_matrices_follow_their_options():
+    first, second = (random_spd(3, 2, generator=torch.Generator().manual_seed(1)) for _ in range(2))
+    assert torch.equal(first, second)
+    assert not torch.equal(first[0], first[1])
+    assert (first.dtype, random_spd(1).shape, random_spd(2, 0).shape) == (torch.float32, (1, 1), (0, 2, 2))
+    assert random_spd(3, generator=torch.Generator(), device="meta").is_meta
+    for options in (
+        {"n": 0},
+        {"batch_shape": -1},
+        {"condition": 0.5},
+        {"condition": 1e9},
+        {"dtype": torch.int8},
+    ):
+        with pytest.raises(InputError, match=next(iter(options))):
+            random_spd(**{"n": 3, **options})
+
+
+@pytest.mark.parametrize("scale", [1e-24, 1, 1e12])
+@pytest.mark.parametrize(
+    ("matrix", "cause"),
+    [
+        ([[1, 0], [0, torch.nan]], "contains NaN"),
+        ([[1, 0.01], [0, 1]], "is not symmetric"),
+        ([[1, 2], [2, 1]], "is not positive definite: its eigenvalues run from -1"),
+        ([[-1, 0], [0, -1]], "is not positive definite"),
+        ([[1, 1], [1, 1]], "is singular: its rank in torch.float32 is 1 of 2"),
+        ([[0, 0], [0, 0]], "is singular: its rank in torch.float32 is 0 of 2"),
+    ],
+)
+def test_check_says_which_matrix_fails_and_why(matrix, cause, scale):
+    matrices = random_spd(2, (3, 2))
+    check_spd(matrices * scale)
+    matrices[2, 1] = torch.tensor(matrix)
+    with pytest.raises(InputError, match=rf"X\[2, 1\] {cause}"):
+        check_spd(matrices * scale)
+
+
+def test_check_tells_mixed_units_from_an_average_reference():
+    signals = torch.randn(50, 6, 100)
+    check_spd(covariance(signals * torch.logspace(-12, -4, 6)[:, None], "empirical"))
+    check_spd(torch.empty(0, 3, 3))
+    for matrix in covariance(signals - signals.mean(-2, keepdim=True), "empirical"):
+        with pytest.raises(InputError, match="5 of 6"):
+            check_spd(matrix)
+        check_spd(shrink(matrix, 0.01))
