@@ -1,14 +1,24 @@
 """Labelled examples: what every task produces and the runner consumes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 
 from spdnet.io._channels import mirror_order
 
 UNSCORED = -1
+
+
+class Loader(Protocol):
+    """A signal that stays on disk until it is called for. Picklable."""
+
+    def __call__(self) -> np.ndarray:
+        """``(channels, times)`` in volts, with the dataset's channels and rate."""
+
+    def fingerprint(self) -> str:
+        """A digest of the files' content and of what is loaded from them, wherever they lie."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,8 +28,7 @@ class Record:
     name: str
     subject: str
     path: Path
-    load: Callable[[], np.ndarray]
-    """Picklable. Returns ``(channels, times)`` in volts, with the dataset's channels and rate."""
+    load: Loader
     start: float
     """Where the loaded signal begins, in seconds from the start of the file."""
     stop: float
@@ -47,6 +56,8 @@ class Dataset:
     simulated: bool = False
     mirrored_classes: tuple[int, ...] | None = None
     """The class that each class becomes when the hemispheres are swapped, where the task knows."""
+    resolved: dict[str, Any] = field(default_factory=dict)
+    """The task's settings whose value the corpus decided, by name."""
 
     @property
     def subjects(self) -> list[str]:

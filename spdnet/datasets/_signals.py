@@ -1,5 +1,7 @@
 """Bringing the recordings of a corpus to the same channels and rate, for any task."""
 
+import hashlib
+import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,8 +12,9 @@ from pydantic import Field
 
 from spdnet._settings import Settings
 from spdnet.io._channels import standard_name
+from spdnet.io._digest import file_digest
 from spdnet.io._header import Header
-from spdnet.io._recording import pick_voltages, read_signal
+from spdnet.io._recording import open_recording, pick_voltages, read_signal
 
 SIMULATOR = "spdnet-simulator"
 """The equipment that simulated files name in their header."""
@@ -38,6 +41,13 @@ class SignalLoader:
 
     def __call__(self) -> np.ndarray:
         return read_signal(self.path, self.channels, self.sfreq, self.start, self.stop)
+
+    def fingerprint(self) -> str:
+        file = open_recording(self.path)
+        content = [file_digest(path) for path in file.files]
+        span = [float(self.sfreq), float(self.start), float(self.stop)]
+        loaded = json.dumps([content, pick_voltages(file.header, self.channels), span])
+        return hashlib.sha256(loaded.encode()).hexdigest()
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,28 @@ from spdnet._errors import InputError
 
 _ELECTRODE = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|[FCTPOIAMN])(\d{1,2}|Z)", re.IGNORECASE)
 _COPY_NUMBER = re.compile(r" #\d+$")
+# MASS names its common references: linked ears by resistor, and computed linked ears.
+_LINKED_EARS = ("LER", "CLE")
+_KINDS = {"EEG": "eeg", "EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg"}
+_OTHER_SENSORS = ("RESP", "TEMP", "SAO2", "EVENT", "MARKER", "STATUS", "LIGHT", "SOUND")
+
+
+def channel_kind(label: str, is_voltage: bool) -> str:
+    for word, kind in _KINDS.items():
+        if word in label.upper():
+            return kind
+    return "eeg" if is_voltage and not label.upper().startswith(_OTHER_SENSORS) else "misc"
 
 
 def standard_name(label: str) -> str:
-    """Spell a label as the 10-10 system does: ``Fcz.`` is ``FCz``, ``EEG FPZ-CZ`` is ``Fpz-Cz``."""
+    """Spell a label as the 10-10 system does: ``Fcz.`` is ``FCz``, ``EEG FPZ-CZ`` is ``Fpz-Cz``.
+
+    A linked-ear reference is left out: ``EEG F3-LER`` and ``EEG F3-CLE`` are both ``F3``.
+    """
     name = re.sub(r"^EEG\s+", "", label.strip(), flags=re.IGNORECASE).rstrip(". ")
     electrodes = re.split(r"\s*[-_]\s*", name)
+    if len(electrodes) == 2 and electrodes[1].upper() in _LINKED_EARS:
+        del electrodes[1]
     if all(_ELECTRODE.fullmatch(electrode) for electrode in electrodes):
         return "-".join(electrodes).upper().replace("Z", "z").replace("FP", "Fp")
     return name or label

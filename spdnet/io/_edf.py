@@ -7,14 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet.io._channels import number_copies
+from spdnet.io._channels import channel_kind, number_copies
 from spdnet.io._edf_header import damaged, decode, read_edf_header
 from spdnet.io._header import Annotation, Channel, Header
 
 # Case-folded, which turns the micro sign into the Greek letter.
 _VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\N{GREEK SMALL LETTER MU}v": 1e-6, "nv": 1e-9}
-_KINDS = {"EEG": "eeg", "EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg"}
-_OTHER_SENSORS = ("RESP", "TEMP", "SAO2", "EVENT", "MARKER", "STATUS", "LIGHT", "SOUND")
 _TIMED_LIST = re.compile(rb"([+-]\d{1,10}(?:\.\d*)?)(?:\x15(\d{1,10}(?:\.\d*)?))?\x14(.*)\x14", re.DOTALL)
 
 
@@ -23,6 +21,7 @@ class EdfFile:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self.files: tuple[Path, ...] = (path,)
         self._edf = edf = read_edf_header(path)
         self._signals = [signal for signal in edf.signals if not signal.is_annotations]
         self._annotation_columns = [signal.columns for signal in edf.signals if signal.is_annotations]
@@ -34,7 +33,7 @@ class EdfFile:
         for label, signal in zip(labels, self._signals, strict=True):
             is_voltage = signal.unit.casefold() in _VOLTS
             sfreq = round(signal.samples_per_record / edf.record_duration, 9)
-            channels.append(Channel(label, sfreq, signal.unit, _kind(label, is_voltage), is_voltage))
+            channels.append(Channel(label, sfreq, signal.unit, channel_kind(label, is_voltage), is_voltage))
         self.header = Header(
             path=path,
             channels=tuple(channels),
@@ -118,13 +117,6 @@ class EdfFile:
                     f"{self._path} has gaps (EDF+D): data record {index + 1} starts at {onset:g} s instead "
                     f"of {expected:g} s. Export each continuous part as a file of its own."
                 )
-
-
-def _kind(label: str, is_voltage: bool) -> str:
-    for word, kind in _KINDS.items():
-        if word in label.upper():
-            return kind
-    return "eeg" if is_voltage and not label.upper().startswith(_OTHER_SENSORS) else "misc"
 
 
 def _int24(stored: np.ndarray) -> np.ndarray:

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 
 class Annotation(NamedTuple):
@@ -41,3 +43,16 @@ class Header:
     @property
     def labels(self) -> list[str]:
         return [channel.label for channel in self.channels]
+
+
+class RecordingFile(Protocol):
+    """What each format provides."""
+
+    header: Header
+    files: tuple[Path, ...]
+    """Every file that the samples depend on."""
+
+    def samples(self, channel: int, first: int, last: int) -> np.ndarray:
+        """Samples ``first:last`` of a channel at its own rate, in volts if it is a voltage."""
+
+    def annotations(self) -> list[Annotation]: ...

@@ -1,43 +1,52 @@
 """Recordings as headers, arrays or MNE objects, whatever their format."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from datetime import UTC
-from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from spdnet._errors import InputError
 from spdnet.io._channels import match_channels
 from spdnet.io._edf import EdfFile
-from spdnet.io._header import Annotation, Header
+from spdnet.io._header import Header, RecordingFile
+from spdnet.io._raw import RawFile, open_fif
+from spdnet.io._resampling import resampled
 
 if TYPE_CHECKING:
     import mne
 
+PathOrRaw: TypeAlias = "str | Path | mne.io.BaseRaw"
 
-class RecordingFile(Protocol):
-    """What each format provides."""
-
-    header: Header
-
-    def samples(self, channel: int, first: int, last: int) -> np.ndarray: ...
-
-    def annotations(self) -> list[Annotation]: ...
-
-
-_FORMATS: dict[str, Callable[[Path], RecordingFile]] = {".edf": EdfFile, ".bdf": EdfFile, ".rec": EdfFile}
+_FORMATS: dict[str, Callable[[Path], RecordingFile]] = {
+    ".edf": EdfFile,
+    ".bdf": EdfFile,
+    ".rec": EdfFile,
+    ".fif": open_fif,
+}
 
 
-def open_recording(path: str | Path) -> RecordingFile:
-    """Check a file and read its header, without loading any signal."""
-    path = Path(path)
+def open_recording(source: PathOrRaw) -> RecordingFile:
+    """Check a file or an MNE Raw and read its header, without loading any signal."""
+    if isinstance(source, str | os.PathLike):
+        return _open_file(Path(source))
+    import mne
+
+    if not isinstance(source, mne.io.BaseRaw):
+        raise InputError(
+            f"A recording is a path or an MNE Raw, not {type(source).__name__}. Give one of those."
+        )
+    return RawFile(source)
+
+
+def _open_file(path: Path) -> RecordingFile:
     try:
         if not path.is_file():
             cause = "is not a file" if path.exists() else "does not exist"
-            raise InputError(f"{path} {cause}. Give the path of an EDF, EDF+ or BDF file.")
+            raise InputError(f"{path} {cause}. Give the path of a recording, such as an EDF file.")
         if path.suffix.lower() not in _FORMATS:
             raise InputError(
                 f"{path} is in a format that spdnet does not read (it reads {', '.join(_FORMATS)}). "
@@ -55,18 +64,20 @@ def pick_voltages(header: Header, channels: Sequence[str]) -> list[int]:
     return indices
 
 
-def read_signal(path: Path, channels: Sequence[str], sfreq: float, start: float, stop: float) -> np.ndarray:
+def read_signal(
+    source: PathOrRaw, channels: Sequence[str], sfreq: float, start: float, stop: float
+) -> np.ndarray:
     """Read ``start`` to ``stop`` seconds of some channels as ``(channels, times)``, in volts at ``sfreq``."""
-    file = open_recording(path)
+    file = open_recording(source)
     if not 0 <= start < stop <= file.header.duration + 0.5 / sfreq:
         raise InputError(
-            f"{path} lasts {file.header.duration:g} s, so {start:g} s to {stop:g} s cannot be read from it."
+            f"{file.header.path} lasts {file.header.duration:g} s, so {start:g} s to {stop:g} s cannot be read from it."
         )
     return _read(file, pick_voltages(file.header, channels), sfreq, start, stop)
 
 
 def read_recording(path: str | Path, *, channels: Sequence[str] | None = None) -> "mne.io.BaseRaw":
-    """Read an EDF, EDF+ or BDF file, with its annotations, as an MNE Raw in volts.
+    """Read an EDF, EDF+, BDF or FIF file, with its annotations, as an MNE Raw in volts.
 
     ``channels`` picks and orders channels by name, in any spelling (``"c3"`` finds ``C3..``); they keep
     the file's labels. The rate is the highest among those picked, and slower ones are resampled to it.
@@ -115,27 +126,5 @@ def _read(file: RecordingFile, indices: Sequence[int], sfreq: float, start: floa
         if math.isclose(file.header.channels[index].sfreq, sfreq, rel_tol=1e-9):
             row[:] = file.samples(index, first, first + count)
         else:
-            row[:] = _resampled(file, index, sfreq, first, count)
+            row[:] = resampled(file, index, sfreq, first, count)
     return signal
-
-
-def _resampled(file: RecordingFile, index: int, sfreq: float, first: int, count: int) -> np.ndarray:
-    """Samples ``first:first + count`` of a channel as if all of it had been resampled to ``sfreq``."""
-    from scipy.signal import resample_poly
-
-    channel = file.header.channels[index]
-    total = round(file.header.duration * channel.sfreq)
-    if not channel.is_voltage:  # Filtering would invent event codes, so hold each value.
-        held = (np.arange(first, first + count) * channel.sfreq / sfreq).astype(np.intp)
-        return file.samples(index, 0, total)[held]
-
-    up, down = Fraction(sfreq / channel.sfreq).limit_denominator(100_000).as_integer_ratio()
-    # The two grids meet every `down` samples in and `up` samples out: read whole such blocks, and
-    # enough more on each side to cover SciPy's filter.
-    margin = math.ceil(10 / min(up, down))
-    first_block = max(first // up - margin, 0)
-    last_block = math.ceil((first + count) / up) + margin
-    values = file.samples(index, first_block * down, min(last_block * down, total))
-    offset = values.mean()  # The filter would turn the offset of a DC amplifier into ripple.
-    resampled = resample_poly(values - offset, up, down, padtype="edge") + offset
-    return resampled[first - first_block * up :][:count]

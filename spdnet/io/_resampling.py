@@ -1,0 +1,44 @@
+"""A span of one channel at another rate."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from spdnet.io._dropouts import DROPOUT_SECONDS, dropouts
+from spdnet.io._header import RecordingFile
+
+
+def resampled(file: RecordingFile, index: int, sfreq: float, first: int, count: int) -> np.ndarray:
+    """Samples ``first:first + count`` of a channel as if all of it had been resampled to ``sfreq``."""
+    channel = file.header.channels[index]
+    total = round(file.header.duration * channel.sfreq)
+    if not channel.is_voltage:  # Filtering would invent event codes, so hold each value.
+        held = (np.arange(first, first + count) * channel.sfreq / sfreq).astype(np.intp)
+        return file.samples(index, 0, total)[held]
+
+    up, down = Fraction(sfreq / channel.sfreq).limit_denominator(100_000).as_integer_ratio()
+    # The two grids meet every `down` samples in and `up` samples out: read whole such blocks, and enough
+    # more on each side to cover SciPy's filter and to recognise a dropout that only reaches into the span.
+    margin = math.ceil(10 / min(up, down) + DROPOUT_SECONDS * channel.sfreq / down)
+    first_block = max(first // up - margin, 0)
+    last_block = math.ceil((first + count) / up) + margin
+    values = file.samples(index, first_block * down, min(last_block * down, total))
+    return _keeping_dropouts(values, channel.sfreq, up, down)[first - first_block * up :][:count]
+
+
+def _keeping_dropouts(values: np.ndarray, sfreq: float, up: int, down: int) -> np.ndarray:
+    from scipy.signal import resample_poly
+
+    bridged, finite = values, np.isfinite(values)
+    if not finite.all():
+        known = np.flatnonzero(finite)
+        bridged = np.zeros(len(values))
+        if len(known):
+            bridged = np.interp(np.arange(len(values)), known, values[known])
+    offset = bridged.mean()  # The filter would turn the offset of a DC amplifier into ripple.
+    result = resample_poly(bridged - offset, up, down, padtype="edge") + offset
+    for start, stop in dropouts(values, sfreq).tolist():
+        # Rounding outwards keeps the shortest dropout long enough to be found at the new rate.
+        result[start * up // down : -(-stop * up // down)] = values[start] if finite[start] else np.nan
+    return result
