@@ -1,7 +1,18 @@
 """The kinds of feature that a model can ask for."""
 
+from spdnet.features._ablated_tokens import AblatedTokenFeatures
 from spdnet.features._base import Features
 from spdnet.features._covariances import CovarianceFeatures
+from spdnet.features._signal import SignalFeatures
+from spdnet.features._signal_covariances import SignalCovarianceFeatures
+from spdnet.features._spectrograms import SpectrogramFeatures
 from spdnet.features._tokens import TokenFeatures
 
-FEATURES: dict[str, type[Features]] = {"tokens": TokenFeatures, "covariances": CovarianceFeatures}
+FEATURES: dict[str, type[Features]] = {
+    "tokens": TokenFeatures,
+    "covariances": CovarianceFeatures,
+    "ablated-tokens": AblatedTokenFeatures,
+    "signal": SignalFeatures,
+    "signal-covariances": SignalCovarianceFeatures,
+    "spectrograms": SpectrogramFeatures,
+}

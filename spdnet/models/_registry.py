@@ -9,6 +9,11 @@ from spdnet.models._spec import ModelSpec
 MODELS = {
     "spdtransnet": "_spdtransnet:SPDTRANSNET",
     "spdtransnet-published": "_spdtransnet:PUBLISHED",
+    "spdtransnet-plus": "_spdtransnet_plus:PLUS",
+    "spdtransnet-preliminary": "_spdtransnet_preliminary:PRELIMINARY",
+    "sleepvgg16": "_sleepvgg16:SLEEPVGG16",
+    "deepsleepnet": "_deepsleepnet:DEEPSLEEPNET",
+    "iitnet": "_iitnet:IITNET",
     "spdnet": "_spdnet:SPDNET",
     "mdm": "_riemannian:MDM_SPEC",
     "fgmdm": "_riemannian:FGMDM_SPEC",

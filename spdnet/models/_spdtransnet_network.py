@@ -5,6 +5,7 @@ from copy import deepcopy
 from typing import Literal
 
 import torch
+from einops import rearrange
 from pydantic import Field
 from torch import Tensor, nn
 
@@ -41,8 +42,17 @@ class SPDTransNetSettings(Settings):
     )
     identical_layers: bool = Field(True, description="Whether the layers of an encoder start as copies.")
     band_projections: bool = Field(False, description="Whether each band has its own projection.")
+    joined_bands: bool = Field(False, description="Whether a window's bands are concatenated into one token.")
     merged_windows: int = Field(1, ge=1, description="Consecutive windows averaged before the first encoder.")
     position_residual: bool = Field(False, description="Whether the position blocks add to their input.")
+
+    def inactive(self) -> dict[str, str]:
+        unused = {} if self.context else dict.fromkeys(["inter_layers", "inter_heads"], "context=0")
+        if self.joined_bands:
+            unused["band_projections"] = "joined_bands=true"
+        if self.intra_layers == 1 and (self.inter_layers == 1 or not self.context):
+            unused["identical_layers"] = "intra_layers=1"
+        return unused
 
 
 class SPDTransNet(nn.Module):
@@ -61,7 +71,9 @@ class SPDTransNet(nn.Module):
         super().__init__()
         check_counts(n_outputs=n_outputs)
         input_side = _input_side(input_shape)
-        bands, windows, _ = input_shape
+        bands, windows, entries = input_shape
+        if settings.joined_bands:
+            bands, entries = 1, bands * entries
         if windows % settings.merged_windows:
             raise InputError(
                 f"merged_windows is {settings.merged_windows}, which does not divide the {windows} windows "
@@ -78,7 +90,7 @@ class SPDTransNet(nn.Module):
         self.context: tuple[int, int] = (settings.context, settings.context)
 
         self.projections = nn.ModuleList(
-            TriangularLinear(input_side, settings.side)
+            nn.Linear(entries, size) if settings.joined_bands else TriangularLinear(input_side, settings.side)
             for _ in range(bands if settings.band_projections else 1)
         )
         self.intra_position = PositionBlock(bands * windows, size, residual=settings.position_residual)
@@ -128,6 +140,8 @@ class SPDTransNet(nn.Module):
 
     def _embed(self, epochs: Tensor) -> Tensor:
         """From ``(epochs, bands, windows, d)`` to ``(epochs, tokens, size)``."""
+        if self.settings.joined_bands:
+            epochs = rearrange(epochs, "epoch band window d -> epoch 1 window (band d)")
         bands = zip(self.projections, epochs.chunk(len(self.projections), dim=1), strict=True)
         tokens = self.intra_position(
             torch.cat([project(band) for project, band in bands], dim=1).flatten(1, 2)
