@@ -14,3 +14,15 @@ def unknown_name(kind: str, name: object, allowed: Iterable[str]) -> InputError:
     nearest = get_close_matches(str(name).lower(), names, n=1)
     hint = f' Did you mean "{nearest[0]}"?' if nearest else ""
     return InputError(f'There is no {kind} "{name}".{hint} Choose from: {", ".join(names)}.')
+
+
+def check_format(found: object, newest: int, subject: str) -> None:
+    """Refuse a stored file whose format version this spdnet does not know."""
+    if not isinstance(found, int) or found < 1:
+        raise InputError(
+            f"{subject} has no valid format number. It was not written by spdnet, or is damaged."
+        )
+    if found > newest:
+        raise InputError(
+            f"{subject} has format {found}, and this spdnet reads up to {newest}. Upgrade spdnet."
+        )

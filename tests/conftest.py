@@ -27,3 +27,10 @@ def sleep_corpus(tmp_path_factory):
     from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
 
     return simulate_sleep_corpus(tmp_path_factory.mktemp("sleep"), subjects=3, hours=1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPDNET_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield

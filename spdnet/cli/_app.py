@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Exit, Option, Typer, echo
+from typer import Argument, Exit, Option, Typer, echo
 
 from spdnet import InputError, __version__
 from spdnet.cli import _options as options
@@ -69,6 +69,110 @@ def cv(
         band=band,
         seed=seed,
         settings=settings,
+    )
+
+
+@app.command()
+def train(
+    data: options.Data,
+    task: options.Task,
+    model: Annotated[str, Option(metavar="NAME", help="The model, such as spdtransnet.")],
+    out: Annotated[Path, Option(metavar="MODEL_DIR", help="The folder to save it in.")],
+    folds: Annotated[
+        str | None,
+        Option(metavar="N|FILE.json", help="Validate on one subject in N, or as the file's first fold does."),
+    ] = None,
+    blocks: Annotated[int | None, Option(metavar="N", help="Validate on one 20-minute block in N.")] = None,
+    channels: options.Channels = None,
+    runs: options.Runs = None,
+    band: options.Band = None,
+    seed: options.Seed = 0,
+    assignments: options.Assignments = None,
+) -> None:
+    """Fit one model on all the data, and save it."""
+    settings = options.parse_assignments(assignments)
+    from spdnet import evaluation
+
+    chosen = {
+        "folds": folds,
+        "blocks": blocks,
+        "channels": channels,
+        "runs": runs,
+        "band": band,
+        "seed": seed,
+    }
+    evaluation.train(data, task=task, model=model, out=out, verbose=True, settings=settings, **chosen)
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, Argument(metavar="MODEL_DIR", help="A folder that `spdnet train` wrote.")],
+    recording: Annotated[Path, Argument(metavar="RECORDING", help="The file to label.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="FILE.csv with probabilities, or FILE.edf with annotations.")
+    ],
+) -> None:
+    """Label a new recording with a saved model."""
+    from spdnet._files import write_json
+    from spdnet.training import load_model
+    from spdnet.training._labelling import check_output
+
+    check_output(out)
+    labelling = load_model(model).predict(recording)
+    labelling.save(out)
+    summary = out.with_name(f"{out.stem}-summary.json")
+    write_json(summary, {"format": 1, **labelling.summary, "notes": labelling.notes})
+    for line in (*labelling.notes, *labelling.describe(), f"Wrote {out} and {summary}"):
+        echo(line)
+
+
+@app.command()
+def run(
+    experiment: options.Experiment,
+    out: Annotated[Path, Option(metavar="DIR", help="The run folder to write.")],
+    data: options.DataOption = None,
+    model: Annotated[
+        str, Option(metavar="NAME[,NAME...]", help="Run only these of the experiment's models.")
+    ] = "",
+    seed: Annotated[int | None, Option(metavar="N", help="Replaces the experiment's seed.")] = None,
+    smoke: options.Smoke = False,
+    download: Annotated[bool, Option("--download", help="First fetch an open corpus into --data.")] = False,
+    assignments: options.Assignments = None,
+) -> None:
+    """Run an experiment, and print ours beside the published."""
+    settings = options.parse_assignments(assignments)
+    from spdnet.evaluation import run_experiment
+
+    run_experiment(
+        experiment,
+        out=out,
+        data=data,
+        models=model,
+        settings=settings,
+        seed=seed,
+        smoke=smoke,
+        download=download,
+    )
+
+
+@app.command()
+def search(
+    experiment: options.Experiment,
+    out: Annotated[Path, Option(metavar="DIR", help="Holds the study; the same command resumes it.")],
+    data: options.DataOption = None,
+    model: Annotated[
+        str | None, Option(metavar="NAME", help="Which of the experiment's models to tune.")
+    ] = None,
+    trials: Annotated[int | None, Option(metavar="N", help="How many trials the study should reach.")] = None,
+    smoke: options.Smoke = False,
+    assignments: options.Assignments = None,
+) -> None:
+    """Tune a model on one fold's validation subjects."""
+    settings = options.parse_assignments(assignments)
+    from spdnet import evaluation
+
+    evaluation.search(
+        experiment, out=out, data=data, model=model, settings=settings, trials=trials, smoke=smoke
     )
 
 

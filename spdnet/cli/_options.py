@@ -8,7 +8,18 @@ from typer import Argument, Option
 
 from spdnet._errors import InputError
 
-Data = Annotated[Path, Argument(metavar="DATA", help="A corpus folder, laid out as its publisher does.")]
+Data = Annotated[
+    Path, Argument(metavar="DATA", help="A corpus as its publisher lays it out, or a manifest CSV.")
+]
+DataOption = Annotated[
+    Path | None, Option("--data", metavar="DATA", help="Where the experiment's corpus lies.")
+]
+Experiment = Annotated[
+    Path, Argument(metavar="EXPERIMENT.yaml", help="An experiment, or a run's config.yaml.")
+]
+Smoke = Annotated[
+    bool, Option("--smoke", help="Shrink it, and run on simulated data, only to see that it runs.")
+]
 Task = Annotated[str, Option(metavar="NAME", help="sleep or motor.")]
 Channels = Annotated[
     str | None, Option(metavar="A,B,...", help="Channels to use. Default: the corpus's usual ones.")

@@ -7,8 +7,10 @@ from typing import Any
 
 from spdnet.datasets._motor import MotorSettings, load_motor
 from spdnet.datasets._records import Dataset
+from spdnet.datasets._scoring import CueScoring, Scoring
 from spdnet.datasets._signals import SignalSettings
 from spdnet.datasets._sleep import SleepSettings, load_sleep
+from spdnet.datasets._sleep_period import SleepScoring
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,12 @@ class Task:
     """Selects the models' presets: ``sleep`` or ``trials``."""
     headline: str
     """The metric that leads the results."""
+    scoring: Scoring
 
 
 TASKS: dict[str, Task] = {
-    "sleep": Task(SleepSettings, load_sleep, family="sleep", headline="macro_f1"),
-    "motor": Task(MotorSettings, load_motor, family="trials", headline="accuracy"),
+    "sleep": Task(SleepSettings, load_sleep, family="sleep", headline="macro_f1", scoring=SleepScoring()),
+    "motor": Task(
+        MotorSettings, load_motor, family="trials", headline="accuracy", scoring=CueScoring(("T1", "T2"))
+    ),
 }

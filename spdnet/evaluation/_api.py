@@ -8,9 +8,14 @@ from typing import Any
 from spdnet._errors import InputError
 from spdnet.evaluation._config import Config, read_yaml
 from spdnet.evaluation._display import Display
+from spdnet.evaluation._experiment import as_smoke_test, load_experiment
 from spdnet.evaluation._runner import run
+from spdnet.evaluation._search import search_model
+from spdnet.evaluation._train import train_model
+from spdnet.training._saved import TrainedModel
 
 _Location = str | PathLike[str]
+_Names = str | Sequence[str]
 
 
 def _listed(items: str | Sequence[Any]) -> list[Any]:
@@ -19,52 +24,112 @@ def _listed(items: str | Sequence[Any]) -> list[Any]:
     )
 
 
-def cross_validate(
+def _configure(
     data: _Location,
-    *,
     task: str,
-    models: str | Sequence[str],
-    out: _Location,
+    models: _Names,
+    *,
     folds: int | _Location | None = None,
     blocks: int | None = None,
-    channels: str | Sequence[str] | None = None,
+    channels: _Names | None = None,
     runs: str | Sequence[int] | None = None,
     band: tuple[float, float] | None = None,
     seed: int = 0,
     settings: Mapping[str, Any] | None = None,
-    verbose: bool = True,
-) -> dict[str, Any]:
-    """Do what ``spdnet cv`` does, and return the content of the run's ``metrics.json``.
-
-    The arguments are the command's options; ``settings`` is ``--set``, as in ``{"training.max_passes": 5}``.
-    """
-    names = [name.lower() for name in _listed(models)]
+) -> Config:
+    names = [name if ":" in name else name.lower() for name in _listed(models)]
     if not names or len(set(names)) < len(names):
         raise InputError(f"--model must name one model or more, each once, not {models!r}.")
     settings = dict(settings or {})
     size = settings.pop("size", "full")
-    chosen = {"channels": channels, "runs": runs}
-    config = Config.resolve(
-        {
-            "data": data,
-            "seed": seed,
-            "band": band,
-            "task": {"name": task.lower()}
-            | {key: _listed(items) for key, items in chosen.items() if items is not None},
-            "split": {"folds": folds, "blocks": blocks},
-            "models": {name: {"size": size} for name in names},
-        }
-    )
-    return run(config.changed(settings or {}), Path(out), Display(verbose))
+    chosen = {
+        key: _listed(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
+    }
+    values = {
+        "data": data,
+        "seed": seed,
+        "band": band,
+        "task": {"name": task.lower(), **chosen},
+        "split": {"folds": folds, "blocks": blocks},
+        "models": {name: {"size": size} for name in names},
+    }
+    return Config.resolve(values).changed(settings)
 
 
-def rerun(
-    config: _Location, *, out: _Location, data: _Location | None = None, verbose: bool = True
+def cross_validate(
+    data: _Location, *, task: str, models: _Names, out: _Location, verbose: bool = True, **options: Any
 ) -> dict[str, Any]:
-    """Run the ``config.yaml`` of a run folder again, on the same ``data`` unless others are given."""
-    values = read_yaml(Path(config))
-    try:
-        resolved = Config.resolve(values if data is None else values | {"data": data})
-    except InputError as error:
-        raise InputError(f"{config}: {error}") from None
-    return run(resolved, Path(out), Display(verbose))
+    """Do what ``spdnet cv`` does, and return the content of the run's ``metrics.json``.
+
+    ``options`` are the command's: ``folds``, ``blocks``, ``channels``, ``runs``, ``band``, ``seed``, and
+    ``settings`` for ``--set``, as in ``{"training.max_passes": 5}``.
+    """
+    return run(_configure(data, task, models, **options), Path(out), Display(verbose))
+
+
+def train(
+    data: _Location, *, task: str, model: str, out: _Location, verbose: bool = True, **options: Any
+) -> TrainedModel:
+    """Do what ``spdnet train`` does, with the ``options`` of `cross_validate`, and return the model."""
+    return train_model(_configure(data, task, model, **options), Path(out), Display(verbose))
+
+
+def _experiment(
+    path: Path,
+    data: _Location | None,
+    out: Path,
+    models: _Names,
+    settings: Mapping[str, Any] | None,
+    smoke: bool,
+) -> Config:
+    if not smoke:
+        return load_experiment(path, None if data is None else Path(data), _listed(models), settings)
+    if data is not None:
+        raise InputError("--smoke simulates its own data. Leave out --data.")
+    return as_smoke_test(load_experiment(path, out, _listed(models), settings), out / "data")
+
+
+def run_experiment(
+    experiment: _Location,
+    *,
+    out: _Location,
+    data: _Location | None = None,
+    models: _Names = (),
+    settings: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    smoke: bool = False,
+    download: bool = False,
+    verbose: bool = True,
+) -> dict[str, Any]:
+    """Do what ``spdnet run`` does with an experiment or a run's ``config.yaml``, and return the metrics."""
+    if smoke and download:
+        raise InputError("--smoke simulates its own data. Leave out --download.")
+    config = _experiment(Path(experiment), data, Path(out), models, settings, smoke)
+    if seed is not None:
+        config = Config.resolve(config.dump() | {"seed": seed})
+    if download:
+        from spdnet.datasets._download import download as download_corpus
+
+        download_corpus(config.task_settings.corpus, config.data, config.task_settings)
+    return run(config, Path(out), Display(verbose))
+
+
+def search(
+    experiment: _Location,
+    *,
+    out: _Location,
+    data: _Location | None = None,
+    model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    trials: int | None = None,
+    smoke: bool = False,
+    verbose: bool = True,
+) -> dict[str, Any]:
+    """Do what ``spdnet search`` does, and return the content of ``best.json``."""
+    values = read_yaml(Path(experiment)).get("search")
+    if not isinstance(values, dict):
+        raise InputError(f"{experiment} has no search section. docs/experiments.md shows one.")
+    named = values.pop("model", ())
+    config = _experiment(Path(experiment), data, Path(out), [model] if model else named, settings, smoke)
+    values |= ({"fold": 0, "trials": 2} if smoke else {}) | ({} if trials is None else {"trials": trials})
+    return search_model(config, values, Path(out), Display(verbose))

@@ -3,44 +3,82 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import yaml
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
-from spdnet._errors import InputError, unknown_name
+from spdnet._errors import InputError, check_format, unknown_name
 from spdnet._settings import Settings, checked, merged
+from spdnet.datasets._signals import SignalSettings
 from spdnet.datasets._tasks import TASKS, Task
-from spdnet.evaluation._splits import SplitSettings
+from spdnet.evaluation._splits import Folds, SplitSettings
 from spdnet.features._bands import CheckedBand
 from spdnet.training._recipe import Recipe
 
 FORMAT = 1
+_Location = Annotated[Path, AfterValidator(Path.resolve)]
+_Fraction = Annotated[float, Field(ge=-1, le=1)]
 
 
-class _Document(Settings):
-    """The outline of config.yaml. Its sections are checked by their own classes."""
+class ScoringSettings(Settings):
+    trim: int = Field(0, ge=0)
+    """Scored epochs at each end of a test sequence that serve as context only."""
+    absent_class: Literal["ignore", "zero"] = "ignore"
+    """What a class that neither occurs nor is predicted adds to macro-F1."""
+
+
+class TransferSettings(Settings):
+    kind: Literal["direct", "fine-tune"]
+    corpus: str | None = None
+    data: _Location | None = None
+    """Where the source corpus lies; by default, in the run's own data folder."""
+    folds: Folds = None
+    """Of the source corpus."""
+    fold: int = Field(0, ge=0)
+    """The source's fold whose model is fine-tuned."""
+
+    def inactive(self) -> dict[str, str]:
+        return {"fold": "kind=direct"} if self.kind == "direct" else {}
+
+
+class _Outline(Settings):
+    """The top level of config.yaml. The sections held as dictionaries have classes of their own."""
 
     format: int = FORMAT
-    versions: dict[str, str] = Field(default_factory=dict)
-    data: Path
+    versions: dict[str, str] = Field(default_factory=dict, exclude=True)
+    title: str | None = None
+    remarks: tuple[str, ...] = ()
+    smoke: bool = False
+    data: _Location
     seed: int = Field(0, ge=0, lt=2**32)
     band: CheckedBand | None = None
     task: dict[str, Any]
     split: dict[str, Any] = Field(default_factory=dict)
+    scoring: dict[str, Any] = Field(default_factory=dict)
+    transfer: dict[str, Any] | None = None
     models: dict[str, dict[str, Any]] = Field(min_length=1)
+    published: dict[str, dict[str, _Fraction | tuple[_Fraction, _Fraction]]] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Config:
+    title: str | None
+    remarks: tuple[str, ...]
+    """Notes of the experiment's author, shown with the results."""
+    smoke: bool
     data: Path
     seed: int
     band: tuple[float, float] | None
     task_name: str
-    task_settings: Settings
+    task_settings: SignalSettings
     split: SplitSettings
+    scoring: ScoringSettings
+    transfer: TransferSettings | None
     models: Mapping[str, Recipe]
     """By the label under which results are reported."""
+    published: Mapping[str, Mapping[str, float | tuple[float, float]]]
+    """Label -> metric -> its mean over folds, or that and its standard deviation."""
 
     @property
     def task(self) -> Task:
@@ -49,76 +87,93 @@ class Config:
     @classmethod
     def resolve(cls, values: Mapping[str, Any]) -> Self:
         """Check a configuration, and fill what it leaves out from the presets."""
-        if values.get("format", FORMAT) != FORMAT:
-            raise InputError(
-                f"Format {values['format']} is not format {FORMAT}, which this spdnet reads. Upgrade it."
-            )
-        document = checked(_Document, values)
-        task_name, task_values = _take_name(document.task, default="")
+        check_format(values.get("format", FORMAT), FORMAT, "The configuration")
+        outline = checked(_Outline, values)
+        task_values = dict(outline.task)
+        task_name = str(task_values.pop("name", ""))
         if task_name not in TASKS:
             raise unknown_name("task", task_name, TASKS)
         task = TASKS[task_name]
-        models = {}
-        for label, entry in document.models.items():
-            name, sections = _take_name(entry, default=label)
-            size = sections.pop("size", "full")
-            models[label] = Recipe.resolve(name, task.family, sections, size)
-        return cls(
-            document.data.absolute(),
-            document.seed,
-            document.band,
-            task_name,
-            checked(task.settings, task_values, "task."),
-            checked(SplitSettings, document.split, "split."),
-            models,
+        config = cls(
+            title=outline.title,
+            remarks=outline.remarks,
+            smoke=outline.smoke,
+            data=outline.data,
+            seed=outline.seed,
+            band=outline.band,
+            task_name=task_name,
+            task_settings=checked(task.settings, task_values, "task."),
+            split=checked(SplitSettings, outline.split, "split."),
+            scoring=checked(ScoringSettings, outline.scoring, "scoring."),
+            transfer=checked(TransferSettings, outline.transfer, "transfer.") if outline.transfer else None,
+            models={
+                label: Recipe.parse({"name": label} | entry, task.family)
+                for label, entry in outline.models.items()
+            },
+            published=outline.published,
         )
+        config._check_combinations()
+        return config
+
+    def _check_combinations(self) -> None:
+        classical = [label for label, recipe in self.models.items() if recipe.training is None]
+        if self.transfer and self.transfer.kind == "fine-tune" and classical:
+            raise InputError(f"Only networks can be fine-tuned, and {classical[0]} is none. Leave it out.")
+        if self.transfer and self.transfer.kind == "direct" and (self.split.folds or self.split.blocks):
+            raise InputError("Direct transfer tests on all of the target. Give the folds as transfer.folds.")
+
+    def _groups(self) -> dict[str, Settings]:
+        transfer = {"transfer": self.transfer} if self.transfer else {}
+        return {"task": self.task_settings, "split": self.split, "scoring": self.scoring, **transfer}
 
     def dump(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "data": str(self.data),
-            "seed": self.seed,
-            "band": list(self.band) if self.band else None,
-            "task": {"name": self.task_name} | self.task_settings.model_dump(mode="json"),
-            "split": self.split.model_dump(mode="json"),
-            "models": {label: recipe.dump() for label, recipe in self.models.items()},
-        }
+        sections = {name: group.model_dump(mode="json") for name, group in self._groups().items()}
+        sections["task"] = {"name": self.task_name} | sections["task"]
+        sections["models"] = {label: recipe.dump() for label, recipe in self.models.items()}
+        plain = {name: value for name, value in vars(self).items() if name in _Outline.model_fields}
+        return _Outline(**plain | sections).model_dump(mode="json")
 
     def changed(self, settings: Mapping[str, Any]) -> Self:
         """Apply settings such as ``training.max_passes`` to every model that has them, or to the one named.
 
         The section may be left out where the rest is unambiguous.
         """
-        places = self._places()
-        values = self.dump()
+        places, values = self._places(), self.dump()
+        matches = {key: _find(key, places) for key in settings}
         for key, value in settings.items():
-            matches = [place for place in places if key in _spellings(place)]
-            if not matches:
-                raise unknown_name("setting", key, dict.fromkeys(".".join(place[-2:]) for place in places))
-            if len(meanings := sorted({".".join(place[-2:]) for place in matches})) > 1:
-                raise InputError(f'The setting "{key}" could be {" or ".join(meanings)}. Give the full name.')
-            for place in matches:
+            for place in matches[key]:
                 change = value
                 for step in reversed(place):
                     change = {step: change}
                 values = merged(values, change)
-        return self.resolve(values)
+        result = self.resolve(values)
+        groups = result._places()
+        for key, found in matches.items():
+            reasons = [groups[place].inactive().get(place[-1]) for place in found]
+            if all(reasons):
+                raise InputError(f"The setting {key} has no effect with {reasons[0]}. Leave it out.")
+        return result
 
-    def _places(self) -> list[tuple[str, ...]]:
-        groups: dict[tuple[str, ...], Settings] = {("task",): self.task_settings, ("split",): self.split}
+    def _places(self) -> dict[tuple[str, ...], Settings]:
+        """The path of every setting in the YAML form, with its group."""
+        groups: dict[tuple[str, ...], Settings] = {(name,): group for name, group in self._groups().items()}
         for label, recipe in self.models.items():
             groups |= {("models", label, section): group for section, group in recipe.sections.items()}
-        return [(*path, field) for path, group in groups.items() for field in type(group).model_fields]
+        return {(*path, field): group for path, group in groups.items() for field in type(group).model_fields}
+
+
+def _find(key: str, places: Mapping[tuple[str, ...], Settings]) -> list[tuple[str, ...]]:
+    found = [place for place in places if key in _spellings(place)]
+    if not found:
+        raise unknown_name("setting", key, dict.fromkeys(".".join(place[-2:]) for place in places))
+    if len(meanings := sorted({".".join(place[-2:]) for place in found})) > 1:
+        raise InputError(f'The setting "{key}" could be {" or ".join(meanings)}. Give the full name.')
+    return found
 
 
 def _spellings(place: tuple[str, ...]) -> set[str]:
     suffixes = {".".join(place[start:]) for start in range(len(place))}
     return suffixes | {f"{place[1]}.{place[-1]}"} if place[0] == "models" else suffixes
-
-
-def _take_name(entry: Mapping[str, Any], default: str) -> tuple[str, dict[str, Any]]:
-    rest = dict(entry)
-    return str(rest.pop("name", default)), rest
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -127,5 +182,5 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except (OSError, yaml.YAMLError) as error:
         raise InputError(f"{path} cannot be read as YAML: {error}") from None
     if not isinstance(values, dict):
-        raise InputError(f"{path} is not a configuration. Give the config.yaml of a run.")
+        raise InputError(f"{path} is not a configuration. Give an experiment, or the config.yaml of a run.")
     return values

@@ -1,6 +1,6 @@
 """What a run shows in the terminal."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -39,5 +39,38 @@ class Display:
             spread = f"{scores['mean'][headline]:.3f} ± {scores['std'][headline]:.3f}"
             table.add_row(label, *(f"{scores['pooled'][name]:.3f}" for name in _COLUMNS), spread)
         origin = "simulated data" if metrics["simulated"] else "real data"
-        self.say(["", f"Pooled scores, measured on {origin}: {metrics['split']}."])
+        origin += " (SMOKE TEST)" if metrics["smoke"] else ""
+        self.say(
+            [
+                "",
+                *filter(None, [metrics["title"]]),
+                f"Pooled scores, measured on {origin}: {metrics['split']}.",
+            ]
+        )
         self.console.print(table)
+        if metrics["published"]:
+            self._beside_published(metrics, origin)
+
+    def _beside_published(self, metrics: Mapping[str, Any], origin: str) -> None:
+        table = Table("Model", "Score", box=box.SIMPLE_HEAD, pad_edge=False)
+        for title in ("Ours", "Published"):
+            table.add_column(title, justify="right", no_wrap=True)
+        for row in published_rows(metrics):
+            table.add_row(*row)
+        self.say([f"Mean ± standard deviation over folds: ours, on {origin}, beside the published."])
+        self.console.print(table)
+
+
+def published_rows(metrics: Mapping[str, Any]) -> Iterator[tuple[str, str, str, str]]:
+    """Model, score, ours and the published figure."""
+    for label, figures in metrics["published"].items():
+        ours = metrics["models"].get(label, {"mean": {}})
+        for name, figure in figures.items():
+            spread = (ours["mean"][name], ours["std"][name]) if name in ours["mean"] else None
+            yield label, name, _figure(spread), _figure(figure)
+
+
+def _figure(value: float | Sequence[float] | None) -> str:
+    if value is None:
+        return "not run"
+    return " ± ".join(f"{part:.4f}" for part in (value if isinstance(value, Sequence) else [value]))

@@ -6,33 +6,41 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED, Dataset
-from spdnet.evaluation._splits import Selection, Split
+from spdnet.evaluation._splits import Fold, Selection, Split
 
 
 def check_split(dataset: Dataset, split: Split) -> None:
     """Refuse a split that shares anything between parts, tests an example twice, or has an empty part."""
     times_tested = [np.zeros(len(record.labels), int) for record in dataset.records]
     for number, fold in enumerate(split.folds):
-        owners: dict[Hashable, str] = {}
-        for part, selections in fold._asdict().items():
-            for selection in selections:
-                for identity in _identities(dataset, selection, split.subject_held_out):
-                    if owners.setdefault(identity, part) != part:
-                        raise InputError(
-                            f"Fold {number} leaks: {identity} is in both {owners[identity]} and {part}. "
-                            "Keep it in one part."
-                        )
-            labels = {label for record, rows in selections for label in dataset.records[record].labels[rows]}
-            if len(labels - {UNSCORED}) < (2 if part == "train" else 1):
-                raise InputError(
-                    f"Fold {number} has too few scored classes in its {part} part. "
-                    "Add data, or change the folds."
-                )
-        for record, rows in fold.test:
-            times_tested[record][rows] += 1
-    for tested, counts in zip(dataset.records, times_tested, strict=True):
-        if counts.max(initial=0) > 1:
-            raise InputError(f"Record {tested.name} is tested in several folds. Keep it in one test part.")
+        _check_fold(dataset, fold, f"Fold {number}", split.subject_held_out)
+        for index, rows in fold.test:
+            times_tested[index][rows] += 1
+    if split.pretraining is not None:
+        _check_fold(dataset, split.pretraining, "The source corpus", subject_held_out=True)
+    for record, counts in zip(dataset.records, times_tested, strict=True):
+        if counts.max(initial=0) > 1 and not split.tests_repeat:
+            raise InputError(f"Record {record.name} is tested in several folds. Keep it in one test part.")
+
+
+def _check_fold(dataset: Dataset, fold: Fold, name: str, subject_held_out: bool) -> None:
+    owners: dict[Hashable, str] = {}
+    for part, selections in fold._asdict().items():
+        for selection in selections:
+            for identity in _identities(dataset, selection, subject_held_out):
+                if owners.setdefault(identity, part) != part:
+                    raise InputError(
+                        f"{name} leaks: {identity} is in both {owners[identity]} and {part}. "
+                        "Keep it in one part."
+                    )
+        labels = {
+            label for index, rows in selections for label in np.unique(dataset.records[index].labels[rows])
+        }
+        needed = {"train": 2, "validation": 1, "test": min(len(selections), 1)}[part]
+        if len(labels - {UNSCORED}) < needed:
+            raise InputError(
+                f"{name} has too few scored classes in its {part} part. Add data, or change the folds."
+            )
 
 
 def _identities(dataset: Dataset, selection: Selection, subject_held_out: bool) -> Iterator[str]:

@@ -7,15 +7,16 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED, Dataset, Record
+from spdnet.evaluation._cache import StoredArray, cache_key, fetch, store
 from spdnet.evaluation._splits import Selection
-from spdnet.features._bands import band_pass
 from spdnet.features._base import Band, Features, Signal
+from spdnet.features._dropouts import conditioned
 from spdnet.models._spec import Problem
 from spdnet.training._examples import Examples
 
 
 class Inputs:
-    """One kind of feature for the records of a dataset. No label reaches it, so all folds share it."""
+    """One kind of feature for the records of a dataset. Nothing in it is fitted, so all folds share it."""
 
     def __init__(self, dataset: Dataset, features: Features, band: Band | None) -> None:
         if band is not None and band[1] > dataset.sfreq / 2:
@@ -27,27 +28,36 @@ class Inputs:
             raise InputError("features.unscored=cut joins consecutive epochs, and this task has trials.")
         self.dataset, self.features, self.band = dataset, features, band
         self.notes = [*features.notes(dataset.sfreq, band, dataset.channels), *self._overhang_notes()]
-        self._arrays: dict[int, np.ndarray] = {}
+        if not all(self._kept(record).all() for record in dataset.records):
+            self.notes.append("Epochs that are not scored are cut out, and the rest joined.")
+        self._arrays: dict[int, StoredArray] = {}
 
     @property
     def problem(self) -> Problem:
-        shape = next(iter(self._arrays.values())).shape[1:]
-        return Problem(
-            shape, len(self.dataset.classes), self.features.rate(self.dataset.sfreq), self.dataset.mirror
-        )
+        shape, dataset = next(iter(self._arrays.values())).shape[1:], self.dataset
+        return Problem(shape, len(dataset.classes), self.features.rate(dataset.sfreq), dataset.mirror)
 
     def compute(self, progress: Callable[[float], None]) -> None:
         groups = defaultdict(list)
         for index, record in enumerate(self.dataset.records):
-            if self._kept(record).any():
-                groups[record.subject if self.features.scope == "subject" else record.name].append(index)
+            groups[record.subject if self.features.scope == "subject" else record.name].append(index)
         for done, (name, members) in enumerate(groups.items(), start=1):
-            try:
-                arrays = self.features.extract(self._signal(self.dataset.records[index]) for index in members)
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
+            arrays = self._cached(name, [self.dataset.records[index] for index in members])
             self._arrays.update(zip(members, arrays, strict=True))
             progress(done / len(groups))
+
+    def _cached(self, name: str, records: Sequence[Record]) -> list[StoredArray]:
+        sources = [(record.load.fingerprint(), record.onsets[self._kept(record)]) for record in records]
+        group = cache_key(self.features.model_dump(mode="json"), self.band, self.dataset.duration, sources)
+        keys = [f"{group}-{number}" for number in range(len(records))]
+        found = [array for key in keys if (array := fetch(key)) is not None]
+        if len(found) == len(keys):
+            return found
+        try:
+            arrays = self.features.extract(map(self._signal, records))
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        return [store(key, array) for key, array in zip(keys, arrays, strict=True)]
 
     def usable(self, part: Sequence[Selection]) -> list[Selection]:
         """``part`` without the rows that these features cut out."""
@@ -59,9 +69,8 @@ class Inputs:
         for index, rows in self.usable(part):
             record = self.dataset.records[index]
             labels = record.labels[rows] if labelled else np.full(len(rows), UNSCORED)
-            result.append(
-                Examples(self._arrays[index], self._kept(record).cumsum()[rows] - 1, labels, record.subject)
-            )
+            stored_rows = self._kept(record).cumsum()[rows] - 1
+            result.append(Examples(self._arrays[index], stored_rows, labels, record.subject))
         return result
 
     def _kept(self, record: Record) -> np.ndarray:
@@ -76,18 +85,20 @@ class Inputs:
             starts = np.rint(onsets[kept] * sfreq).astype(int)
             data = np.concatenate([data[:, start : start + length] for start in starts], axis=1)
             onsets = np.arange(len(starts)) * length / sfreq
-        if self.band is not None:
-            data = band_pass(data, sfreq, self.band)
-        return Signal(data, sfreq, onsets, duration, self.band, self.dataset.channels)
+        return conditioned(Signal(data, sfreq, onsets, duration, channels=self.dataset.channels), self.band)
 
     def _overhang_notes(self) -> list[str]:
         first, last = self.features.extent(self.dataset.duration)
-        slack = 1 / self.dataset.sfreq
-        count = sum(
-            np.count_nonzero(
-                (record.onsets + first < record.start - slack) | (record.onsets + last > record.stop + slack)
-            )
-            for record in self.dataset.records
+        overruns = np.concatenate(
+            [
+                np.maximum(record.start - record.onsets - first, record.onsets + last - record.stop)
+                for record in self.dataset.records
+            ]
         )
+        count = np.count_nonzero(overruns > 1 / self.dataset.sfreq)
+        if self.features.span and np.median(overruns) > (last - first) / 4:
+            raise InputError(
+                f"features.span, {first:g} to {last:g} s, lies far outside the recordings. Narrow it."
+            )
         note = f"{count} examples overrun their recording; its nearest signal stands in for the rest."
         return [note] if count else []

@@ -8,17 +8,19 @@ import numpy as np
 Scores = dict[str, float]
 
 
-def score(labels: np.ndarray, predicted: np.ndarray, classes: Sequence[str]) -> Scores:
-    """Fractions, as scikit-learn defines them. A class that neither occurs nor is predicted has no F1."""
+def score(
+    labels: np.ndarray, predicted: np.ndarray, classes: Sequence[str], absent_is_zero: bool = False
+) -> Scores:
+    """Fractions, as in scikit-learn. A class that neither occurs nor is predicted has no F1, or 0."""
     confusion = np.bincount(labels * len(classes) + predicted, minlength=len(classes) ** 2)
     confusion = confusion.reshape(len(classes), len(classes))
     hits, true, guessed = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)
     accuracy = hits.sum() / len(labels)
     chance = (true / len(labels)) @ (guessed / len(labels))
     f1 = {
-        f"f1_{name}": float(2 * hits[index] / (true[index] + guessed[index]))
+        f"f1_{name}": float(2 * hits[index] / max(true[index] + guessed[index], 1))
         for index, name in enumerate(classes)
-        if true[index] + guessed[index]
+        if true[index] + guessed[index] or absent_is_zero
     }
     return {
         "accuracy": float(accuracy),

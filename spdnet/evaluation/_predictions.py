@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED, Dataset
-from spdnet.evaluation._metrics import Scores, score
 from spdnet.evaluation._splits import Selection
 
 
@@ -21,20 +21,26 @@ class Predictions:
     probabilities: np.ndarray
 
     @classmethod
-    def of(cls, dataset: Dataset, part: Sequence[Selection], probabilities: np.ndarray) -> Self:
-        """Keep the scored rows of ``part``, given probabilities for all of them."""
+    def of(cls, dataset: Dataset, part: Sequence[Selection], probabilities: np.ndarray, trim: int) -> Self:
+        """Keep the scored rows of ``part``, less ``trim`` at each end, given probabilities for all rows."""
         records = np.concatenate([np.full(len(rows), index) for index, rows in part])
         onsets = np.concatenate([dataset.records[index].onsets[rows] for index, rows in part])
         labels = np.concatenate([dataset.records[index].labels[rows] for index, rows in part])
-        scored = labels != UNSCORED
+        scored = np.zeros(len(labels), bool)
+        for places in np.split(np.arange(len(labels)), np.cumsum([len(rows) for _, rows in part])[:-1]):
+            labelled = places[labels[places] != UNSCORED]
+            scored[labelled[trim : max(len(labelled) - trim, 0)]] = True
+        if not scored.any():
+            raise InputError(f"scoring.trim={trim} leaves no epoch of a test part. Lower it.")
         return cls(records[scored], onsets[scored], labels[scored], probabilities[scored])
 
     @classmethod
     def pool(cls, folds: Sequence[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(vars(fold).values() for fold in folds), strict=True)))
 
-    def scores(self, classes: Sequence[str]) -> Scores:
-        return score(self.labels, self.probabilities.argmax(axis=1), classes)
+    @property
+    def predicted(self) -> np.ndarray:
+        return self.probabilities.argmax(axis=1)
 
     def rows(self, dataset: Dataset) -> Iterator[list[object]]:
         """``subject, record, onset, label, predicted``, then a probability per class."""

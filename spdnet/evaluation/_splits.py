@@ -3,10 +3,10 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from spdnet._errors import InputError
 from spdnet._settings import Settings
@@ -18,18 +18,20 @@ _DEFAULT_FOLDS = 5
 _FEWEST_SUBJECTS = 3  # One each to train, validate and test.
 
 
+def _usable_folds(folds: int | Path | None) -> int | Path | None:
+    if isinstance(folds, int) and folds < 2:
+        raise ValueError("give at least 2 folds, or a folds file")
+    return folds.resolve() if isinstance(folds, Path) else folds
+
+
+Folds = Annotated[int | Path | None, Field(union_mode="left_to_right"), AfterValidator(_usable_folds)]
+
+
 class SplitSettings(Settings):
-    folds: int | Path | None = Field(None, union_mode="left_to_right")
+    folds: Folds = None
     blocks: int | None = Field(None, ge=2)
     validation: float = Field(0.17, gt=0, lt=1)
     """Share of the subjects (or blocks) outside the test part that is kept for validation."""
-
-    @field_validator("folds")
-    @classmethod
-    def _usable_folds(cls, folds: int | Path | None) -> int | Path | None:
-        if isinstance(folds, int) and folds < 2:
-            raise ValueError("give at least 2 folds, or a folds file")
-        return folds.absolute() if isinstance(folds, Path) else folds
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -57,6 +59,10 @@ class Split:
     subject_held_out: bool
     description: str
     notes: tuple[str, ...] = ()
+    tests_repeat: bool = False
+    """Whether the folds are meant to test on the same examples."""
+    pretraining: Fold | None = None
+    """What a model is fitted on once, before each fold fine-tunes it."""
 
 
 def make_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
@@ -66,6 +72,30 @@ def make_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
     if isinstance(settings.folds, Path):
         return _by_file(dataset, settings.folds, settings.validation, random)
     return _by_subjects(dataset, settings.folds, settings.validation, random)
+
+
+def training_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
+    """One fold without a test part. A count of folds or blocks, N, keeps one in N for validation."""
+    random = np.random.default_rng(seed)
+    if isinstance(settings.folds, Path):
+        listed = _by_file(dataset, settings.folds, settings.validation, random)
+        description = f"the validation subjects of the first fold of {settings.folds.name}"
+        return Split([listed.folds[0]._replace(test=[])], True, description, listed.notes)
+    count = settings.folds or settings.blocks
+    share = 1 / count if count else settings.validation
+    if settings.blocks is None and (len(dataset.subjects) > 1 or count):
+        fold = _subject_fold(dataset, *_draw_validation(dataset.subjects, share, random), ())
+        return Split([fold], True, "held-out subjects")
+    if dataset.sequential or settings.blocks:
+        train, validation = _draw_blocks(_blocks(dataset), share, random)
+    else:
+        trials = [
+            Selection(index, np.array([row]))
+            for index, record in enumerate(dataset.records)
+            for row in range(len(record.labels))
+        ]
+        train, validation = _draw_validation(trials, share, random)
+    return Split([Fold(train, validation, [])], False, "parts of the same recordings, not subject-held-out")
 
 
 def _draw_validation(candidates: list, share: float, random: np.random.Generator) -> tuple[list, list]:
@@ -145,24 +175,34 @@ def _some(names: list[str]) -> str:
     return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
 
 
-def _by_blocks(dataset: Dataset, count: int, validation: float, random: np.random.Generator) -> Split:
+def _blocks(dataset: Dataset) -> list[Selection]:
     if not dataset.sequential:
         raise InputError("--blocks splits continuous recordings, and this task has trials. Use --folds.")
     blocks = []
     for index, record in enumerate(dataset.records):
         numbers = ((record.onsets - record.onsets[0]) / BLOCK_SECONDS + 1e-6).astype(int)
         blocks += [Selection(index, np.flatnonzero(numbers == number)) for number in np.unique(numbers)]
+    return blocks
+
+
+def _draw_blocks(blocks: list[Selection], share: float, random: np.random.Generator) -> tuple[list, list]:
+    # A short last block would make a poor validation set.
+    longest = max(len(block.rows) for block in blocks)
+    short = [block for block in blocks if 2 * len(block.rows) < longest]
+    train, held = _draw_validation(
+        [block for block in blocks if 2 * len(block.rows) >= longest], share, random
+    )
+    return train + short, held
+
+
+def _by_blocks(dataset: Dataset, count: int, validation: float, random: np.random.Generator) -> Split:
+    blocks = _blocks(dataset)
     if count > len(blocks):
         raise InputError(f"--blocks {count} is more than the {len(blocks)} blocks of 20 minutes in the data.")
     folds = []
     for fold in range(count):
         rest = [block for number, block in enumerate(blocks) if number % count != fold]
-        # A short last block would make a poor validation set.
-        longest = max(len(block.rows) for block in rest)
-        short = [block for block in rest if 2 * len(block.rows) < longest]
-        whole = [block for block in rest if 2 * len(block.rows) >= longest]
-        train, held = _draw_validation(whole, validation, random)
-        folds.append(Fold(train + short, held, blocks[fold::count]))
+        folds.append(Fold(*_draw_blocks(rest, validation, random), blocks[fold::count]))
     caveat = (
         "NOT subject-held-out: training and test blocks come from the same nights, "
         "so these scores overstate how a model does on a new person."

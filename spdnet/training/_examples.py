@@ -2,17 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from spdnet.datasets._records import UNSCORED
 
 
+class Rows(Protocol):
+    """An array in memory or on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Examples:
     """Some rows of one record's features, in order. Context never reaches beyond these rows."""
 
-    features: np.ndarray
+    features: Rows
     rows: np.ndarray
     labels: np.ndarray
     """One per row. Always ``UNSCORED`` in what is to be predicted."""

@@ -96,6 +96,11 @@ class NetworkLearner:
 
     def restore(self, state: State) -> None:
         self.network = self._new_network()
-        self.network.load_state_dict({key: torch.tensor(array) for key, array in state.items()})
+        try:
+            self.network.load_state_dict({key: torch.tensor(array) for key, array in state.items()})
+        except RuntimeError:
+            raise InputError(
+                "The weights do not fit these settings. Keep the files of one model together."
+            ) from None
         if self.settings.accelerator != "cpu" and torch.cuda.is_available():
             self.network.cuda()

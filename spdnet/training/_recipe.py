@@ -53,6 +53,13 @@ class Recipe:
             else None,
         )
 
+    @classmethod
+    def parse(cls, entry: Mapping[str, Any], family: str) -> Self:
+        """From the form that `dump` gives, in which anything but the name may be left out."""
+        sections = dict(entry)
+        name, size = str(sections.pop("name", "")), sections.pop("size", "full")
+        return cls.resolve(name, family, sections, size)
+
     @property
     def sections(self) -> dict[str, Settings]:
         training = {"training": self.training} if self.training else {}
@@ -66,13 +73,12 @@ class Recipe:
     def shrunk(self, family: str) -> Self:
         """The same recipe, cut down until it only proves that it runs."""
         values = self.dump()
-        del values["name"]
         if self.training:
             brief = {"max_passes": 1, "validations_per_pass": 1}
             values = merged(
                 values, {"training": brief | {"pretraining": self.training.pretraining and brief}}
             )
-        return self.resolve(self.name, family, merged(values, model_spec(self.name).smoke))
+        return self.parse(merged(values, model_spec(self.name).smoke), family)
 
     def check(self, problem: Problem) -> None:
         """Raise now what building the model would raise later."""

@@ -1,6 +1,7 @@
 """Running Lightning quietly, with early stopping, logs and progress."""
 
 import logging
+import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -75,6 +76,7 @@ def train(
     with _quiet():
         logger = None
         if options.logs is not None:
+            shutil.rmtree(options.logs, ignore_errors=True)  # The curves of an interrupted attempt.
             logger = TensorBoardLogger(options.logs, name="", version="", default_hp_metric=False)
             logger.experiment.add_text("notes", "\n\n".join(options.notes))
         trainer = Trainer(

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from spdnet import InputError
 from spdnet.datasets._tasks import TASKS
-from spdnet.evaluation import cross_validate, rerun
+from spdnet.evaluation import cross_validate, run_experiment
 
 QUICK = {
     "task": "motor",
@@ -56,7 +56,7 @@ def test_training_curves_are_logged(run):
 
 
 def test_one_seed_gives_one_result_and_the_stored_configuration_repeats_it(run, motor_corpus, tmp_path):
-    rerun(run / "config.yaml", out=tmp_path / "same", verbose=False)
+    run_experiment(run / "config.yaml", out=tmp_path / "same", verbose=False)
     assert predictions(tmp_path / "same") == predictions(run)
     cross_validate(motor_corpus, out=tmp_path / "other", seed=1, **QUICK)
     assert predictions(tmp_path / "other") != predictions(run)

@@ -1,0 +1,118 @@
+"""How a task labels a recording that has no labels."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet.io._recording import RecordingFile, open_recording, pick_voltages, read_signal
+
+if TYPE_CHECKING:
+    from spdnet.features._base import Signal
+
+Span = tuple[float, float]
+Classify = Callable[[Span | None], np.ndarray]
+"""Gives probabilities, taking the unlabelled statistics from a span of seconds or from everything."""
+
+
+class Labelled(Protocol):
+    @property
+    def onsets(self) -> np.ndarray: ...
+    @property
+    def duration(self) -> float: ...
+    @property
+    def classes(self) -> tuple[str, ...]: ...
+    @property
+    def probabilities(self) -> np.ndarray: ...
+    @property
+    def predicted(self) -> list[str]: ...
+
+
+@dataclass(frozen=True)
+class NewRecording:
+    """A file or an MNE Raw, and what a model needs of it."""
+
+    source: Any
+    file: RecordingFile
+    channels: tuple[str, ...]
+    sfreq: float
+    duration: float
+    """Of one example."""
+    notes: tuple[str, ...]
+
+    @classmethod
+    def open(cls, source: Any, channels: Sequence[str], sfreq: float, duration: float) -> Self:
+        file = open_recording(source)
+        try:
+            picked = [file.header.channels[index] for index in pick_voltages(file.header, channels)]
+        except InputError as error:
+            cause = str(error).removesuffix(" Choose with --channels.")
+            raise InputError(
+                f"{cause} The model needs {', '.join(channels)}; train one on this montage."
+            ) from None
+        rates = sorted({channel.sfreq for channel in picked} - {sfreq})
+        notes = [f"Resampled from {rate:g} Hz to the model's {sfreq:g} Hz." for rate in rates]
+        if rates and rates[0] < sfreq:
+            notes.append(
+                f"The model learnt from frequencies above {rates[0] / 2:g} Hz too, which are missing here."
+            )
+        return cls(source, file, tuple(channels), sfreq, duration, tuple(notes))
+
+    @property
+    def name(self) -> str:
+        return str(self.file.header.path)
+
+    @property
+    def start(self) -> datetime | None:
+        return self.file.header.start
+
+    def signal(self, onsets: np.ndarray) -> "Signal":
+        from spdnet.features._base import Signal
+
+        data = read_signal(self.source, self.channels, self.sfreq, 0.0, self.file.header.duration)
+        return Signal(data, self.sfreq, onsets, self.duration, channels=self.channels)
+
+
+class Scoring:
+    """Tiles the recording with examples, and classifies them once. Tasks override what differs."""
+
+    def signal(self, new: NewRecording, settings: Any) -> "Signal":
+        count = int(new.file.header.duration / new.duration + 1e-9)
+        if count == 0:
+            raise InputError(
+                f"{new.name} is shorter than one epoch of {new.duration:g} s. Give a longer one."
+            )
+        return new.signal(new.duration * np.arange(count))
+
+    def classify(
+        self, signal: "Signal", classify: Classify, settings: Any, typical_seconds: float
+    ) -> tuple[np.ndarray, list[str]]:
+        """Probabilities, and notes on how they came about."""
+        return classify(None), []
+
+    def summarise(self, labelled: Labelled) -> dict[str, Any]:
+        counts = Counter(labelled.predicted)
+        return {f"{name}_epochs": counts[name] for name in labelled.classes}
+
+
+class CueScoring(Scoring):
+    """A trial at each of some annotations."""
+
+    def __init__(self, cues: Sequence[str]) -> None:
+        self.cues = cues
+
+    def signal(self, new: NewRecording, settings: Any) -> "Signal":
+        end = new.file.header.duration
+        onsets = [
+            cue.onset for cue in new.file.annotations() if cue.text in self.cues and 0 <= cue.onset < end
+        ]
+        if len(onsets) < 2:
+            raise InputError(
+                f"{new.name} has {len(onsets)} cues, annotations called {' or '.join(self.cues)}. "
+                "Give a run with several trials, as they are whitened together."
+            )
+        return new.signal(np.array(onsets))

@@ -1,0 +1,85 @@
+"""Arrays kept on disk under a key made of everything that they depend on."""
+
+import hashlib
+import json
+import os
+import zlib
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from spdnet._files import replacing
+
+_CHECKSUM_BYTES = 4
+_BLOCK_BYTES = 1 << 24
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array on disk. It is mapped for each read, so that neither pages nor open files pile up."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[rows])
+
+
+def cache_folder() -> Path:
+    default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spdnet"
+    return Path(os.environ.get("SPDNET_CACHE") or default).absolute()
+
+
+@cache
+def _code_digest() -> str:
+    """Of the code that computes features, so that no other version's arrays are ever used."""
+    package = Path(__file__).parents[1]
+    folders = ("geometry", "io", "features")
+    sources = sorted(path for folder in folders for path in (package / folder).glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+def cache_key(*parts: Any) -> str:
+    text = json.dumps([_code_digest(), *parts], default=np.ndarray.tolist)
+    return hashlib.sha256(text.encode()).hexdigest()[:40]
+
+
+def _checksum(file: BinaryIO, length: int) -> bytes:
+    file.seek(0)
+    checksum = 0
+    for start in range(0, length, _BLOCK_BYTES):
+        checksum = zlib.crc32(file.read(min(_BLOCK_BYTES, length - start)), checksum)
+    return checksum.to_bytes(_CHECKSUM_BYTES)
+
+
+def fetch(key: str) -> StoredArray | None:
+    """The array under ``key``; ``None`` if it is absent or damaged."""
+    path = cache_folder() / f"{key}.npy"
+    try:
+        with path.open("rb") as file:
+            if _checksum(file, path.stat().st_size - _CHECKSUM_BYTES) != file.read():
+                return None
+        return _opened(path)
+    except (OSError, ValueError, EOFError):
+        return None
+
+
+def store(key: str, array: np.ndarray) -> StoredArray:
+    path = cache_folder() / f"{key}.npy"
+    remedy = "Free some space, or set SPDNET_CACHE to another folder."
+    with replacing(path, remedy) as temporary, temporary.open("wb+") as file:
+        np.save(file, np.ascontiguousarray(array), allow_pickle=False)
+        checksum = _checksum(file, file.tell())
+        file.seek(0, os.SEEK_END)
+        file.write(checksum)
+    return _opened(path)
+
+
+def _opened(path: Path) -> StoredArray:
+    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
+    return StoredArray(path, mapped.shape, mapped.dtype, mapped.offset)

@@ -1,0 +1,89 @@
+"""Everything that the folds of a run share: data, split, features and notes."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spdnet.datasets._records import UNSCORED, Dataset
+from spdnet.evaluation._config import Config
+from spdnet.evaluation._display import Display
+from spdnet.evaluation._guard import check_split
+from spdnet.evaluation._inputs import Inputs
+from spdnet.evaluation._screening import screened
+from spdnet.evaluation._splits import Split, SplitSettings, make_split
+from spdnet.evaluation._transfer import transfer_source, with_transfer
+
+Splitter = Callable[[Dataset, SplitSettings, int], Split]
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    dataset: Dataset
+    split: Split
+    inputs: Mapping[str, Inputs]
+    """By the label of the model."""
+    notes: list[str]
+
+
+def make_plan(config: Config, display: Display, splitter: Splitter = make_split) -> Plan:
+    """Check everything that can be checked before training, and compute the features."""
+    dataset = config.task.load(config.data, config.task_settings)
+    splitter(dataset, config.split, config.seed)  # Refuses a wrong split before any signal is read.
+    dataset = _screened(dataset, display)
+    split = splitter(dataset, config.split, config.seed)
+    if config.transfer is not None:
+        source = _screened(transfer_source(config, dataset), display)
+        dataset, split = with_transfer(config, source, dataset, split)
+    check_split(dataset, split)
+
+    shared = {
+        recipe.features: Inputs(dataset, recipe.features, config.band) for recipe in config.models.values()
+    }
+    inputs = {label: shared[recipe.features] for label, recipe in config.models.items()}
+    plan = Plan(config, dataset, split, inputs, [])
+    plan = replace(plan, notes=_notes(plan))
+    display.say([_overview(dataset), *plan.notes, ""])
+    for each in shared.values():
+        with display.progress(f"Features: {each.features.kind}") as progress:
+            each.compute(progress)
+    for label, recipe in config.models.items():
+        recipe.check(inputs[label].problem)
+    return plan
+
+
+def _screened(dataset: Dataset, display: Display) -> Dataset:
+    with display.progress("Reading") as progress:
+        return screened(dataset, progress)
+
+
+def _overview(dataset: Dataset) -> str:
+    labels = np.concatenate([record.labels for record in dataset.records])
+    counts = np.bincount(labels[labels != UNSCORED], minlength=len(dataset.classes))
+    by_class = ", ".join(f"{name} {count}" for name, count in zip(dataset.classes, counts, strict=True))
+    return (
+        f"{counts.sum()} epochs ({by_class}). "
+        f"Subjects: {len(dataset.subjects)}. Records: {len(dataset.records)}.\n"
+        f"Channels at {dataset.sfreq:g} Hz: {', '.join(dataset.channels)}."
+    )
+
+
+def _notes(plan: Plan) -> list[str]:
+    config, dataset = plan.config, plan.dataset
+    notes = []
+    if config.smoke:
+        notes.append("SMOKE TEST: the models are shrunk and barely trained. The scores mean nothing.")
+    if dataset.simulated:
+        notes.append("The data are simulated: the scores show that the pipeline runs, not its accuracy.")
+    notes += [*config.remarks, *plan.split.notes, *dataset.notes]
+    if config.band:
+        notes.append(f"Everything is band-passed to {config.band[0]:g}-{config.band[1]:g} Hz first.")
+    if config.scoring.trim:
+        notes.append(f"The first and last {config.scoring.trim} epochs of each test sequence are not scored.")
+    concerned = defaultdict(list)
+    for label, recipe in config.models.items():
+        for note in (*plan.inputs[label].notes, *recipe.notes(dataset.mirror is not None)):
+            concerned[note].append(label)
+    return notes + [f"{', '.join(labels)}: {note}" for note, labels in concerned.items()]

@@ -1,0 +1,41 @@
+"""Finding the examples and channels that hold no signal, before anything is fitted."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet.datasets._records import UNSCORED, Dataset, Record
+from spdnet.evaluation._cache import cache_key, fetch, store
+from spdnet.features._base import Signal
+from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
+
+
+def screened(dataset: Dataset, progress: Callable[[float], None]) -> Dataset:
+    """``dataset`` with its blank examples unscored and its blank records left out, each with a note."""
+    records, notes = [], []
+    for done, record in enumerate(dataset.records, start=1):
+        shares = _missing_shares(dataset, record)
+        labels = np.where(blank_examples(shares), UNSCORED, record.labels)
+        if (labels == UNSCORED).all():
+            notes.append(f"{record.name} is left out: it is flat or missing wherever it is labelled.")
+        else:
+            notes += [f"{record.name}: {note}" for note in describe_dropouts(shares, dataset.channels)]
+            records.append(replace(record, labels=labels))
+        progress(done / len(dataset.records))
+    if not records:
+        raise InputError(
+            f"Every recording, such as {dataset.records[0].path}, is flat or missing in "
+            f"{', '.join(dataset.channels)}. Check the files, or choose other --channels."
+        )
+    return replace(dataset, records=tuple(records), notes=(*dataset.notes, *notes))
+
+
+def _missing_shares(dataset: Dataset, record: Record) -> np.ndarray:
+    key = cache_key("missing", record.load.fingerprint(), record.onsets, dataset.duration)
+    stored = fetch(key)
+    if stored is None:
+        signal = Signal(record.load(), dataset.sfreq, record.onsets - record.start, dataset.duration)
+        stored = store(key, missing_shares(signal))
+    return stored[:]

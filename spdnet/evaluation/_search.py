@@ -1,0 +1,124 @@
+"""Hyperparameter search on the validation subjects of one fold."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import Field
+
+from spdnet._errors import InputError
+from spdnet._files import write_json
+from spdnet._settings import Settings, checked
+from spdnet.evaluation._config import FORMAT, Config
+from spdnet.evaluation._display import Display
+from spdnet.evaluation._fold import fit, predict
+from spdnet.evaluation._inputs import Inputs
+from spdnet.evaluation._plan import Plan, make_plan
+from spdnet.evaluation._results import scores_of
+from spdnet.evaluation._run_folder import data_digest
+from spdnet.training._learner import FitOptions
+
+if TYPE_CHECKING:
+    import optuna
+
+
+class _LogRange(Settings):
+    log: tuple[float, float]
+
+
+class SearchSettings(Settings):
+    fold: int = Field(0, ge=0)
+    trials: int = Field(50, ge=1)
+    space: dict[str, _LogRange | list[Any]] = Field(min_length=1)
+    """Setting -> a log-uniform range or a list of choices. The key ``a b`` takes a list of pairs."""
+
+
+def search_model(config: Config, values: Mapping[str, Any], out: Path, display: Display) -> dict[str, Any]:
+    """Run trials until the study in ``out`` has enough; write and return the best."""
+    try:
+        import optuna
+    except ImportError:
+        raise InputError('The search needs Optuna. In a clone of spdnet: pip install ".[search]"') from None
+    settings = checked(SearchSettings, values, "search.")
+    if len(config.models) > 1:
+        raise InputError(f"A search tunes one model. Choose with --model from: {', '.join(config.models)}.")
+    if config.transfer:
+        raise InputError("A search runs within one corpus. Use the experiment of the source corpus.")
+    plan = make_plan(config, display)
+    if settings.fold >= len(plan.split.folds):
+        raise InputError(
+            f"search.fold is {settings.fold}, but the folds are 0 to {len(plan.split.folds) - 1}."
+        )
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = _open_study(plan, settings, out)
+    headline = config.task.headline
+    while (done := len(study.get_trials(states=[optuna.trial.TrialState.COMPLETE]))) < settings.trials:
+        # Seeded by the count, so that a resumed search draws what an uninterrupted one would.
+        study.sampler = optuna.samplers.TPESampler(seed=(config.seed + done) % 2**32)
+        trial = study.ask()
+        chosen = _suggest(trial, settings.space)
+        trial.set_user_attr("settings", chosen)
+        with display.progress(f"Trial {done + 1} of {settings.trials}") as progress:
+            options = FitOptions(config.seed, out / "logs" / f"trial-{trial.number}", plan.notes, progress)
+            value = _validation_score(plan, config.changed(chosen), settings.fold, options)
+        study.tell(trial, value)
+        display.say([f"Validation {headline} {value:.3f} with {_as_options(chosen)}"])
+    best = {
+        "format": FORMAT,
+        "trials": done,
+        "fold": settings.fold,
+        "simulated": plan.dataset.simulated,
+        "validation": {headline: study.best_value},
+        "settings": study.best_trial.user_attrs["settings"],
+    }
+    write_json(out / "best.json", best)
+    display.say(["", f"Best validation {headline}, {study.best_value:.3f}:", _as_options(best["settings"])])
+    return best
+
+
+def _open_study(plan: Plan, settings: SearchSettings, out: Path) -> "optuna.Study":
+    import optuna
+
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--out {out}: {error.strerror}. Choose another folder.") from None
+    storage = optuna.storages.RDBStorage(f"sqlite:///{out.resolve() / 'study.db'}")
+    study = optuna.create_study(
+        storage=storage, study_name="spdnet", direction="maximize", load_if_exists=True
+    )
+    identity = plan.config.dump() | {"data": data_digest(plan.dataset)}
+    identity["search"] = settings.model_dump(mode="json", exclude={"trials"})
+    if study.user_attrs.get("identity", identity) != identity:
+        raise InputError(f"{out} holds a search with other settings or data. Choose another --out.")
+    study.set_user_attr("identity", identity)
+    return study
+
+
+def _suggest(trial: "optuna.Trial", space: Mapping[str, _LogRange | list[Any]]) -> dict[str, Any]:
+    chosen = {}
+    for key, choices in space.items():
+        if isinstance(choices, _LogRange):
+            chosen[key] = trial.suggest_float(key, *choices.log, log=True)
+            continue
+        choice = choices[trial.suggest_categorical(key, range(len(choices)))]
+        chosen.update(zip(key.split(), choice if " " in key else [choice], strict=True))
+    return chosen
+
+
+def _validation_score(plan: Plan, config: Config, number: int, options: FitOptions) -> float:
+    (recipe,) = config.models.values()
+    if replace(config, models=plan.config.models) != plan.config:
+        raise InputError("search.space may hold settings of the model only, not of the task or the split.")
+    inputs = Inputs(plan.dataset, recipe.features, config.band)
+    inputs.compute(lambda share: None)
+    fold = plan.split.folds[number]
+    # A classical model would be fitted on the validation part, so it is not given one.
+    learner = fit(recipe, inputs, fold if recipe.training else fold._replace(validation=[]), options)
+    return scores_of(plan, predict(learner, inputs, fold.validation))[config.task.headline]
+
+
+def _as_options(settings: Mapping[str, Any]) -> str:
+    return " ".join(f"--set {key}={'null' if value is None else value}" for key, value in settings.items())

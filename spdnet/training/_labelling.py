@@ -1,0 +1,93 @@
+"""A model's labels for one recording, and their files."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet._files import replacing, write_csv
+from spdnet.io._hypnogram import NO_STAGE, STAGES
+from spdnet.io._recording import open_recording
+
+_AUTHOR = "spdnet-predict"
+_STAGE_TEXTS = {name: f"Sleep stage {name}" for name in (*STAGES, NO_STAGE)} | {"REM": "Sleep stage R"}
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    onsets: np.ndarray
+    """Seconds from the start of the recording."""
+    duration: float
+    classes: tuple[str, ...]
+    probabilities: np.ndarray
+    """``(examples, classes)``; NaN where there is no signal."""
+    summary: dict[str, Any]
+    """What the task makes of the whole recording, such as sleep statistics."""
+    notes: tuple[str, ...]
+    start: datetime | None
+
+    @property
+    def predicted(self) -> list[str]:
+        """The class of each example, or ``?`` where there is no signal."""
+        return [NO_STAGE if np.isnan(row[0]) else self.classes[row.argmax()] for row in self.probabilities]
+
+    def describe(self) -> list[str]:
+        """The summary as lines of text."""
+        return [f"{key.replace('_', ' '):<28}{_shown(value)}" for key, value in self.summary.items()]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a ``.csv`` file with probabilities, or an ``.edf`` file of EDF+ annotations."""
+        path = Path(path)
+        check_output(path)
+        (self._write_edf if path.suffix.lower() == ".edf" else self._write_csv)(path)
+
+    def _write_csv(self, path: Path) -> None:
+        rows = (
+            [round(onset, 6), self.duration, name, *("" if np.isnan(p) else round(p, 8) for p in row)]
+            for onset, name, row in zip(
+                self.onsets.tolist(), self.predicted, self.probabilities.tolist(), strict=True
+            )
+        )
+        write_csv(path, ["onset", "duration", "predicted", *(f"p_{name}" for name in self.classes)], rows)
+
+    def _write_edf(self, path: Path) -> None:
+        import edfio
+
+        texts = _STAGE_TEXTS if self.classes == STAGES else {}
+        annotations = [
+            edfio.EdfAnnotation(onset, self.duration, texts.get(name, name))
+            for onset, name in zip(self.onsets.tolist(), self.predicted, strict=True)
+        ]
+        dated = self.start is not None and 1985 <= self.start.year <= 2084  # All that EDF can hold.
+        edf = edfio.Edf(
+            [],
+            annotations=annotations,
+            recording=edfio.Recording(
+                startdate=self.start.date() if self.start and dated else None, equipment_code=_AUTHOR
+            ),
+            starttime=self.start.time() if self.start else None,
+        )
+        with replacing(path) as temporary:
+            edf.write(temporary)
+
+
+def check_output(path: Path) -> None:
+    """Refuse a name of another format, and any EDF file that is not an earlier prediction."""
+    if path.suffix.lower() not in (".csv", ".edf"):
+        raise InputError(f"--out {path} must end in .csv, or in .edf for EDF+ annotations.")
+    if path.suffix.lower() == ".edf" and path.exists():
+        header = open_recording(path).header
+        if header.channels or _AUTHOR not in header.equipment:
+            raise InputError(
+                f"{path} is a recording or someone's scoring, and would be lost. Choose another --out."
+            )
+
+
+def _shown(value: object) -> str:
+    return (
+        "-" if value is None else f"{value:.4g}" if isinstance(value, float) and value < 100 else str(value)
+    )

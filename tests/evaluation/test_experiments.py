@@ -1,0 +1,100 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+import yaml
+
+from spdnet import InputError
+from spdnet.evaluation import cross_validate, run_experiment, search
+from spdnet.evaluation._experiment import load_experiment
+from spdnet.evaluation._folds_file import read_folds
+from spdnet.training._network_learner import NetworkLearner
+
+EXPERIMENTS = sorted((Path(__file__).parents[2] / "experiments").glob("*.yaml"))
+TINY = {"training": {"max_passes": 1, "members": 1}}
+
+
+def write(path, content):
+    path.write_text(yaml.safe_dump(content))
+    return path
+
+
+@pytest.mark.parametrize("path", EXPERIMENTS, ids=lambda path: path.stem)
+def test_every_experiment_loads(path):
+    config = load_experiment(path, Path("data"))
+    assert config.published.keys() <= config.models.keys()
+    recipes = [json.dumps(recipe.dump()) for recipe in config.models.values()]
+    assert len(set(recipes)) == len(recipes)
+    for folds in (config.split.folds, config.transfer and config.transfer.folds):
+        assert not isinstance(folds, Path) or read_folds(folds)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", EXPERIMENTS, ids=lambda path: path.stem)
+def test_every_experiment_runs_as_a_smoke_test(path, tmp_path, capsys):
+    metrics = run_experiment(path, out=tmp_path, smoke=True)
+    assert metrics["models"].keys() == load_experiment(path, tmp_path).models.keys()
+    assert "SMOKE TEST" in capsys.readouterr().out
+
+
+def test_published_scoring_trims_each_test_night(sleep_corpus, tmp_path):
+    def onsets(name, settings):
+        cross_validate(
+            sleep_corpus, task="sleep", models="mdm", out=tmp_path / name, settings=settings, verbose=False
+        )
+        rows = csv.DictReader((tmp_path / name / "predictions.csv").read_text().splitlines())
+        return [(row["onset"], row["p_W"]) for row in rows if row["record"] == "SC4001"]
+
+    assert onsets("trimmed", {"scoring.trim": 24}) == onsets("whole", {})[24:-24]
+
+
+@pytest.mark.parametrize("kind", ["direct", "fine-tune"])
+def test_transfer_trains_on_the_source_and_tests_on_the_target(kind, tmp_path, monkeypatch, capsys):
+    experiment = {
+        "task": {"name": "sleep", "corpus": "mass-ss1", "channels": ["C3", "O2"]},
+        "split": {} if kind == "direct" else {"folds": 26},
+        "transfer": {"kind": kind, "corpus": "mass-ss3"},
+        "models": {"spdtransnet": TINY},
+        "published": {"spdtransnet": {"macro_f1": [0.7699, 0.0094]}},
+    }
+    fits, fit = [], NetworkLearner.fit
+
+    def watched(self, train, validation, options):
+        fits.append(({examples.subject[:5] for examples in (*train, *validation)}, options.warm))
+        fit(self, train, validation, options)
+
+    monkeypatch.setattr(NetworkLearner, "fit", watched)
+    run_experiment(write(tmp_path / "transfer.yaml", experiment), out=tmp_path / "run", smoke=True)
+    source, target = ({"01-03"}, False), ({"01-01"}, True)
+    assert fits == ([source, source] if kind == "direct" else [source, target, target])
+    rows = csv.DictReader((tmp_path / "run/predictions.csv").read_text().splitlines())
+    assert {row["subject"][:5] for row in rows} == {"01-01"}
+    assert "0.7699 ± 0.0094" in capsys.readouterr().out
+
+
+def test_a_resumed_search_ends_like_a_whole_one_and_never_meets_the_test_part(
+    motor_corpus, tmp_path, monkeypatch
+):
+    from spdnet.evaluation._inputs import Inputs
+
+    space = {"C": {"log": [1e-4, 10]}, "recentre unit_trace": [[True, False], [False, True]]}
+    folds = [{"train": ["S001", "S002"], "validation": ["S003"], "test": ["S004"]}]
+    (tmp_path / "folds.json").write_text(json.dumps(folds))
+    content = {"task": {"name": "motor"}, "split": {"folds": "folds.json"}, "models": {"tangent": {}}}
+    path = write(tmp_path / "search.yaml", content | {"search": {"space": space}})
+    uses, examples = set(), Inputs.examples
+
+    def watched(self, part, labelled):
+        uses.update((self.dataset.records[index].subject, labelled) for index, _ in part)
+        return examples(self, part, labelled=labelled)
+
+    monkeypatch.setattr(Inputs, "examples", watched)
+    options = {"data": motor_corpus, "verbose": False}
+    search(path, out=tmp_path / "parts", trials=1, **options)
+    assert search(path, out=tmp_path / "parts", trials=3, **options) == search(
+        path, out=tmp_path / "whole", trials=3, **options
+    )
+    assert uses == {("S001", True), ("S002", True), ("S003", False)}
+    with pytest.raises(InputError, match="other settings"):
+        search(path, out=tmp_path / "whole", settings={"estimator": "empirical"}, **options)

@@ -1,0 +1,139 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import mne
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from spdnet import InputError
+from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
+from spdnet.evaluation import train
+from spdnet.io import read_hypnogram, read_recording
+from spdnet.training import load_model
+
+QUICK = {"max_passes": 4, "members": 2}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("saved") / "model"
+
+
+@pytest.fixture(scope="module")
+def model(sleep_corpus, folder):
+    return train(sleep_corpus, task="sleep", model="spdtransnet", out=folder, settings=QUICK, verbose=False)
+
+
+@pytest.fixture(scope="module")
+def night(tmp_path_factory):
+    corpus = simulate_sleep_corpus(tmp_path_factory.mktemp("night"), subjects=1, hours=1, seed=7)
+    return corpus / "SC4001E0-PSG.edf"
+
+
+def agreement(one, other):
+    return np.mean(np.array(one) == np.array(other))
+
+
+def with_data(raw, data):
+    return mne.io.RawArray(data, raw.info, verbose="error")
+
+
+def test_a_new_process_gives_the_same_probabilities(model, folder, night, tmp_path):
+    command = [sys.executable, "-m", "spdnet", "predict", folder, night, "--out", tmp_path / "night.csv"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    header, *rows = csv.reader((tmp_path / "night.csv").read_text().splitlines())
+    assert header == ["onset", "duration", "predicted", "p_W", "p_N1", "p_N2", "p_N3", "p_REM"]
+    assert [float(row[0]) for row in rows] == list(range(0, 3600, 30))
+    assert_allclose(np.array(rows)[:, 3:].astype(float), model.predict(night).probabilities, atol=1e-6)
+    assert "total sleep minutes" in result.stdout
+    assert json.loads((tmp_path / "night-summary.json").read_text())["recording_minutes"] == 60
+
+
+@pytest.mark.parametrize("name", ["spdtransnet", "spdnet", "mdm", "fgmdm", "tangent"])
+def test_saving_keeps_what_was_fitted(name, motor_corpus, tmp_path, monkeypatch):
+    from spdnet.evaluation import _train
+
+    fitted, fit = [], _train.fit
+    monkeypatch.setattr(_train, "fit", lambda *arguments: fitted.append(fit(*arguments)) or fitted[0])
+    settings = {"max_passes": 1} if name.startswith("spd") else {}
+    model = train(motor_corpus, task="motor", model=name, out=tmp_path, settings=settings, verbose=False)
+    model._learner = fitted[0]
+    run = next(motor_corpus.rglob("*.edf"))
+    assert_allclose(
+        load_model(tmp_path).predict(run).probabilities, model.predict(run).probabilities, atol=1e-7
+    )
+
+
+def test_unit_channel_order_and_rate_do_not_matter(model, night):
+    raw = read_recording(night)
+    expected = model.predict(night).predicted
+    assert model.predict(with_data(raw, raw.get_data() * 1e6)).predicted == expected
+    assert model.predict(raw.copy().reorder_channels(raw.ch_names[::-1])).predicted == expected
+    assert agreement(model.predict(raw.resample(200, verbose="error")).predicted, expected) >= 0.97
+
+
+@pytest.mark.parametrize("filler", [0.0, np.nan])
+def test_a_dropout_gets_no_stage_and_spares_the_rest(model, night, filler):
+    raw = read_recording(night)
+    data = raw.get_data()
+    data[:, 50 * 3000 : 56 * 3000] = filler
+    labelling = model.predict(with_data(raw, data))
+    assert labelling.predicted[50:56] == ["?"] * 6
+    assert agreement(labelling.predicted, model.predict(night).predicted) >= 0.85
+    assert any("flat or missing" in note for note in labelling.notes)
+
+
+def test_annotations_read_back_and_never_replace_a_recording(model, night, tmp_path):
+    labelling = model.predict(night)
+    for _ in range(2):
+        labelling.save(tmp_path / "stages.edf")
+    hypnogram = read_hypnogram(tmp_path / "stages.edf", recording=night)
+    assert (list(hypnogram.stages), hypnogram.onset) == (labelling.predicted, 0)
+    assert len(mne.read_annotations(tmp_path / "stages.edf")) == 120
+    for precious in night.parent.glob("*.edf"):
+        with pytest.raises(InputError, match="would be lost"):
+            labelling.save(precious)
+
+
+def test_a_missing_channel_is_named(model, night):
+    with pytest.raises(InputError, match=r'no channel "Pz-Oz".*The model needs'):
+        model.predict(read_recording(night, channels=["Fpz-Cz", "EOG horizontal"]))
+
+
+def test_a_saved_model_is_not_overwritten(model, folder, sleep_corpus):
+    with pytest.raises(InputError, match="would be overwritten"):
+        train(sleep_corpus, task="sleep", model="mdm", out=folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("model.json", lambda content: content.replace(b'"format": 1', b'"format": 2'), "Upgrade spdnet"),
+        ("model.json", lambda content: content[:100], "damaged"),
+        ("model.json", lambda content: content.replace(b'"side": 8', b'"side": 7'), "do not fit"),
+        ("weights.safetensors", lambda content: content[:-10], "damaged"),
+    ],
+)
+def test_a_damaged_or_newer_model_is_refused(model, folder, tmp_path, name, damage, message):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    (copy / name).write_bytes(damage((copy / name).read_bytes()))
+    with pytest.raises(InputError, match=message):
+        load_model(copy)
+
+
+@pytest.mark.long
+def test_the_real_night_scores_alike_trimmed_untrimmed_and_resampled(shared_data, tmp_path):
+    model = train(shared_data / "sleep-edf", task="sleep", model="spdtransnet", out=tmp_path, verbose=False)
+    whole = read_recording(shared_data / "sleep-edf/SC4001E0-PSG.edf", channels=model.channels)
+    first, last = 961, 961 + 841
+    trimmed = with_data(whole, whole.get_data()[:, first * 3000 : last * 3000])
+    expected = model.predict(trimmed).predicted
+    untrimmed = agreement(model.predict(whole).predicted[first + 60 : last - 60], expected[60:-60])
+    doubled = agreement(model.predict(trimmed.resample(200, verbose="error")).predicted, expected)
+    print(f"untrimmed {untrimmed:.3f}, at twice the rate {doubled:.3f}")
+    assert untrimmed >= 0.95
+    assert doubled >= 0.97
