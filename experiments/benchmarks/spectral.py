@@ -1,86 +1,126 @@
-"""Time spdnet.geometry beside spd_learn and pyRiemann, in one run, on simulated covariances.
+"""Time spdnet.geometry beside spd_learn and pyRiemann, in one run, and print Markdown tables.
 
-python experiments/benchmarks/spectral.py [--threads N] [--grid]
+python experiments/benchmarks/spectral.py [--threads 1 2] [--sizes 3 9 22 32 64]
 """
 
 import argparse
+import subprocess
+import sys
 import time
 from functools import partial
 
 import torch
+from pyriemann.geometry.base import logm as pyriemann_logm
 from pyriemann.geometry.mean import mean_riemann
 from spd_learn.functional import matrix_log
+from threadpoolctl import threadpool_limits
 
 from spdnet.geometry import covariance, logm, mean
 
-HEADLINES = [(9, 32_000, torch.float32), (22, 4_000, torch.float32), (9, 32_000, torch.float64)]
-# Larger batches of large matrices only repeat the same ratio, at a cost of minutes.
-GRID = [
-    (n, count, dtype)
-    for dtype in (torch.float32, torch.float64)
-    for n in (3, 9, 22, 32, 64)
-    for count in (1, 10, 100, 1_000, 100_000)
-    if count * n * n <= 10_000_000
-]
+BATCHES = (1, 10, 100, 1_000, 100_000)
+PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
+# Beyond this many entries in a batch, the peers take minutes.
+MAX_ENTRIES = 10_000_000
+SECONDS_PER_COMPARISON = 0.1
 MEAN_TOLERANCE = 1e-8
+START_UP = """
+import time, torch
+start = time.perf_counter()
+import spdnet.nn
+imported = time.perf_counter()
+spdnet.geometry.logm(torch.eye(9))
+print(imported - start, time.perf_counter() - imported)
+"""
 
 
 def covariances(count, n, dtype):
     generator = torch.Generator().manual_seed(0)
     mixing = torch.eye(n) + torch.randn(n, n, generator=generator) / (2 * n**0.5)
     signals = mixing @ torch.randn(count, n, 3 * n, generator=generator)
-    return covariance(signals.to(dtype), "empirical")
+    return covariance(signals, "empirical").to(dtype)
 
 
-def best_seconds(function, budget):
-    """The fastest of at least three calls, after one that warms caches."""
-    function()
-    timings = []
-    while len(timings) < 3 or sum(timings) < budget:
-        start = time.perf_counter()
-        function()
-        timings.append(time.perf_counter() - start)
-    return min(timings)
-
-
-def compare(label, ours, theirs, peer, budget):
-    own, other = best_seconds(ours, budget), best_seconds(theirs, budget)
-    print(f"{label:<46} spdnet {own * 1e3:8.3f} ms   {peer} {other * 1e3:8.3f} ms   {other / own:5.1f}x")
+def best_seconds(*functions):
+    """The fastest call of each, from at least two rounds in which they take turns."""
+    rounds = []
+    while len(rounds) < 2 or sum(map(sum, rounds[1:])) < SECONDS_PER_COMPARISON:
+        rounds.append([])
+        for function in functions:
+            start = time.perf_counter()
+            function()
+            rounds[-1].append(time.perf_counter() - start)
+    return [min(timings) for timings in zip(*rounds, strict=True)]
 
 
 def forward_and_backward(function, matrices, cotangent):
     return torch.autograd.grad(function(matrices), matrices, cotangent)
 
 
-def compare_logm(n, count, dtype, budget):
-    matrices = covariances(count, n, dtype)
-    label = f"{count} x {n}x{n} {str(dtype).removeprefix('torch.')}"
+def logm_speedups(matrices):
+    """Over spd_learn forward, over spd_learn forward and backward, and over pyRiemann forward."""
     functions = logm, matrix_log.apply
-    compare(f"logm, {label}", *(partial(f, matrices) for f in functions), "spd_learn", budget)
+    torch.testing.assert_close(*(f(matrices[:100]) for f in functions), rtol=0, atol=1e-3)
+    forwards = [partial(f, matrices) for f in functions]
+    own, spd_learn, pyriemann = best_seconds(*forwards, partial(pyriemann_logm, matrices.numpy()))
     arguments = matrices.clone().requires_grad_(), matrices.flip(0)
-    steps = (partial(forward_and_backward, f, *arguments) for f in functions)
-    compare(f"logm + backward, {label}", *steps, "spd_learn", budget)
+    own_step, peer_step = best_seconds(*(partial(forward_and_backward, f, *arguments) for f in functions))
+    return spd_learn / own, peer_step / own_step, pyriemann / own
 
 
-def compare_mean(budget):
+def print_table(header, rows):
+    for cells in header, ["---"] * len(header), *rows:
+        print("| " + " | ".join(map(str, cells)) + " |")
+    print(flush=True)
+
+
+def print_logm_table(sizes, dtype):
+    def cell(count, n):
+        if count * n * n > MAX_ENTRIES:
+            return "not run"
+        ratios = logm_speedups(covariances(count, n, dtype))
+        return " / ".join(f"{ratio:.{2 if ratio < 2 else 1}f}" for ratio in ratios)
+
+    header = ["n", *(f"batch {count:,}" for count in BATCHES)]
+    print_table(header, [[n, *(cell(count, n) for count in BATCHES)] for n in sizes])
+
+
+def mean_row():
     matrices = covariances(10_000, 9, torch.float64)
     ours = partial(mean, matrices, tol=MEAN_TOLERANCE)
     theirs = partial(mean_riemann, matrices.numpy(), tol=MEAN_TOLERANCE)
     torch.testing.assert_close(ours(), torch.from_numpy(theirs()))
-    compare("affine-invariant mean, 10000 x 9x9 float64", ours, theirs, "pyRiemann", budget)
+    own, other = best_seconds(ours, theirs)
+    return torch.get_num_threads(), f"{own * 1e3:.0f} ms", f"{other * 1e3:.0f} ms", f"{other / own:.1f}"
+
+
+def start_up_rows():
+    output = subprocess.run([sys.executable, "-c", START_UP], capture_output=True, check=True).stdout
+    steps = "`import spdnet.nn`, after `import torch`", "first `logm`, with the kernel cached"
+    return [(step, f"{float(seconds):.2f}") for step, seconds in zip(steps, output.split(), strict=True)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    parser.add_argument("--grid", action="store_true", help="time logm over sizes, batches and precisions")
+    parser.add_argument("--threads", type=int, nargs="+", default=[1, 2])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[3, 9, 22, 32, 64])
     options = parser.parse_args()
-    torch.set_num_threads(options.threads)
-    print(f"{options.threads} thread(s), simulated covariances")
-    for cell in GRID if options.grid else HEADLINES:
-        compare_logm(*cell, budget=0.01 if options.grid else 0.3)
-    if not options.grid:
-        compare_mean(budget=0.3)
+    print(
+        "Measured on simulated covariances. A cell is the peer's time over spdnet's: spd_learn forward / "
+        "spd_learn forward + backward / pyRiemann forward. To save time, batches of over "
+        f"{MAX_ENTRIES:,} entries are not run.\n"
+    )
+    means = []
+    for threads in options.threads:
+        torch.set_num_threads(threads)
+        with threadpool_limits(threads):
+            for name, dtype in PRECISIONS.items():
+                print(f"### `logm`, {name}, {threads} thread{'s' * (threads > 1)}\n")
+                print_logm_table(options.sizes, dtype)
+            means.append(mean_row())
+    print(f"### Affine-invariant mean of 10,000 9x9 matrices, float64, tolerance {MEAN_TOLERANCE:g}\n")
+    print_table(["threads", "spdnet", "pyRiemann", "ratio"], means)
+    print("### A new process\n")
+    print_table(["step", "seconds"], start_up_rows())
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ from spdnet.geometry._checks import refusal
 from spdnet.geometry._operators import opaque
 from spdnet.geometry._scalar import ScalarFunction
 
-# Beyond these sizes a block outgrows the cache, and LAPACK is the faster on one thread.
-_LARGEST_FOR_KERNEL = {torch.float32: 56, torch.float64: 40}
+# Beyond this size a block outgrows the cache, and LAPACK is the faster on one thread.
+_LARGEST_FOR_KERNEL = 56
 
 
 @cache
@@ -22,17 +22,17 @@ def _kernel() -> ModuleType:
     return _launch
 
 
-def _suits_kernel(count: int, n: int, dtype: torch.dtype) -> bool:
+def _suits_kernel(count: int, n: int) -> bool:
     # torch.linalg takes a batch one matrix at a time, so threads move the limit up.
-    largest = _LARGEST_FOR_KERNEL[dtype] + (8 if torch.get_num_threads() > 1 else 0)
+    largest = _LARGEST_FOR_KERNEL + (8 if torch.get_num_threads() > 1 else 0)
     # The kernel pays for a whole block of lanes however few it fills, which tells as n grows.
-    return count > 0 and (n <= 20 or (n <= largest and count >= n * n // 128))
+    return n <= largest and count >= max(1, n**3 // 8192)
 
 
 def backend_for(matrices: Tensor) -> ModuleType:
     """The faster of two modules with the same functions: the CPU kernel's, and ``_reference``."""
     n = matrices.shape[-1]
-    if matrices.is_cpu and _suits_kernel(matrices.numel() // (n * n), n, matrices.dtype):
+    if matrices.is_cpu and _suits_kernel(matrices.numel() // (n * n), n):
         return _kernel()
     return _reference
 

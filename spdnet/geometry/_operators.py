@@ -58,9 +58,24 @@ def opaque(shapes: Callable[..., Any]) -> Callable[[F], F]:
 
         torch.library.register_fake(operator, shapes, lib=_LIBRARY)
         torch.library.register_vmap(operator, batched, lib=_LIBRARY)
-        return cast(F, operator)
+
+        def run(*args: Any) -> Any:
+            # The dispatcher costs as much as decomposing a small matrix, and only transforms need it.
+            return operator(*args) if torch.compiler.is_compiling() or _is_watched(args) else function(*args)
+
+        return cast(F, run)
 
     return register
+
+
+def _is_watched(args: tuple[Any, ...]) -> bool:
+    """Whether a transform, autocast, a tracer or a tensor without plain data needs the call dispatched."""
+    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
+        return True
+    for value in args:
+        if isinstance(value, Tensor) and (value.is_meta or torch._C._dispatch_isTensorSubclassLike(value)):
+            return True
+    return torch._C._is_any_autocast_enabled() or torch._C._is_tracing()
 
 
 def is_differentiated(*tensors: Tensor) -> bool:

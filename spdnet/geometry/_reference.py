@@ -92,6 +92,14 @@ def _decompose_carefully(
     return values, vectors, values[..., 0] <= 0, indefinite
 
 
+def _symmetric_product(a: Tensor, b: Tensor) -> Tensor:
+    """The symmetric part of a @ b, in the fewest calls: for a lone matrix they outweigh the arithmetic."""
+    if a.ndim > 3:
+        return symmetric_part(a @ b)
+    half = (torch.baddbmm if a.ndim == 3 else torch.addmm)(a, a, b, beta=0, alpha=0.5)
+    return half + half.mT
+
+
 def apply_function(
     matrices: Tensor, function: ScalarFunction, slack: float, is_factor: bool, keep: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
@@ -123,7 +131,7 @@ def apply_function(
         floor = chosen if floor is None else torch.maximum(floor, chosen)
     mapped = evaluate(kind, exponent, values if floor is None else torch.maximum(values, floor))
     basis = vectors.mT
-    results = symmetric_part((vectors * mapped.unsqueeze(-2)) @ basis)
+    results = _symmetric_product(vectors * mapped.unsqueeze(-2), basis)
     if not keep:
         nothing = (*values.shape[:-1], 0)
         return results, values.new_empty(nothing), values.new_empty(nothing), refused

@@ -74,3 +74,35 @@ def test_works_with_nowhere_to_cache(spd, monkeypatch):
     matrices = spd(3)
     torch.testing.assert_close(_launch.cholesky(matrices, 1e-5)[0], torch.linalg.cholesky(matrices))
     assert _launch._compiled(_programs.factorise, np.dtype(float)).stats.cache_path is None
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_logarithm_is_accurate_over_the_whole_range(dtype):
+    limits = torch.finfo(dtype)
+    wide = torch.linspace(np.log(limits.tiny) + 1, np.log(limits.max) - 1, 2000, dtype=dtype).exp()
+    numbers = torch.cat([wide, torch.linspace(2, 8, 2000, dtype=dtype)])
+    logs = logm(numbers[:, None, None]).flatten()
+    torch.testing.assert_close(logs, numbers.log(), rtol=4 * limits.eps, atol=4 * limits.eps)
+
+
+@pytest.mark.parametrize("n", [7, 12, 25])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_structured_matrices_in_any_layout(n, dtype, spd, with_eigenvalues):
+    identity, ones = torch.eye(n).double(), torch.ones(n, n).double()
+    structured = [
+        identity,
+        identity + ones,
+        identity + 1e-20 * ones,
+        3 * identity + ones.tril(1).triu(-1),
+        torch.arange(1, n + 1).double().diag(),
+        torch.block_diag(spd(n=3), spd(n=n - 3)),
+        with_eigenvalues([1.0] * 3 + [2.0] * (n - 3)),
+    ]
+    matrices = torch.stack(structured * 5).to(dtype)
+    logs = logm(matrices)
+    error = torch.linalg.matrix_exp(logs.double()) - matrices
+    assert (error.norm(dim=(1, 2)) < 30 * torch.finfo(dtype).eps * matrices.norm(dim=(1, 2))).all()
+    assert not logs[0].any()
+    assert torch.equal(logm(matrices.mT), logs)
+    assert torch.equal(logm(matrices[::2]), logs[::2])
+    assert torch.equal(logm(matrices[5].expand(20, n, n))[3], logs[5])

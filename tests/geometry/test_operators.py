@@ -1,4 +1,4 @@
-"""The functions that take no metric, and learned weights, under torch's transforms, on (5, 4, 4) SPD matrices."""
+"""The functions that take no metric, and learned weights, under torch's transforms."""
 
 import pytest
 import torch
@@ -48,16 +48,20 @@ def test_functional_hessian(spd):
 @compiles
 @every_function
 @pytest.mark.parametrize("compiler", ["aot_eager", pytest.param("inductor", marks=pytest.mark.long)])
-def test_compiles_to_one_graph(function, compiler, spd):
+def test_compiles_to_one_graph_that_keeps_its_precision(function, compiler, spd, relative_error):
     torch.compiler.reset()
-    compiled, matrices = torch.compile(function, fullgraph=True, backend=compiler), spd(5)
-    assert_close(value_and_gradient(compiled, matrices), value_and_gradient(function, matrices))
-    assert_close(compiled(matrices), function(matrices))
-    with pytest.raises(InputError, match=r"NaN|finite"):
-        compiled(matrices * torch.nan)
+    compiled, matrices = torch.compile(function, fullgraph=True, backend=compiler), spd(5).float()
+    expected = value_and_gradient(function, matrices)
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        for variant in function, compiled:
+            assert max(map(relative_error, value_and_gradient(variant, matrices), expected)) < 1e-5
+        assert relative_error(compiled(matrices), expected[0]) < 1e-5
+        with pytest.raises(InputError, match=r"NaN|finite"):
+            compiled(matrices * torch.nan)
 
 
 @compiles
+@pytest.mark.long
 def test_compiles_for_changing_shapes(spd):
     def function(x):
         return g.unvectorize(g.vectorize(g.logm(x))) * g.distance(x, g.mean(x))[:, None, None]
@@ -73,17 +77,6 @@ def test_autocast_changes_nothing(function, spd):
     under_autocast = torch.autocast("cpu", dtype=torch.bfloat16)(function)
     assert_close(value_and_gradient(under_autocast, matrices), value_and_gradient(function, matrices))
     assert_close(under_autocast(matrices.bfloat16()), function(matrices.bfloat16().float()))
-
-
-@compiles
-@every_function
-def test_backward_passes_run_under_autocast_keep_their_precision(function, spd, relative_error):
-    torch.compiler.reset()
-    matrices = spd(5).float()
-    expected = value_and_gradient(function, matrices)[1]
-    with torch.autocast("cpu", dtype=torch.bfloat16):
-        for variant in function, torch.compile(function, fullgraph=True, backend="aot_eager"):
-            assert relative_error(value_and_gradient(variant, matrices)[1], expected) < 1e-5
 
 
 @every_function

@@ -125,10 +125,11 @@ def test_singular_matrices_stay_finite(name, dtype, amplitude):
         assert result.isfinite().all()
 
 
-def test_small_eigenvalues_that_are_determined_survive(spd, relative_error):
+@pytest.mark.parametrize("n", [4, 12])
+def test_small_eigenvalues_that_are_determined_survive(n, spd, relative_error):
     assert_close(logm(torch.tensor([1, 1e-20]).diag()), torch.tensor([1, 1e-20]).log().diag())
-    units = torch.tensor([1e-12, 1e-5, 1e-12, 1e-5], dtype=torch.float64)
-    matrices = spd(8) * units * units[:, None]
+    units = torch.tensor([1e-12, 1e-5, 1e-12, 1e-5], dtype=torch.float64).repeat(n // 4)
+    matrices = spd(8, n=n) * units * units[:, None]
     traces = logm(matrices.float()).diagonal(dim1=-2, dim2=-1).sum(-1)
     assert relative_error(traces, matrices.logdet()) < 1e-6
 
@@ -141,7 +142,7 @@ def test_accuracy_is_no_worse_than_lapack(condition, spd, relative_error):
             result = vectors * mpmath.diag([mpmath.log(value) for value in values]) * vectors.T
         return torch.from_numpy(np.array(result.tolist(), dtype=float))
 
-    matrices = spd(12, n=6, condition=condition)
+    matrices = spd(12, n=9, condition=condition)
     exact = torch.stack([exact_log(matrix) for matrix in matrices])
     lapack = relative_error(through_eigh(torch.log, matrices), exact)
     assert relative_error(logm(matrices), exact) <= 1.01 * lapack

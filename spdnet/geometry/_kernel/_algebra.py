@@ -4,6 +4,7 @@ A block is a pointer to n * n lanes, row by row. No lane's arithmetic depends on
 matrix gives the same bits in any batch.
 """
 
+import math
 from typing import Any, TypeAlias
 
 from numba import njit
@@ -13,14 +14,17 @@ from spdnet.geometry._kernel._lanes import (
     advance,
     any_lane,
     as_scalars,
+    binary_exponent,
     by_precision,
     filled,
     lane_count,
     larger,
     power_of_two_below,
+    rough_inverse,
     sqrt,
     where,
 )
+from spdnet.geometry._kernel._tiles import TILES_PER_LANES, first_float, transpose_tile
 
 Block: TypeAlias = Any
 Lanes: TypeAlias = Any
@@ -34,6 +38,7 @@ helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=Tru
 HEADROOM = 2.0**22
 # Jacobi converges quadratically, in about log2(n) + 3 sweeps; the limit only bounds a lane of garbage.
 _MAX_SWEEPS = 60
+_ATANH = tuple(2 / (2 * k + 3) for k in range(10))
 
 
 @helper
@@ -44,6 +49,22 @@ def epsilon(block: Block) -> float:
 @helper
 def zero_floor(block: Block) -> float:
     return by_precision(block, 2.0**-103, 2.0**-970)
+
+
+@helper
+def log(block: Block, x: Lanes) -> Lanes:
+    """e log 2 + 2 atanh((m - 1) / (m + 1)) for x = 2^e m. LLVM's own would take one lane at a time."""
+    small = x < zero_floor(block)
+    normal = x * where(small, 2.0**64, 1.0)
+    mantissa = normal / power_of_two_below(normal)
+    upper = mantissa > math.sqrt(2)
+    exponent = binary_exponent(normal) + where(upper, 1.0, 0.0) - where(small, 64.0, 0.0)
+    excess = where(upper, mantissa * 0.5, mantissa) - 1.0
+    ratio, tail = excess / (excess + 2.0), filled(block, 0.0)
+    for k in range(by_precision(block, 4, 10) - 1, -1, -1):
+        tail = (tail + _ATANH[k]) * (ratio * ratio)
+    result = exponent * math.log(2) + (excess - ratio * (excess - tail))
+    return where(x > 0.0, where(x < math.inf, result, x), where(x == 0.0, -math.inf, math.nan))
 
 
 @helper
@@ -63,14 +84,40 @@ def store_lane(block: Block, lane: int, matrix: Array) -> None:
 
 
 @helper
+def _copy_by_tiles(block: Block, matrices: Array, start: int, inwards: bool) -> bool:
+    """Load or store a whole block several floats at a time, or return false if its layout forbids that."""
+    count, rows, columns = matrices.shape
+    width, size, item = lane_count(block), rows * columns, matrices.itemsize
+    side, stride = width // TILES_PER_LANES, matrices.strides[0] // item
+    dense = matrices.strides[2] == item and (rows == 1 or matrices.strides[1] == columns * item)
+    if not dense or size < side or start + width > count:
+        return False
+    for lane in range(0, width, side):
+        for first in range(0, size, side):
+            # The last tile overlaps the one before it.
+            k = min(first, size - side)
+            outside = advance(first_float(matrices), (start + lane) * stride + k)
+            inside = advance(as_scalars(block), k * width + lane)
+            if inwards:
+                transpose_tile(inside, width, outside, stride)
+            else:
+                transpose_tile(outside, stride, inside, width)
+    return True
+
+
+@helper
 def load(block: Block, matrices: Array, start: int) -> None:
     """Fill the lanes from ``matrices[start:]``, repeating the last matrix if they run out."""
+    if _copy_by_tiles(block, matrices, start, start >= 0):
+        return
     for lane in range(lane_count(block)):
         load_lane(block, lane, matrices[min(start + lane, len(matrices) - 1)])
 
 
 @helper
 def store(block: Block, matrices: Array, start: int) -> None:
+    if _copy_by_tiles(block, matrices, start, start < 0):
+        return
     for lane in range(min(lane_count(block), len(matrices) - start)):
         store_lane(block, lane, matrices[start + lane])
 
@@ -211,14 +258,16 @@ def orthogonalise_rows(block: Block, n: int, spare: Block) -> None:
             for seat in seats:
                 pair = advance(spare, 4 * seat)
                 xx, yy, xy = pair[0], pair[1], pair[2]
-                overlap = xy * xy / (xx * yy)
+                overlap = xy * xy * rough_inverse(xx * yy)
                 rotates = running & (overlap > eps * eps / 4)
                 gap = yy - xx
                 opposite = where(gap < 0.0, -2.0, 2.0) * xy
                 adjacent = abs(gap) + sqrt(gap * gap + opposite * opposite)
                 hypotenuse = sqrt(adjacent * adjacent + opposite * opposite)
-                sine = where(rotates, opposite / hypotenuse, 0.0)
-                pair[0], pair[1] = sine, where(rotates, opposite / (hypotenuse + adjacent), 0.0)
+                # Division is the scarce resource, so the sine and the half-angle tangent share one.
+                shared = where(rotates, opposite / (hypotenuse * (hypotenuse + adjacent)), 0.0)
+                sine = shared * (hypotenuse + adjacent)
+                pair[0], pair[1] = sine, shared * hypotenuse
                 worst_overlap, worst_sine = larger(worst_overlap, overlap), larger(worst_sine, abs(sine))
             for seat in seats:
                 p, q = _round_robin(turn, seat, n)

@@ -119,7 +119,7 @@ def _elementwise(name: str) -> Any:
     return intrinsic(define)
 
 
-sqrt, log, exp = _elementwise("sqrt"), _elementwise("log"), _elementwise("exp")
+sqrt, exp = _elementwise("sqrt"), _elementwise("exp")
 
 
 @intrinsic
@@ -162,6 +162,35 @@ def power_of_two_below(_: Any, lanes: Any) -> Any:
         exponent_bits = 0xFF << 23 if lanes.dtype.bitwidth == 32 else 0x7FF << 52
         bits = builder.and_(builder.bitcast(values[0], integers), integers([exponent_bits] * lanes.width))
         return builder.bitcast(bits, values[0].type)
+
+    return lanes(lanes), lower
+
+
+@intrinsic
+def rough_inverse(_: Any, lanes: Any) -> Any:
+    """1 / x, up to an eighth too large, for positive x. Negating the bits negates the exponent."""
+
+    def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.width)
+        twice_one = 0xFE << 23 if lanes.dtype.bitwidth == 32 else 0x7FE << 52
+        bits = builder.sub(integers([twice_one] * lanes.width), builder.bitcast(values[0], integers))
+        return builder.bitcast(bits, values[0].type)
+
+    return lanes(lanes), lower
+
+
+@intrinsic
+def binary_exponent(_: Any, lanes: Any) -> Any:
+    """floor(log2(x)) for positive, normal x."""
+
+    def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.width)
+        digits, bias = (23, 127) if lanes.dtype.bitwidth == 32 else (52, 1023)
+        biased = builder.lshr(builder.bitcast(values[0], integers), integers([digits] * lanes.width))
+        exponent = builder.sub(biased, integers([bias] * lanes.width))
+        return builder.sitofp(
+            builder.trunc(exponent, ir.VectorType(ir.IntType(32), lanes.width)), values[0].type
+        )
 
     return lanes(lanes), lower
 

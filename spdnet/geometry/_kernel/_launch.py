@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry import _checks, _scalar
-from spdnet.geometry._kernel import _algebra, _lanes, _programs
+from spdnet.geometry._kernel import _algebra, _lanes, _precondition, _programs, _tiles
 from spdnet.geometry._kernel._lanes import LANE_BYTES
 from spdnet.geometry._kernel._threads import run_in_chunks
 from spdnet.geometry._scalar import ScalarFunction
@@ -24,7 +24,9 @@ _PIECE = 128
 @cache
 def _source_digest() -> str:
     """numba notices changes to a program's own file only, not to the files that are compiled into it."""
-    sources = "".join(inspect.getsource(module) for module in (_algebra, _checks, _lanes, _scalar))
+    sources = "".join(
+        inspect.getsource(module) for module in (_algebra, _checks, _lanes, _precondition, _scalar, _tiles)
+    )
     return hashlib.sha256(sources.encode()).hexdigest()[:12]
 
 

@@ -16,6 +16,7 @@ from spdnet.geometry._kernel._algebra import (
     helper,
     load,
     load_lane,
+    log,
     multiply_rows,
     normalise_rows,
     orthogonalise_rows,
@@ -37,10 +38,10 @@ from spdnet.geometry._kernel._lanes import (
     filled,
     lane_count,
     larger,
-    log,
     sqrt,
     where,
 )
+from spdnet.geometry._kernel._precondition import precondition_rows
 from spdnet.geometry._scalar import EXP, LOG, NOISE_EPSILONS
 
 _SQUARED_HEADROOM = HEADROOM**2
@@ -60,9 +61,9 @@ def _partition(scratch: Array, n: int) -> tuple[Block, Block, Block, Block, Bloc
 
 
 @helper
-def _evaluate(kind: int, exponent: float, x: Lanes) -> Lanes:
+def _evaluate(block: Block, kind: int, exponent: float, x: Lanes) -> Lanes:
     if kind == LOG:
-        return log(x)
+        return log(block, x)
     if kind == EXP:
         return exp(x)
     return x if exponent == 1 else x**exponent
@@ -112,6 +113,7 @@ def apply_function(
             if kind != EXP:
                 refused = refused | asymmetric | failed
         transpose(basis, n)
+        precondition_rows(basis, n, spare, mapped)
         orthogonalise_rows(basis, n, mapped)
         normalise_rows(basis, n, values)
         singular = shift > 0.0
@@ -132,7 +134,7 @@ def apply_function(
         values[n] = larger(larger(relative * largest, absolute), where(singular, lowest, 0.0))
         for i in range(n):
             floored = values[i] if kind == EXP else larger(values[i], values[n])
-            mapped[i] = where(refused, math.nan, _evaluate(kind, exponent, floored))
+            mapped[i] = where(refused, math.nan, _evaluate(matrix, kind, exponent, floored))
         if len(spectra):
             store(values, spectra, at)
             store(basis, bases, at)
@@ -200,13 +202,14 @@ def differentiate_function(
         largest = _largest(values, n)
         moving = (values[n] > absolute) & (largest > 0.0)
         unit = zero + 1.0 if kind == EXP else larger(largest, values[n])
-        gain, floor = unit**exponent, zero - math.inf if kind == EXP else values[n] / unit
+        gain = unit**exponent if exponent else zero + 1.0
+        floor = zero - math.inf if kind == EXP else values[n] / unit
         floored_trace = top_trace = top_count = floor_slope = zero
         for i in range(n):
             values[i] /= unit
             floored = larger(values[i], floor)
-            logs[i] = floored if kind == EXP else log(floored)
-            mapped[i] = logs[i] if kind == LOG else _evaluate(kind, exponent, floored)
+            logs[i] = floored if kind == EXP else log(inner, floored)
+            mapped[i] = logs[i] if kind == LOG else _evaluate(inner, kind, exponent, floored)
             below, top = moving & (values[i] < floor), values[i] == 1.0
             # The floor t = r * largest has dt = r, and r f'(t) = t f'(t) in units of the largest.
             floor_slope = where(below, zero + 1.0 if kind == LOG else exponent * mapped[i], floor_slope)
@@ -281,9 +284,9 @@ def move_and_sum_logs(
             rank, k = divmod(at + lane, count)
             store_lane(spare, lane, transposed_factors[chosen[rank], k])
         normalise_rows(rows, n, values)
-        log_unit = 2.0 * log(unit)
+        log_unit = 2.0 * log(rows, unit)
         for i in range(n):
-            values[i] = log(larger(values[i] * (1 / _SQUARED_HEADROOM), zero_floor(rows))) + log_unit
+            values[i] = log(rows, larger(values[i] * (1 / _SQUARED_HEADROOM), zero_floor(rows))) + log_unit
         recompose(move, rows, values, n, spare)
         for lane in range(min(width, last - at)):
             rank, k = divmod(at + lane, count)
