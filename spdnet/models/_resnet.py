@@ -90,7 +90,7 @@ def output_shape(layers: nn.Module, batch_shape: tuple[int, ...]) -> tuple[int, 
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, *, training: bool) -> Tensor:
-    """Apply ``function`` to a whole night in bounded memory, but to a training batch at once, for its norms."""
+    """Apply ``function`` to a night in bounded memory, but to a training batch at once, for its norms."""
     if training:
         return function(rows)
     return torch.cat([function(chunk) for chunk in rows.split(_EVALUATION_CHUNK)])
