@@ -23,12 +23,18 @@ class Source:
 class Corpus:
     sources: tuple[Source, ...]
     notes: tuple[str, ...] = ()
+    channels: tuple[str, ...] | None = None
+    """Those that published work uses, where the task's own choice would differ."""
+    wake_margin: float | None = 30.0
+    """Minutes of wake that are customarily kept around sleep. None keeps all."""
 
 
 @dataclass(frozen=True)
 class Layout:
     """How one publisher names its files."""
 
+    name: str
+    """As the setting ``corpus`` spells it."""
     title: str
     example: str
     """File names to show someone whose folder was not recognised."""
@@ -36,6 +42,8 @@ class Layout:
     recognises: Callable[[Path], bool]
     collect: Callable[[Sequence[Path]], Corpus]
     """Given the files that it recognises."""
+    obtain: str
+    """How to get the corpus by hand, as a sentence without its full stop."""
 
 
 def index_by_name(files: Iterable[Path], name_of: Callable[[Path], str]) -> dict[str, Path]:
@@ -49,3 +57,33 @@ def index_by_name(files: Iterable[Path], name_of: Callable[[Path], str]) -> dict
             )
         index[name] = path
     return dict(sorted(index.items()))
+
+
+def paired_nights(
+    files: Sequence[Path], name_length: int, subject_length: int, endings: tuple[str, str]
+) -> Corpus:
+    """Pair each PSG file with its hypnogram. The start of a file's name gives the night and the subject."""
+
+    def night(path: Path) -> str:
+        return path.name[:name_length].upper()
+
+    recordings = index_by_name((path for path in files if path.stem.upper().endswith("PSG")), night)
+    hypnograms = index_by_name((path for path in files if not path.stem.upper().endswith("PSG")), night)
+    sources = tuple(
+        Source(name, name[:subject_length], path, scoring=hypnograms[name])
+        for name, path in recordings.items()
+        if name in hypnograms
+    )
+    notes = []
+    for found, partners, lacking in (
+        (recordings, hypnograms, "hypnogram"),
+        (hypnograms, recordings, "PSG file"),
+    ):
+        if alone := [path.name for name, path in found.items() if name not in partners]:
+            notes.append(f"Left out, with no {lacking}: {', '.join(alone)}.")
+    if not sources:
+        raise InputError(
+            f"No night in {files[0].parent} has both its {endings[0]} and its {endings[1]}. "
+            f"{' '.join(notes)} Add the missing files."
+        )
+    return Corpus(sources, tuple(notes))

@@ -23,9 +23,11 @@ def _collect(files: Sequence[Path]) -> Corpus:
 
 
 EEGMMIDB = Layout(
+    name="eegmmidb",
     title="eegmmidb",
     example="S001R04.edf",
     tasks=("motor",),
     recognises=lambda path: _FILE_NAME.fullmatch(path.name) is not None,
     collect=_collect,
+    obtain="Fetch it from https://physionet.org/content/eegmmidb/",
 )

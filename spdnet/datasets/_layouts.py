@@ -5,35 +5,74 @@ from pathlib import Path
 
 from spdnet._errors import InputError
 from spdnet.datasets._corpus import Corpus, Layout
+from spdnet.datasets._dodh import DODH
 from spdnet.datasets._eegmmidb import EEGMMIDB
+from spdnet.datasets._manifest import COLUMNS, MANIFEST, MANIFEST_SUFFIXES, read_manifest
+from spdnet.datasets._mass import MASS_SS1, MASS_SS3
 from spdnet.datasets._sleep_edf import SLEEP_EDF
 
-LAYOUTS: tuple[Layout, ...] = (SLEEP_EDF, EEGMMIDB)
+LAYOUTS: dict[str, Layout] = {
+    layout.name: layout for layout in (SLEEP_EDF, MASS_SS1, MASS_SS3, DODH, EEGMMIDB)
+}
+CORPORA = (*LAYOUTS, MANIFEST)
 
 
-def find_corpus(data: Path, task: str) -> Corpus:
-    """List the recordings for ``task`` at any depth under ``data``, from file names alone."""
+def find_corpus(data: Path, task: str, name: str | None = None) -> Corpus:
+    """List the recordings for ``task`` in a manifest, or by their names at any depth under a folder.
+
+    ``name`` picks one of ``CORPORA``, and must be given where several would suit the task.
+    """
     data = Path(data)
-    expected = " or ".join(f"{layout.title} ({layout.example})" for layout in LAYOUTS if task in layout.tasks)
+    if name == MANIFEST or (data.suffix.lower() in MANIFEST_SUFFIXES and not data.is_dir()):
+        return _listed(data, task, name)
+    if name is not None and task not in LAYOUTS[name].tasks:
+        raise InputError(
+            f"The corpus {name} has no labels for the {task} task. "
+            f"Use --task {' or '.join(LAYOUTS[name].tasks)}."
+        )
+    wanted = [layout for layout in LAYOUTS.values() if task in layout.tasks and name in (None, layout.name)]
+    remedy = "a folder that holds " + " or ".join(f"{layout.title} ({layout.example})" for layout in wanted)
+    if task == "sleep" and name is None:
+        remedy += f", or a manifest CSV with the columns {', '.join(COLUMNS)}"
     try:
         if not data.is_dir():
-            cause = "is not a folder" if data.exists() else "does not exist"
-            raise InputError(f"{data} {cause}. Give a folder that holds {expected}.")
+            raise InputError(
+                f"{data} {'is not a folder' if data.exists() else 'does not exist'}. Give {remedy}."
+            )
         files = list(_walk(data.resolve()))
     except OSError as error:
         raise InputError(f"{error.filename} cannot be listed: {error.strerror}. Check its rights.") from error
 
-    present = [layout for layout in LAYOUTS if any(map(layout.recognises, files))]
-    for layout in present:
-        if task in layout.tasks:
-            return layout.collect(list(filter(layout.recognises, files)))
+    present = [layout for layout in LAYOUTS.values() if any(map(layout.recognises, files))]
+    suitable = [layout for layout in present if layout in wanted]
+    if len(suitable) == 1:
+        return suitable[0].collect(list(filter(suitable[0].recognises, files)))
+    if suitable:
+        raise InputError(
+            f"{data} holds several corpora: {', '.join(layout.name for layout in suitable)}. "
+            f"Choose one, as in --set task.corpus={suitable[0].name}, or give a narrower folder."
+        )
+    if present and name is not None:
+        held = ", ".join(layout.name for layout in present)
+        raise InputError(f"{data} holds {held}, and not {name}. Give {remedy}. {LAYOUTS[name].obtain}.")
     if present:
         raise InputError(
             f"{data} holds {present[0].title}, which has no labels for the {task} task. "
-            f"Use --task {' or '.join(present[0].tasks)}, or give a folder that holds {expected}."
+            f"Use --task {' or '.join(present[0].tasks)}, or give {remedy}."
         )
     cause = f"holds no known corpus, only files such as {files[0].name}" if files else "holds no files"
-    raise InputError(f"{data} {cause}. Give a folder that holds {expected}, under those names.")
+    raise InputError(f"{data} {cause}. Give {remedy}.")
+
+
+def _listed(manifest: Path, task: str, name: str | None) -> Corpus:
+    if task != "sleep":
+        raise InputError(f"A manifest lists nights of sleep. Use --task sleep, or give a folder for {task}.")
+    if name not in (None, MANIFEST):
+        raise InputError(
+            f"{manifest} is a manifest, but the corpus is set to {name}. "
+            f"Give that corpus's folder, or --set task.corpus={MANIFEST}."
+        )
+    return read_manifest(manifest)
 
 
 def _walk(root: Path) -> Iterator[Path]:

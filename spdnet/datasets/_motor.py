@@ -30,7 +30,7 @@ class MotorSettings(SignalSettings):
 def load_motor(data: Path, settings: MotorSettings) -> Dataset:
     runs = settings.runs
     check_runs(runs)
-    corpus = find_corpus(data, "motor")
+    corpus = find_corpus(data, "motor", settings.corpus)
     sources = [(source, source.run) for source in corpus.sources if source.run in runs]
     if not sources:
         present = sorted({source.run for source in corpus.sources if source.run is not None})
@@ -59,7 +59,7 @@ def load_motor(data: Path, settings: MotorSettings) -> Dataset:
         onsets = np.array([cue.onset for cue in cues])
         labels = np.array([classes.index(CUES[run][cue.text]) for cue in cues], dtype=np.int64)
         load = signals.loader(source.path, 0.0, stop)
-        records.append(Record(source.name, source.subject, source.path, load, 0.0, stop, onsets, labels))
+        records.append(Record(source.name, source.subject, source.path, load, 0.0, stop, onsets, labels, run))
 
     seen = {label for record in records for label in record.labels}
     if absent := [name for index, name in enumerate(classes) if index not in seen]:

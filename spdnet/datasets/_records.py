@@ -37,6 +37,7 @@ class Record:
     """Start of each epoch, or cue of each trial, ascending, in seconds from the start of the file."""
     labels: np.ndarray
     """Index into the dataset's classes, or ``UNSCORED``, for each onset."""
+    run: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from spdnet._errors import unknown_name
 from spdnet._settings import Settings
+from spdnet.datasets._layouts import CORPORA
 from spdnet.io._channels import standard_name
 from spdnet.io._digest import file_digest
 from spdnet.io._header import Header
@@ -23,10 +25,19 @@ SIMULATOR = "spdnet-simulator"
 class SignalSettings(Settings):
     """What every task lets its user choose."""
 
+    corpus: str | None = None
+    """Which corpus to take from a folder that holds several. By default, it is detected."""
     channels: tuple[str, ...] | None = Field(default=None, min_length=1)
     """By default, the task's own choice."""
     sfreq: float | None = Field(default=None, ge=1, le=50_000)
     """In hertz. By default, the corpus's most common rate."""
+
+    @field_validator("corpus")
+    @classmethod
+    def _known_corpus(cls, name: str | None) -> str | None:
+        if name is not None and name.lower() not in CORPORA:
+            raise ValueError(str(unknown_name("corpus", name, CORPORA)).rstrip("."))
+        return name and name.lower()
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,7 @@ def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: fl
     """Check that every recording has the channels, and settle their names and rate."""
     picks = [[header.channels[index] for index in pick_voltages(header, channels)] for header in headers]
     if sfreq is None:
-        rates = Counter(max(channel.sfreq for channel in picked) for picked in picks)
+        rates = Counter(_nominal(max(channel.sfreq for channel in picked)) for picked in picks)
         sfreq = max(rates, key=lambda rate: (rates[rate], rate))
 
     resampled = defaultdict(list)
@@ -74,7 +85,7 @@ def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: fl
             names = [standard_name(channel.label) for channel in picked if channel.sfreq == rate]
             resampled[rate, "" if len(names) == len(picked) else f" ({', '.join(names)})"].append(header)
     notes = [
-        f"Resampled from {rate:g} Hz to {sfreq:g} Hz{which}: {_file_names(some, headers)}."
+        f"Resampled from {rate:.9g} Hz to {sfreq:g} Hz{which}: {_file_names(some, headers)}."
         for (rate, which), some in resampled.items()
     ]
 
@@ -82,6 +93,11 @@ def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: fl
     if 0 < len(simulated) < len(headers):
         notes.append(f"Simulated recordings are mixed with real ones: {_file_names(simulated, headers)}.")
     return CommonSignals(_shared_names(headers, channels), sfreq, bool(simulated), tuple(notes))
+
+
+def _nominal(sfreq: float) -> float:
+    """Some recorders state their clock's measured rate, such as 256.003 Hz."""
+    return float(round(sfreq)) if abs(sfreq - round(sfreq)) < 1e-4 * sfreq else sfreq
 
 
 def _shared_names(headers: Sequence[Header], channels: Sequence[str]) -> tuple[str, ...]:

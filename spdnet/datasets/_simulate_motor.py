@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from spdnet.datasets._eegmmidb import CUES
-from spdnet.datasets._motor import MOTOR_CHANNELS, check_runs
+from spdnet._errors import unknown_name
+from spdnet.datasets._eegmmidb import CUES, EEGMMIDB
+from spdnet.datasets._motor import MOTOR_CHANNELS, MotorSettings, check_runs
 from spdnet.datasets._simulated_files import require_within, write_simulated_edf
 from spdnet.datasets._synthesis import coloured_noise, one_over_f, peak, scalp_position
 from spdnet.io._header import Annotation
@@ -52,6 +52,15 @@ def simulate_motor_corpus(
     return folder
 
 
+def simulate_small_motor_corpus(folder: Path, settings: MotorSettings, subjects: int) -> Path:
+    if settings.corpus not in (None, EEGMMIDB.name):
+        raise unknown_name("motor corpus", settings.corpus, [EEGMMIDB.name])
+    channels = settings.channels or MOTOR_CHANNELS
+    return simulate_motor_corpus(
+        folder / EEGMMIDB.name, subjects=subjects, runs=settings.runs, trials=8, channels=channels
+    )
+
+
 def _draw_events(trials: int, rng: np.random.Generator) -> list[Annotation]:
     events = []
     for trial, cue in enumerate(rng.permutation(np.resize(rng.permutation(["T1", "T2"]), trials))):
@@ -68,6 +77,8 @@ def _synthesise_run(
     sfreq: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    from scipy.ndimage import uniform_filter1d
+
     n_times = int(np.ceil(events[-1].onset + _TRIAL)) * sfreq
     strength = np.ones((len(_AREAS), n_times))
     for onset, duration, cue in events:

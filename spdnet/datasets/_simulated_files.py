@@ -20,6 +20,11 @@ def require_within(name: str, value: float, low: float, high: float) -> None:
         raise InputError(f"{name} is {value}, but the simulator needs a value from {low} to {high}.")
 
 
+def refuse_real_file(path: Path) -> None:
+    if path.exists() and SIMULATOR not in open_recording(path).header.equipment:
+        raise InputError(f"{path} exists and is not simulated. Simulate into another folder.")
+
+
 def write_simulated_edf(
     path: Path,
     *,
@@ -29,8 +34,10 @@ def write_simulated_edf(
     annotations: Sequence[Annotation] = (),
 ) -> None:
     """Write ``(channels, times)`` volts, annotations or both. Only a simulated file is ever replaced."""
-    if path.exists() and SIMULATOR not in open_recording(path).header.equipment:
-        raise InputError(f"{path} exists and is not simulated. Simulate into another folder.")
+    refuse_real_file(path)
+    for label in channels:
+        if len(label) > 16 or not (label.isascii() and label.isprintable()):
+            raise InputError(f'EDF cannot hold the channel name "{label}". Use up to 16 ASCII characters.')
     edf = edfio.Edf(
         [
             edfio.EdfSignal(row.astype(np.float64) * 1e6, sfreq, label=label, physical_dimension="uV")

@@ -1,8 +1,10 @@
 """Sleep staging: one of five stages for each 30 s of a night."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -20,22 +22,26 @@ _LABELS = {NO_STAGE: UNSCORED} | {stage: index for index, stage in enumerate(STA
 
 
 class SleepSettings(SignalSettings):
-    """The channels are the EEG and EOG unless chosen."""
+    """The channels are those of the published work on the corpus, or else the EEG and EOG, unless chosen."""
 
-    wake_margin: float | None = Field(default=30.0, ge=0)
-    """Minutes kept before the first and after the last epoch of sleep. None keeps every epoch."""
+    wake_margin: Annotated[float, Field(ge=0)] | Literal["auto"] | None = "auto"
+    """Minutes kept before the first and after the last epoch of sleep. None keeps every epoch, and
+    ``auto`` follows the corpus: every epoch of MASS and DOD-H, and 30 minutes elsewhere."""
 
 
 def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
-    corpus = find_corpus(data, "sleep")
+    corpus = find_corpus(data, "sleep", settings.corpus)
+    margin = corpus.wake_margin if settings.wake_margin == "auto" else settings.wake_margin
     headers = [open_recording(source.path).header for source in corpus.sources]
-    signals = common_signals(headers, settings.channels or _eeg_and_eog(headers), settings.sfreq)
+    signals = common_signals(
+        headers, settings.channels or corpus.channels or _eeg_and_eog(headers), settings.sfreq
+    )
 
     records, notes, trimmed = [], [], 0
     for source, header in zip(corpus.sources, headers, strict=True):
-        onsets, labels, mismatches = _recorded_epochs(source, header)
+        onsets, labels, mismatches = _recorded_epochs(source, header, signals.sfreq)
         notes += mismatches
-        kept = _sleep_period(labels, settings.wake_margin)
+        kept = _sleep_period(labels, margin)
         if not np.any(labels[kept] != UNSCORED):
             notes.append(f"{source.name} is left out: it has no epoch of sleep.")
             continue
@@ -48,9 +54,7 @@ def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
         raise InputError(f"No night in {data} has an epoch scored as sleep. Check the hypnograms.")
 
     if trimmed:
-        notes.append(
-            f"Trimmed to {settings.wake_margin:g} minutes before and after sleep; epochs removed: {trimmed}."
-        )
+        notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
     if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
         notes.append(f"Epochs without a stage, kept as context and never scored: {unscored}.")
     return Dataset(
@@ -62,6 +66,7 @@ def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
         sequential=True,
         notes=(*corpus.notes, *signals.notes, *notes),
         simulated=signals.simulated,
+        resolved={"wake_margin": margin},
     )
 
 
@@ -79,12 +84,16 @@ def _eeg_and_eog(headers: Sequence[Header]) -> tuple[str, ...]:
     return montage
 
 
-def _recorded_epochs(source: Source, header: Header) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _recorded_epochs(
+    source: Source, header: Header, sfreq: float
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Onsets and labels of the epochs that lie wholly within the signal, and notes on any mismatch."""
     scoring = source.scoring or source.path
     hypnogram = read_hypnogram(scoring, recording=source.path)
     labels = np.array([_LABELS[stage] for stage in hypnogram.stages], dtype=np.int64)
-    onsets = hypnogram.onset + EPOCH_SECONDS * np.arange(len(labels))
+    # An epoch begins with the sample in which its onset falls.
+    first = math.floor(hypnogram.onset * sfreq + 1e-6) / sfreq
+    onsets = first + EPOCH_SECONDS * np.arange(len(labels))
     inside = (onsets >= 0) & (onsets + EPOCH_SECONDS <= header.duration + 1e-6)
     if not inside.any():
         raise InputError(

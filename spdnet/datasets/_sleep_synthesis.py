@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from spdnet.datasets._synthesis import coloured_noise, one_over_f, peak, scalp_position
 from spdnet.io._hypnogram import EPOCH_SECONDS, NO_STAGE, STAGES
@@ -155,6 +154,7 @@ def _next_stage(stage: str, planned: str, rng: np.random.Generator) -> str:
 
 def _envelope(rhythm: _Rhythm, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Amplitude in each second: the stage's level, reached gradually, with drift and bursts."""
+    from scipy.ndimage import gaussian_filter1d
 
     def wander(seconds: float) -> np.ndarray:
         noise = gaussian_filter1d(rng.standard_normal(len(states)), seconds, mode="wrap")

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
 
 from spdnet.io._channels import standard_name
 
@@ -26,6 +25,8 @@ def one_over_f(exponent: float) -> Spectrum:
 
 def coloured_noise(spectrum: Spectrum, n_times: int, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Gaussian noise of unit variance, ``(n_times,)`` in float32; zero if all of it lies above Nyquist."""
+    from scipy import fft
+
     size = fft.next_fast_len(n_times, real=True)
     amplitudes = spectrum(fft.rfftfreq(size, 1 / sfreq).astype(np.float32))
     audible = np.flatnonzero(amplitudes > 1e-3)

@@ -9,6 +9,8 @@ from spdnet.datasets._motor import MotorSettings, load_motor
 from spdnet.datasets._records import Dataset
 from spdnet.datasets._scoring import CueScoring, Scoring
 from spdnet.datasets._signals import SignalSettings
+from spdnet.datasets._simulate_motor import simulate_small_motor_corpus
+from spdnet.datasets._simulate_sleep import simulate_small_sleep_corpus
 from spdnet.datasets._sleep import SleepSettings, load_sleep
 from spdnet.datasets._sleep_period import SleepScoring
 
@@ -23,11 +25,26 @@ class Task:
     headline: str
     """The metric that leads the results."""
     scoring: Scoring
+    simulate: Callable[[Path, Any, int], Path]
+    """Takes a folder, ``settings`` and a number of subjects. Writes the smallest useful corpus into a
+    subfolder named after it, and returns what to give to ``load``."""
 
 
 TASKS: dict[str, Task] = {
-    "sleep": Task(SleepSettings, load_sleep, family="sleep", headline="macro_f1", scoring=SleepScoring()),
+    "sleep": Task(
+        SleepSettings,
+        load_sleep,
+        family="sleep",
+        headline="macro_f1",
+        scoring=SleepScoring(),
+        simulate=simulate_small_sleep_corpus,
+    ),
     "motor": Task(
-        MotorSettings, load_motor, family="trials", headline="accuracy", scoring=CueScoring(("T1", "T2"))
+        MotorSettings,
+        load_motor,
+        family="trials",
+        headline="accuracy",
+        scoring=CueScoring(("T1", "T2")),
+        simulate=simulate_small_motor_corpus,
     ),
 }

@@ -15,6 +15,7 @@ NO_STAGE = "?"
 _DAY = 86_400.0
 _MAX_DAYS = 366
 _GRID_TOLERANCE = 0.05  # Seconds: scoring programs round their onsets to samples.
+_DRIFT_PER_EPOCH = 0.002  # Seconds: some count 30 s in samples of a clock that is slightly off.
 _NAMES = {
     **{stage.casefold(): stage for stage in STAGES},
     **{"wake": "W", "n4": "N3", "r": "REM", "?": NO_STAGE, "movement time": NO_STAGE},
@@ -35,7 +36,7 @@ class Hypnogram:
 
 
 def read_hypnogram(path: str | Path, *, recording: str | Path | None = None) -> Hypnogram:
-    """Read the sleep stages in an EDF+ file.
+    """Read the sleep stages in an EDF+ or Dreem HDF5 file.
 
     Stages 3 and 4 of Rechtschaffen and Kales are both ``N3``. Movement time and stretches without a stage
     are ``?``. The onset counts from the start of the file or, given the ``recording`` that was scored,
@@ -68,7 +69,7 @@ def _stage(text: str, path: str | Path) -> str | None:
 
 
 def _epochs(scored: list[Annotation], path: str | Path) -> tuple[str, ...]:
-    origin = scored[0].onset
+    origin = scored[0].onset  # Follows the drift, so that each onset is judged by the one before it.
     stages: list[str] = []
     for annotation in scored:
         onset, duration, stage = annotation
@@ -78,7 +79,8 @@ def _epochs(scored: list[Annotation], path: str | Path) -> tuple[str, ...]:
         first, last = round(begin / EPOCH_SECONDS), int((end + _GRID_TOLERANCE) // EPOCH_SECONDS)
         # The recording may stop within the last epoch, which is then dropped.
         may_be_cut = annotation is scored[-1] and duration > 0 and last > 0
-        if abs(begin - first * EPOCH_SECONDS) > _GRID_TOLERANCE or not (
+        drift = abs(onset - scored[0].onset - first * EPOCH_SECONDS) - first * _DRIFT_PER_EPOCH
+        if max(abs(begin - first * EPOCH_SECONDS), drift) > _GRID_TOLERANCE or not (
             may_be_cut or (last > first and end - last * EPOCH_SECONDS <= _GRID_TOLERANCE)
         ):
             raise InputError(
@@ -89,11 +91,14 @@ def _epochs(scored: list[Annotation], path: str | Path) -> tuple[str, ...]:
             raise InputError(f"{path} gives two stages to one epoch near {onset:g} s. Keep one scoring.")
         stages += [NO_STAGE] * (first - len(stages))
         stages += [stage] * (last - len(stages))
+        origin = onset - first * EPOCH_SECONDS
     return tuple(stages)
 
 
 def _delay(scoring: Header, recording: Header) -> float:
     """Seconds from the start of the recording to the start of the scoring's file."""
+    if scoring.path.samefile(recording.path):
+        return 0.0
     if scoring.start is None or recording.start is None:
         faulty, other = (scoring, recording) if scoring.start is None else (recording, scoring)
         raise InputError(

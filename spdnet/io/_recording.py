@@ -11,6 +11,7 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet.io._channels import match_channels
+from spdnet.io._dreem import DreemFile
 from spdnet.io._edf import EdfFile
 from spdnet.io._header import Header, RecordingFile
 from spdnet.io._raw import RawFile, open_fif
@@ -26,6 +27,7 @@ _FORMATS: dict[str, Callable[[Path], RecordingFile]] = {
     ".bdf": EdfFile,
     ".rec": EdfFile,
     ".fif": open_fif,
+    ".h5": DreemFile,
 }
 
 
@@ -71,13 +73,14 @@ def read_signal(
     file = open_recording(source)
     if not 0 <= start < stop <= file.header.duration + 0.5 / sfreq:
         raise InputError(
-            f"{file.header.path} lasts {file.header.duration:g} s, so {start:g} s to {stop:g} s cannot be read from it."
+            f"{file.header.path} lasts {file.header.duration:g} s, so {start:g} s to {stop:g} s "
+            "cannot be read from it."
         )
     return _read(file, pick_voltages(file.header, channels), sfreq, start, stop)
 
 
 def read_recording(path: str | Path, *, channels: Sequence[str] | None = None) -> "mne.io.BaseRaw":
-    """Read an EDF, EDF+, BDF or FIF file, with its annotations, as an MNE Raw in volts.
+    """Read an EDF, EDF+, BDF, FIF or Dreem HDF5 file, with its annotations, as an MNE Raw in volts.
 
     ``channels`` picks and orders channels by name, in any spelling (``"c3"`` finds ``C3..``); they keep
     the file's labels. The rate is the highest among those picked, and slower ones are resampled to it.

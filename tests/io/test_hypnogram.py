@@ -56,3 +56,13 @@ def test_start_times_align_the_scoring_across_midnight(write_edf, dated, start, 
 def test_refusals(write_edf, annotations, message):
     with pytest.raises(InputError, match=message):
         read_hypnogram(write_edf(signals=[], annotations=annotations))
+
+
+def test_onsets_may_drift_by_a_millisecond_an_epoch_and_no_more(write_edf):
+    def scoring(step):
+        return write_edf(signals=[], annotations=[(5 + step * epoch, 30, "N2") for epoch in range(1000)])
+
+    for step in (29.999, 30.001):
+        assert read_hypnogram(scoring(step)).stages == ("N2",) * 1000
+    with pytest.raises(InputError, match="30 s epochs"):
+        read_hypnogram(scoring(30.02))
