@@ -17,6 +17,12 @@ from spdnet.geometry import covariance
 from spdnet.models._spdnet import SPDNet, SPDNetSettings
 
 CHANNELS, BATCH, CLASSES = 22, 256, 4
+# The peer's batch norm always takes one Karcher step from the arithmetic mean.
+BATCH_NORMS = {
+    "arithmetic (the model's default)": {},
+    "riemann, to convergence": {"reference": "riemann"},
+    "none": {"batch_norm": False},
+}
 START_UP = """
 import time, torch
 marks = [time.perf_counter()]
@@ -47,7 +53,7 @@ def training_step(network, matrices, labels):
     return step
 
 
-def median_seconds(steps, rounds=25):
+def median_seconds(steps, rounds=18):
     """The median time of each step. They take turns, so that a busy machine slows them alike."""
     timings = [[] for _ in steps]
     for _ in range(rounds):
@@ -63,10 +69,11 @@ def compare_steps(side, batch_norm):
     mixing = torch.eye(CHANNELS) + torch.randn(CHANNELS, CHANNELS) / (2 * CHANNELS**0.5)
     matrices = covariance(mixing @ torch.randn(BATCH, CHANNELS, 3 * CHANNELS), "empirical")
     labels = torch.randint(CLASSES, (BATCH,))
-    ours = SPDNet(1, CHANNELS, CLASSES, SPDNetSettings(sides=(side,), batch_norm=batch_norm))
+    ours = SPDNet(1, CHANNELS, CLASSES, SPDNetSettings(sides=(side,), **BATCH_NORMS[batch_norm]))
+    ours_normalises = BATCH_NORMS[batch_norm].get("batch_norm", True)
     theirs = nn.Sequential(
         peer.BiMap(CHANNELS, side),
-        peer.SPDBatchNormMeanVar(side) if batch_norm else nn.Identity(),
+        peer.SPDBatchNormMeanVar(side) if ours_normalises else nn.Identity(),
         peer.ReEig(),
         peer.LogEig(),
         nn.Linear(side * (side + 1) // 2, CLASSES),
@@ -84,9 +91,9 @@ def print_steps(thread_counts):
     for threads in thread_counts:
         torch.set_num_threads(threads)
         for side in (16, 22):
-            for batch_norm in (True, False):
+            for batch_norm in BATCH_NORMS:
                 own, other = compare_steps(side, batch_norm)
-                cells = threads, side, "yes" if batch_norm else "no", f"{own * 1e3:.1f}", f"{other * 1e3:.1f}"
+                cells = threads, side, batch_norm, f"{own * 1e3:.1f}", f"{other * 1e3:.1f}"
                 print("|", " | ".join(map(str, cells)), f"| {other / own:.1f}x |")
     print()
 

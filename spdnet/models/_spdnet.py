@@ -11,12 +11,15 @@ from spdnet.geometry._vectors import triangle_size, vectorize
 from spdnet.models._per_example import PerExample
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.nn import BiMap, ReEig, SPDBatchNorm
+from spdnet.nn._batch_norm import Reference
 
 
 class SPDNetSettings(Settings):
     sides: tuple[PositiveInt, ...] = Field((16,), min_length=1)
     """The side of the matrices after each block, where that is less than the side before it."""
     batch_norm: bool = True
+    reference: Reference = "arithmetic"
+    """The mean by which batch norm whitens."""
     floor: float = Field(1e-4, ge=0, lt=1)
     """Of eigenvalues, relative to the largest."""
     dropout: float = Field(0.0, ge=0, lt=1)
@@ -36,7 +39,7 @@ class SPDNet(nn.Module):
         for n_in, n_out in pairwise(sides):
             layers.append(BiMap(n_in, n_out, n_bands=n_bands))
             if settings.batch_norm:
-                layers.append(SPDBatchNorm(n_out, n_bands=n_bands))
+                layers.append(SPDBatchNorm(n_out, n_bands=n_bands, reference=settings.reference))
             layers.append(ReEig(settings.floor))
         # The last ReEig shares its decomposition with the logarithm.
         self.blocks, self.floor = nn.Sequential(*layers[:-1]), settings.floor

@@ -1,24 +1,29 @@
 """Batch normalisation under the affine-invariant metric."""
 
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
 
-from spdnet._errors import InputError
+from spdnet._errors import InputError, unknown_name
 from spdnet.geometry import expm, invsqrtm, mean, unvectorize
 from spdnet.geometry._cholesky import cholesky
 from spdnet.geometry._dispatch import like_first
 from spdnet.geometry._operators import opaque
 from spdnet.geometry._products import gram, product, solve_lower
+from spdnet.geometry._scalar import zero_floor
 from spdnet.geometry._spectral import log_of_gram
 from spdnet.geometry._vectors import triangle_size
 from spdnet.nn._checks import band_shape, can_update_buffers, check_counts, check_switches, checked_matrices
 
+Reference = Literal["riemann", "arithmetic"]
+
 # A variance has no unit. One this small is that of equal matrices, and dividing by it magnifies rounding.
 _NO_VARIANCE = 1e-6
-_STATISTICS = ("running_mean", "running_variance", "batches_seen")
+# An artefact can lie hundreds of deviations out, where its exponential would overflow.
+_FURTHEST = 40.0
+_STATISTICS = ("running_mean", "running_offset", "running_variance", "batches_seen")
 
 
 class SPDBatchNorm(nn.Module):
@@ -27,6 +32,11 @@ class SPDBatchNorm(nn.Module):
     Computes B^(1/2) (G^(-1/2) X G^(-1/2))^(s / sqrt(v)) B^(1/2), where G is the affine-invariant mean over
     all batch dimensions and v the mean squared distance to it. With ``dispersion=False`` the power is 1.
     B = exp(unvectorize(``bias``)) and s = exp(``log_scale``), so no optimiser can leave the manifold.
+    A matrix that the power would put further than 40 from B is put at 40.
+
+    ``reference="arithmetic"`` is about twice as fast. G is then the arithmetic mean of the matrices at equal
+    trace, and the logarithms of G^(-1/2) X G^(-1/2) lose their mean before they are scaled. The outputs
+    still have exactly the mean B and the dispersion s, but the centring keeps distances only approximately.
 
     Evaluation, and training on a single matrix, use running statistics. The k-th batch enters them with the
     weight max(``momentum``, 1 / k), so they owe nothing to their initial values. Under ``torch.func``
@@ -40,6 +50,7 @@ class SPDBatchNorm(nn.Module):
     """
 
     running_mean: Tensor
+    running_offset: Tensor
     running_variance: Tensor
     batches_seen: Tensor
     subjects: Tensor
@@ -51,6 +62,7 @@ class SPDBatchNorm(nn.Module):
         n_bands: int | None = None,
         dispersion: bool = True,
         per_subject: bool = False,
+        reference: Reference = "riemann",
         momentum: float = 0.1,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -60,6 +72,9 @@ class SPDBatchNorm(nn.Module):
         check_switches(dispersion=dispersion, per_subject=per_subject)
         if not isinstance(momentum, float | Real) or not 0 <= float(momentum) <= 1:
             raise InputError(f"momentum is {momentum!r}. Give a number from 0, for a plain average, to 1.")
+        if reference not in get_args(Reference):
+            raise unknown_name("reference", reference, get_args(Reference))
+        self.reference = reference
         self.n, self.n_bands, self.per_subject, self.momentum = int(n), n_bands, per_subject, float(momentum)
         bands, rows = band_shape(n_bands), (0,) if per_subject else ()
         self._shape = (*bands, self.n, self.n)
@@ -67,6 +82,7 @@ class SPDBatchNorm(nn.Module):
         self.bias = nn.Parameter(like.new_empty((*bands, triangle_size(self.n))))
         self.log_scale = nn.Parameter(like.new_empty((*bands, 1, 1))) if dispersion else None
         self.register_buffer("running_mean", like.new_empty((*rows, *self._shape)))
+        self.register_buffer("running_offset", like.new_empty((*rows, *self._shape)))
         self.register_buffer("running_variance", like.new_empty((*rows, *bands, 1, 1)))
         self.register_buffer("batches_seen", like.new_empty(rows, dtype=torch.long))
         if per_subject:
@@ -80,6 +96,7 @@ class SPDBatchNorm(nn.Module):
         if self.per_subject:
             self._resize(0)
         self.running_mean.zero_().diagonal(dim1=-2, dim2=-1).fill_(1)
+        self.running_offset.zero_()
         self.running_variance.fill_(1)
         self.batches_seen.zero_()
 
@@ -97,10 +114,12 @@ class SPDBatchNorm(nn.Module):
             logs, variance = self._by_batch_statistics(matrices, factors, ...)
         else:
             logs, variance = self._by_subject_statistics(matrices, factors, owners)
+        power: Tensor | float = 1.0
         if self.log_scale is not None:
-            logs = logs * (self.log_scale.exp() * torch.where(variance > _NO_VARIANCE, variance, 1.0).rsqrt())
+            power = self.log_scale.exp() * torch.where(variance > _NO_VARIANCE, variance, 1.0).rsqrt()
+            power = power * (_squared_norm(logs) * (power / _FURTHEST) ** 2).clamp_min(1).rsqrt()
         root = expm(unvectorize(self.bias.to(logs.dtype)) / 2)
-        return gram(product(root, expm(logs / 2))).reshape(X.shape)
+        return gram(product(root, expm(logs * (power / 2)))).reshape(X.shape)
 
     @torch.no_grad()
     def adapt(self, X: Tensor, subjects: Tensor | int | None = None) -> None:
@@ -110,10 +129,9 @@ class SPDBatchNorm(nn.Module):
         if len(matrices) == 0:
             raise InputError(f"X has shape {tuple(X.shape)}: there is nothing to adapt to.")
         for row, members in [(..., ...)] if owners is None else self._groups(owners):
-            centre = mean(matrices[members])
-            variance = _variance(_centred_logs(_factor(matrices[members]), centre))
+            _, *statistics = self._measure(matrices[members], _factor(matrices[members]))
             self.batches_seen[row] = 0
-            self._track(row, centre, variance)
+            self._track(row, *statistics)
 
     def _as_batch(self, X: Tensor) -> Tensor:
         matrices = checked_matrices(X, self._shape).reshape(-1, *self._shape)
@@ -141,20 +159,24 @@ class SPDBatchNorm(nn.Module):
 
     def _by_running_statistics(self, factors: Tensor, rows: Any) -> tuple[Tensor, Tensor]:
         # Copies, as a later batch may overwrite the buffers before this one's backward pass.
-        centre, variance = (
-            buffer[rows].to(factors.dtype, copy=True) for buffer in (self.running_mean, self.running_variance)
+        centre, offset, variance = (
+            buffer[rows].to(factors.dtype, copy=True)
+            for buffer in (self.running_mean, self.running_offset, self.running_variance)
         )
-        return _centred_logs(factors, centre), variance
+        return _whitened_logs(factors, centre) - offset, variance
 
     def _by_batch_statistics(self, matrices: Tensor, factors: Tensor, row: Any) -> tuple[Tensor, Tensor]:
-        if len(matrices) == 1:
-            self._track(row, matrices[0], torch.zeros_like(matrices[0, ..., :1, :1]))
-            return self._by_running_statistics(factors, row)
-        centre = mean(matrices)
-        logs = _centred_logs(factors, centre)
-        variance = _variance(logs)
-        self._track(row, centre, variance)
-        return logs, variance
+        logs, centre, offset, variance = self._measure(matrices, factors)
+        self._track(row, centre, offset, variance)
+        return (logs, variance) if len(matrices) > 1 else self._by_running_statistics(factors, row)
+
+    def _measure(self, matrices: Tensor, factors: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Centred logarithms, G, the mean that they lost (zero at the affine-invariant mean), and v."""
+        centre = mean(matrices) if self.reference == "riemann" else _mean_at_equal_trace(matrices)
+        logs = _whitened_logs(factors, centre)
+        offset = logs.mean(0)
+        logs = logs - offset
+        return logs, centre, offset, _squared_norm(logs).mean(0)
 
     def _by_subject_statistics(self, matrices: Tensor, factors: Tensor, owners: Tensor) -> tuple[Tensor, ...]:
         logs, variances = torch.zeros_like(matrices), torch.zeros_like(matrices[..., :1, :1])
@@ -174,7 +196,7 @@ class SPDBatchNorm(nn.Module):
         return [(known.index(subject), (owners == subject).nonzero()[:, 0]) for subject in present]
 
     @torch.no_grad()
-    def _track(self, row: Any, centre: Tensor, variance: Tensor) -> None:
+    def _track(self, row: Any, centre: Tensor, offset: Tensor, variance: Tensor) -> None:
         if not can_update_buffers():
             return
         centre, seen = centre.detach(), self.batches_seen[row]
@@ -182,8 +204,10 @@ class SPDBatchNorm(nn.Module):
         start = _factor(torch.where(seen > 0, self.running_mean[row].to(centre.dtype), centre))
         shift = log_of_gram(solve_lower(start, _factor(centre)))
         # The variance of a mixture includes that between its means, which is all that batches of one show.
-        earlier = self.running_variance[row] + rate * _variance(shift[None])
+        drift = offset - self.running_offset[row]
+        earlier = self.running_variance[row] + rate * _squared_norm(shift + drift)
         self.running_variance[row] = (1 - rate) * earlier + rate * variance
+        self.running_offset[row] = (1 - rate) * self.running_offset[row] + rate * offset
         self.running_mean[row] = gram(product(start, expm(rate / 2 * shift)))
         self.batches_seen[row] = seen + 1
 
@@ -195,15 +219,16 @@ class SPDBatchNorm(nn.Module):
             new[: len(old)] = old[:count]
             setattr(self, name, new)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
         if self.per_subject and prefix + "subjects" in state:
             self._resize(len(state[prefix + "subjects"]))
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        super()._load_from_state_dict(*args, **kwargs)
 
     def extra_repr(self) -> str:
         return (
             f"n={self.n}, n_bands={self.n_bands}, dispersion={self.log_scale is not None}, "
-            f"per_subject={self.per_subject}, momentum={self.momentum}"
+            f"per_subject={self.per_subject}, reference={self.reference!r}, momentum={self.momentum}"
         )
 
 
@@ -211,13 +236,20 @@ def _factor(checked: Tensor) -> Tensor:
     return cholesky(checked, 1.0, "X")
 
 
-def _centred_logs(factors: Tensor, centre: Tensor) -> Tensor:
+def _mean_at_equal_trace(matrices: Tensor) -> Tensor:
+    """The arithmetic mean of the shapes, at the geometric mean of the sizes: no loud artefact sets either."""
+    sizes = matrices.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    sizes = torch.where(sizes > 0, sizes, sizes.amax(0).clamp_min(zero_floor(sizes.dtype)))
+    return (matrices / sizes).mean(0) * sizes.log().mean(0).exp()
+
+
+def _whitened_logs(factors: Tensor, centre: Tensor) -> Tensor:
     """log(G^(-1/2) X G^(-1/2)), from the Cholesky factors of X."""
     return log_of_gram(product(invsqrtm(centre), factors))
 
 
-def _variance(logs: Tensor) -> Tensor:
-    return logs.square().sum((-2, -1), keepdim=True).mean(0)
+def _squared_norm(logs: Tensor) -> Tensor:
+    return (logs * logs).sum((-2, -1), keepdim=True)
 
 
 @opaque(lambda _, owners: like_first(owners))

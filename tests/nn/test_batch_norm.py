@@ -13,6 +13,7 @@ from spdnet.nn import SPDBatchNorm
 
 DOUBLE = {"dtype": torch.float64}
 IDENTITY = torch.eye(3, **DOUBLE)
+every_reference = pytest.mark.parametrize("reference", ["riemann", "arithmetic"])
 
 
 def subject(seed, *batch):
@@ -21,9 +22,13 @@ def subject(seed, *batch):
     return covariance(mixing @ torch.randn(*batch, 3, 12, **DOUBLE))
 
 
+@every_reference
 @given(seed=st.integers(0, 999), exponent=st.integers(-24, 12))
-def test_outputs_have_the_learned_mean_and_dispersion_and_one_batch_suffices(seed, exponent):
-    x, layer = 10.0**exponent * subject(seed, 3, 4, 2), SPDBatchNorm(3, n_bands=2, **DOUBLE)
+def test_outputs_have_the_learned_mean_and_dispersion_and_one_batch_suffices(reference, seed, exponent):
+    x, layer = (
+        10.0**exponent * subject(seed, 3, 4, 2),
+        SPDBatchNorm(3, n_bands=2, reference=reference, **DOUBLE),
+    )
     for parameter in layer.parameters():
         torch.nn.init.normal_(parameter, std=0.5)
     result = layer(x)
@@ -41,17 +46,19 @@ def test_without_dispersion_it_is_pyriemanns_recentring():
     np.testing.assert_allclose(result, whitener @ x.numpy() @ whitener, atol=1e-8)
 
 
+@every_reference
 @pytest.mark.parametrize("subjects", [None, torch.tensor([4, 1, 4, 1, 4])])
-def test_gradients_pass_through_the_batch_statistics(subjects):
-    layer = SPDBatchNorm(3, per_subject=subjects is not None, **DOUBLE)
+def test_gradients_pass_through_the_batch_statistics(reference, subjects):
+    layer = SPDBatchNorm(3, per_subject=subjects is not None, reference=reference, **DOUBLE)
     for x in subject(0, 5), IDENTITY.repeat(5, 1, 1):
         assert torch.autograd.gradcheck(
             lambda x: layer(x + x.mT, subjects), x.requires_grad_(), fast_mode=True
         )
 
 
-def test_batches_of_one_learn_the_statistics_of_the_stream():
-    x, layer = 1e-10 * subject(0, 100), SPDBatchNorm(3, momentum=0, **DOUBLE)
+@every_reference
+def test_batches_of_one_learn_the_statistics_of_the_stream(reference):
+    x, layer = 1e-10 * subject(0, 100), SPDBatchNorm(3, momentum=0, reference=reference, **DOUBLE)
     outputs = torch.stack([layer(matrix) for matrix in x])
     assert distance(layer.running_mean, mean(x)) < 0.05
     assert layer.running_variance.item() == pytest.approx(
@@ -97,3 +104,10 @@ def test_evaluation_by_subject_compiles():
 def test_subjects_that_do_not_fit_are_refused(per_subject, subjects):
     with pytest.raises(InputError, match="subjects"):
         SPDBatchNorm(3, per_subject=per_subject)(subject(0, 4), subjects)
+
+
+def test_an_artefact_far_outside_a_narrow_training_set_does_not_overflow():
+    torch.manual_seed(0)
+    x, layer = covariance(torch.randn(20, 3, 2000)), SPDBatchNorm(3)
+    layer(x)
+    assert_close(distance(layer.eval()(1e6 * x), torch.eye(3)), torch.full((20,), 40.0))

@@ -34,6 +34,7 @@ LAYERS = {
     "ReEig": ("spd", "spd", lambda n: nn.ReEig()),
     "SPDAttention": ("tokens", "other", lambda n: nn.SPDAttention(n, 2, dropout=0.2)),
     "SPDBatchNorm": ("spd", "spd", nn.SPDBatchNorm),
+    "SPDBatchNorm-arithmetic": ("spd", "spd", partial(nn.SPDBatchNorm, reference="arithmetic")),
     "SPDDropout": ("spd", "spd", lambda n: nn.SPDDropout(0.3)),
     "SPDEncoder": ("tokens", "other", lambda n: nn.SPDEncoder(n, 2, dropout=0.2)),
     "SincFilterBank": ("signals", "other", lambda n: nn.SincFilterBank(20, [(1, 4), (3, 8)], n_taps=7)),
@@ -90,7 +91,7 @@ def assert_near(actual, expected, tolerance):
 
 
 def test_every_export_is_covered():
-    assert sorted(LAYERS) == sorted(nn.__all__)
+    assert {name.split("-")[0] for name in LAYERS} == set(nn.__all__)
 
 
 def test_importing_loads_no_heavy_library():
@@ -286,6 +287,7 @@ def test_outputs_are_spd(name, seed, n, exponent, training):
         (partial(nn.PrototypeClassifier, 3, 2, metric="rieman"), "riemann"),
         (partial(nn.ReEig, 1), "floor"),
         (partial(nn.SPDBatchNorm, 3, momentum=2), "momentum"),
+        (partial(nn.SPDBatchNorm, 3, reference="karcher"), "reference"),
         (partial(nn.SPDDropout, 1), "p is"),
         (partial(nn.SPDEncoder, 3, 2, 0), "n_layers"),
         (partial(nn.SincFilterBank, 100, [(8, 50)]), "bands"),
