@@ -50,6 +50,7 @@ def test_values_match_eigh(name, n, spd):
     function, scalar = ALL[name]
     matrices = spd(2, 19, n=n)
     assert_close(function(matrices), through_eigh(scalar, matrices), rtol=0, atol=1e-12)
+    assert_close(function(matrices[0, 0]), through_eigh(scalar, matrices[0, 0]), rtol=0, atol=1e-12)
 
 
 def test_expm_of_indefinite_and_zero_matrices(with_eigenvalues, relative_error):
