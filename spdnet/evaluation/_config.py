@@ -117,8 +117,12 @@ class Config:
 
     def _check_combinations(self) -> None:
         classical = [label for label, recipe in self.models.items() if recipe.training is None]
-        if self.transfer and self.transfer.kind == "fine-tune" and classical:
+        if classical and (
+            self.split.protocol == "fine-tuned" or (self.transfer and self.transfer.kind == "fine-tune")
+        ):
             raise InputError(f"Only networks can be fine-tuned, and {classical[0]} is none. Leave it out.")
+        if self.transfer and self.split.protocol != "subjects":
+            raise InputError("Transfer between corpora holds out subjects. Set split.protocol=subjects.")
         if self.transfer and self.transfer.kind == "direct" and (self.split.folds or self.split.blocks):
             raise InputError("Direct transfer tests on all of the target. Give the folds as transfer.folds.")
 
@@ -150,6 +154,8 @@ class Config:
         groups = result._places()
         for key, found in matches.items():
             reasons = [groups[place].inactive().get(place[-1]) for place in found]
+            if found[0][-1] in ("fine_tuning", "l2_sp") and result.split.protocol != "fine-tuned":
+                reasons = [f"split.protocol={result.split.protocol}"]
             if all(reasons):
                 raise InputError(f"The setting {key} has no effect with {reasons[0]}. Leave it out.")
         return result

@@ -48,8 +48,29 @@ class Display:
             ]
         )
         self.console.print(table)
+        self._breakdown(metrics)
         if metrics["published"]:
             self._beside_published(metrics, origin)
+
+    def _breakdown(self, metrics: Mapping[str, Any]) -> None:
+        """The headline score by whatever the protocol is about."""
+        models = metrics["models"].values()
+        parts = {
+            "within": lambda scores: scores["subjects"] | {"all": scores["pooled"]},
+            "runs": lambda scores: scores["groups"],
+            "fine-tuned": lambda scores: {
+                "before": scores["before"],
+                "after": scores["pooled"],
+                "gain": scores["gain"],
+            },
+        }.get(metrics["protocol"])
+        if parts is not None:
+            table = Table(
+                _COLUMNS[metrics["headline"]], *metrics["models"], box=box.SIMPLE_HEAD, pad_edge=False
+            )
+            for name in parts(next(iter(models))):
+                table.add_row(name, *(f"{parts(scores)[name][metrics['headline']]:.3f}" for scores in models))
+            self.console.print(table)
 
     def _beside_published(self, metrics: Mapping[str, Any], origin: str) -> None:
         table = Table("Model", "Score", box=box.SIMPLE_HEAD, pad_edge=False)

@@ -11,7 +11,7 @@ from spdnet.training._learner import FitOptions, Learner, State
 from spdnet.training._recipe import Recipe
 
 FoldResult = dict[str, Predictions]
-"""Always has ``test``; ``validation`` too for a model that is not fitted on that part."""
+"""Always ``test``; ``validation`` for a model that is not fitted on it; ``before`` any fine-tuning."""
 
 
 def fit(
@@ -22,7 +22,7 @@ def fit(
     if start is not None:
         learner.restore(start)
     train, validation = (inputs.examples(part, labelled=True) for part in (fold.train, fold.validation))
-    learner.fit(train, validation, replace(options, warm=start is not None))
+    learner.fit(train, validation, options)
     return learner
 
 
@@ -33,8 +33,21 @@ def predict(learner: Learner, inputs: Inputs, part: Sequence[Selection], trim: i
 
 def run_fold(plan: Plan, label: str, number: int, options: FitOptions, start: State | None) -> FoldResult:
     recipe, inputs, fold = plan.config.models[label], plan.inputs[label], plan.split.folds[number]
-    learner = fit(recipe, inputs, fold, options, start)
+    learner = fit(
+        recipe, inputs, fold, options if start is None else replace(options, start="continue"), start
+    )
     result = {"test": predict(learner, inputs, fold.test, plan.config.scoring.trim)}
     if recipe.training:
         result["validation"] = predict(learner, inputs, fold.validation)
+    if plan.split.adaptations:
+        state, gentle = (
+            learner.state(),
+            replace(options, start="fine-tune", logs=None, progress=lambda share: None),
+        )
+        inner = plan.split.adaptations[number]
+        after = [
+            predict(fit(recipe, inputs, own, gentle.for_step("", step, len(inner)), state), inputs, own.test)
+            for step, own in enumerate(inner)
+        ]
+        result |= {"before": result["test"], "test": Predictions.pool(after)}
     return result

@@ -16,6 +16,10 @@ def check_split(dataset: Dataset, split: Split) -> None:
         _check_fold(dataset, fold, f"Fold {number}", split.subject_held_out)
         for index, rows in fold.test:
             times_tested[index][rows] += 1
+    if split.basis is not None:
+        check_split(dataset, split.basis)
+    for folds in split.adaptations or ():
+        check_split(dataset, Split(folds, False, "fine-tuning"))
     if split.pretraining is not None:
         _check_fold(dataset, split.pretraining, "The source corpus", subject_held_out=True)
     for record, counts in zip(dataset.records, times_tested, strict=True):

@@ -26,6 +26,8 @@ class Inputs:
             )
         if features.unscored == "cut" and not dataset.sequential:
             raise InputError("features.unscored=cut joins consecutive epochs, and this task has trials.")
+        if getattr(features, "history", "all") != "all" and dataset.sequential:
+            raise InputError("features.history is for trials, and these examples are consecutive.")
         self.dataset, self.features, self.band = dataset, features, band
         self.notes = [*features.notes(dataset.sfreq, band, dataset.channels), *self._overhang_notes()]
         if not all(self._kept(record).all() for record in dataset.records):
@@ -35,7 +37,7 @@ class Inputs:
     @property
     def problem(self) -> Problem:
         shape, dataset = next(iter(self._arrays.values())).shape[1:], self.dataset
-        return Problem(shape, len(dataset.classes), self.features.rate(dataset.sfreq), dataset.mirror)
+        return Problem(shape, dataset.classes, self.features.rate(dataset.sfreq), dataset.mirror)
 
     def compute(self, progress: Callable[[float], None]) -> None:
         groups = defaultdict(list)

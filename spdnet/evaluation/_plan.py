@@ -11,8 +11,9 @@ from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._guard import check_split
 from spdnet.evaluation._inputs import Inputs
+from spdnet.evaluation._protocols import protocol_split
 from spdnet.evaluation._screening import screened
-from spdnet.evaluation._splits import Split, SplitSettings, make_split
+from spdnet.evaluation._splits import Split, SplitSettings
 from spdnet.evaluation._transfer import transfer_source, with_transfer
 
 Splitter = Callable[[Dataset, SplitSettings, int], Split]
@@ -28,7 +29,7 @@ class Plan:
     notes: list[str]
 
 
-def make_plan(config: Config, display: Display, splitter: Splitter = make_split) -> Plan:
+def make_plan(config: Config, display: Display, splitter: Splitter = protocol_split) -> Plan:
     """Check everything that can be checked before training, and compute the features."""
     dataset = config.task.load(config.data, config.task_settings)
     splitter(dataset, config.split, config.seed)  # Refuses a wrong split before any signal is read.
@@ -84,6 +85,6 @@ def _notes(plan: Plan) -> list[str]:
         notes.append(f"The first and last {config.scoring.trim} epochs of each test sequence are not scored.")
     concerned = defaultdict(list)
     for label, recipe in config.models.items():
-        for note in (*plan.inputs[label].notes, *recipe.notes(dataset.mirror is not None)):
+        for note in (*plan.inputs[label].notes, *recipe.notes(dataset)):
             concerned[note].append(label)
     return notes + [f"{', '.join(labels)}: {note}" for note, labels in concerned.items()]

@@ -38,6 +38,9 @@ class Predictions:
     def pool(cls, folds: Sequence[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(vars(fold).values() for fold in folds), strict=True)))
 
+    def where(self, chosen: np.ndarray) -> Self:
+        return type(self)(*(array[chosen] for array in vars(self).values()))
+
     @property
     def predicted(self) -> np.ndarray:
         return self.probabilities.argmax(axis=1)

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from spdnet.evaluation._config import FORMAT
 from spdnet.evaluation._fold import FoldResult
 from spdnet.evaluation._metrics import Scores, score, summarise
@@ -21,6 +23,7 @@ def collect_metrics(plan: Plan, results: Mapping[str, Sequence[FoldResult]]) -> 
         "simulated": plan.dataset.simulated,
         "smoke": config.smoke,
         "subject_held_out": plan.split.subject_held_out,
+        "protocol": config.split.protocol,
         "split": plan.split.description,
         "notes": plan.notes,
         "published": config.dump()["published"],
@@ -34,5 +37,21 @@ def scores_of(plan: Plan, predictions: Predictions) -> Scores:
 
 
 def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
-    pooled = {name: scores_of(plan, Predictions.pool([fold[name] for fold in folds])) for name in folds[0]}
-    return summarise(pooled.pop("test"), [scores_of(plan, fold["test"]) for fold in folds]) | pooled
+    pooled = {name: Predictions.pool([fold[name] for fold in folds]) for name in folds[0]}
+    tested = pooled.pop("test")
+    metrics = summarise(scores_of(plan, tested), [scores_of(plan, fold["test"]) for fold in folds])
+    metrics |= {name: scores_of(plan, predictions) for name, predictions in pooled.items()}
+    if "before" in metrics:
+        metrics["gain"] = {
+            name: metrics["pooled"].get(name, 0.0) - value for name, value in metrics["before"].items()
+        }
+    subjects = np.array([record.subject for record in plan.dataset.records])[tested.records]
+    metrics["subjects"] = _scores_by(plan, tested, subjects)
+    if plan.split.groups:
+        groups = np.repeat(plan.split.groups, [len(fold["test"].labels) for fold in folds])
+        metrics["groups"] = _scores_by(plan, tested, groups)
+    return metrics
+
+
+def _scores_by(plan: Plan, predictions: Predictions, names: np.ndarray) -> dict[str, Scores]:
+    return {name: scores_of(plan, predictions.where(names == name)) for name in dict.fromkeys(names.tolist())}

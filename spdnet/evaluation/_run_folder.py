@@ -130,4 +130,5 @@ def _describe_splits(plan: Plan) -> dict[str, Any]:
         "data": data_digest(plan.dataset),
         "pretraining": split.pretraining and parts(split.pretraining._replace(test=[])),
         "folds": list(map(parts, split.folds)),
+        "fine_tuning": [list(map(parts, folds)) for folds in split.adaptations or ()],
     }

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -15,6 +15,14 @@ from spdnet.evaluation._folds_file import read_folds
 
 BLOCK_SECONDS = 20 * 60
 _DEFAULT_FOLDS = 5
+_SIX_EXPERIMENTS = (
+    ((3,), (7, 11)),
+    ((4,), (8, 12)),
+    ((3,), (4, 7, 8, 11, 12)),
+    ((5,), (9, 13)),
+    ((6,), (10, 14)),
+    ((5,), (6, 9, 10, 13, 14)),
+)
 _FEWEST_SUBJECTS = 3  # One each to train, validate and test.
 
 
@@ -32,11 +40,27 @@ class SplitSettings(Settings):
     blocks: int | None = Field(None, ge=2)
     validation: float = Field(0.17, gt=0, lt=1)
     """Share of the subjects (or blocks) outside the test part that is kept for validation."""
+    protocol: Literal["subjects", "calibrated", "fine-tuned", "within", "runs"] = "subjects"
+    shots: int = Field(5, ge=1)
+    run_pairs: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = _SIX_EXPERIMENTS
+    """Training runs and test runs."""
+
+    def inactive(self) -> dict[str, str]:
+        owners = {"shots": "calibrated", "run_pairs": "runs"}
+        return {
+            field: f"protocol={self.protocol}" for field, owner in owners.items() if owner != self.protocol
+        }
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.folds is not None and self.blocks is not None:
             raise ValueError("--folds and --blocks are two kinds of split; give one of them")
+        if self.blocks and self.protocol != "subjects":
+            raise ValueError(f"protocol={self.protocol} has no use for --blocks; leave it out")
+        if (self.protocol == "runs" and self.folds) or (
+            self.protocol == "within" and isinstance(self.folds, Path)
+        ):
+            raise ValueError(f"protocol={self.protocol} has no use for --folds {self.folds}; leave it out")
         return self
 
 
@@ -63,6 +87,12 @@ class Split:
     """Whether the folds are meant to test on the same examples."""
     pretraining: Fold | None = None
     """What a model is fitted on once, before each fold fine-tunes it."""
+    basis: "Split | None" = None
+    """The subject-held-out split that this one was made from."""
+    adaptations: list[list[Fold]] | None = None
+    """For each fold, the folds within its test subjects on which its model is fine-tuned and scored."""
+    groups: tuple[str, ...] = ()
+    """For each fold, a name under which it is also scored together with others."""
 
 
 def make_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:

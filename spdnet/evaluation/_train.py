@@ -18,8 +18,8 @@ from spdnet.training._saved import Description, TrainedModel, check_free
 def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
     if len(config.models) > 1:
         raise InputError("A folder holds one model. Give one name in --model.")
-    if config.scoring != type(config.scoring)():
-        raise InputError("The scoring settings concern test parts, and training has none. Leave them out.")
+    if config.scoring != type(config.scoring)() or config.split.protocol != "subjects":
+        raise InputError("Scoring and protocols concern test parts, and training has none. Leave them out.")
     check_free(out)
     plan = make_plan(config, display, training_split)
     ((label, recipe),) = config.models.items()

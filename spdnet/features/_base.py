@@ -49,7 +49,8 @@ class Features(Settings):
     """``cut`` removes unscored epochs from the signal and joins the rest before anything is computed."""
 
     time_axis: ClassVar[int | None] = None
-    """The axis of one example along which standardisation shares its statistics."""
+    """Of one example; standardisation shares its statistics along it."""
+    channel_axis: ClassVar[int | None] = None
 
     @field_validator("span")
     @classmethod
@@ -63,7 +64,7 @@ class Features(Settings):
         return self.span or (0.0, duration)
 
     def rate(self, sfreq: float) -> float:
-        """The sampling rate that a model sees, given the recording's."""
+        """Steps per second along the time axis, given the recording's rate."""
         return sfreq
 
     @abstractmethod

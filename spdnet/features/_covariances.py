@@ -1,13 +1,15 @@
 """One covariance per example and band: the input of the classical Riemannian classifiers."""
 
 from collections.abc import Iterable, Sequence
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import torch
+from pydantic import model_validator
 
 from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
 from spdnet.features._base import Band, Features, Signal
+from spdnet.features._live import History, live_references, whitening_note
 from spdnet.features._whitening import affine_invariant_reference, live_windows, make_definite
 from spdnet.features._windows import Estimator, Windows, window_statistics
 from spdnet.geometry import whiten
@@ -25,13 +27,20 @@ class CovarianceFeatures(Features):
     unit_trace: bool = False
     recentre: bool = True
     """Whiten by the affine-invariant mean of each ``scope``."""
+    history: History = "all"
+    """Which other trials of the ``scope`` a trial's matrices may depend on."""
+
+    @model_validator(mode="after")
+    def _past_is_for_recentring(self) -> Self:
+        if self.history != "all" and not self.recentre:
+            raise ValueError(f"history={self.history} is a way to recentre; set recentre=true")
+        return self
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = usable_bands(self.bands, sfreq, passband)[1]
         if self.unit_trace and len(channels) == 1:
             notes.append("Covariances are not divided by their trace, which would erase a single channel.")
-        use = "z-scored and whitened" if self.recentre else "z-scored"
-        return [*notes, f"Each {self.scope}, held-out ones too, is {use} with its own unlabelled signal."]
+        return [*notes, whitening_note(self.scope, self.history, self.recentre, passband)]
 
     def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
         parts = [self._measure(signal) for signal in signals]
@@ -41,7 +50,10 @@ class CovarianceFeatures(Features):
             matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
             if self.unit_trace and matrices.shape[-1] > 1:
                 matrices = matrices / matrices.diagonal(dim1=-2, dim2=-1).sum(dim=-1)[:, None, None]
-            if self.recentre:
+            if self.history != "all":
+                flat = torch.cat([part.flat for part in parts])[:, None]
+                matrices = whiten(matrices, live_references(matrices[:, None], flat, self.history)[:, 0])
+            elif self.recentre:
                 matrices = whiten(matrices, affine_invariant_reference(matrices, live))
             bands.append(floor_eigenvalues(matrices, relative=_FLOOR, absolute=0.0))
         return [
@@ -51,4 +63,6 @@ class CovarianceFeatures(Features):
     def _measure(self, signal: Signal) -> Windows:
         first, last = self.extent(signal.duration)
         bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
-        return window_statistics(signal, bands, signal.onsets + first, last - first)
+        return window_statistics(
+            signal, bands, signal.onsets + first, last - first, z_score=self.history == "all"
+        )

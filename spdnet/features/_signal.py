@@ -42,6 +42,7 @@ class SignalFeatures(Features):
     """Over what each channel is z-scored; ``none`` leaves volts."""
 
     time_axis: ClassVar[int] = 1
+    channel_axis: ClassVar[int] = 0
 
     def inactive(self) -> dict[str, str]:
         return {"scope": "kind=signal"}

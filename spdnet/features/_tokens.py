@@ -17,6 +17,7 @@ from spdnet._errors import InputError
 from spdnet._settings import checked
 from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
 from spdnet.features._base import Band, Features, Signal
+from spdnet.features._live import History, live_potentials, live_references, whitening_note
 from spdnet.features._whitening import (
     affine_invariant_reference,
     live_windows,
@@ -44,6 +45,8 @@ class TokenFeatures(Features):
     window: float = Field(1.0, gt=0)
     estimator: Estimator = "oas"
     whitening: Literal["riemann", "euclid", "none"] = "riemann"
+    history: History = "all"
+    """Which other trials of the ``scope`` a trial's token may depend on."""
     statistic: Literal["psd", "mean", "potential", "range", "zeros", "none"] = "psd"
     steps: int = Field(1, ge=1)
     """How many means the statistics ``mean`` and ``potential`` take within a window."""
@@ -60,6 +63,14 @@ class TokenFeatures(Features):
 
     @model_validator(mode="after")
     def _options_have_effect(self) -> Self:
+        scale_free = self.statistic in ("potential", "zeros", "none") and not self.baseline
+        if self.history != "all" and not (
+            scale_free and (self.whitening, self.order) == ("riemann", "inverse")
+        ):
+            raise ValueError(
+                f"history={self.history} needs whitening=riemann, order=inverse, no baseline, "
+                "and the statistic potential, zeros or none"
+            )
         if self.statistic == "potential" and (self.order != "inverse" or None not in self.bands):
             raise ValueError("statistic=potential needs order=inverse, and the unfiltered band, null")
         if self.statistic not in ("mean", "potential") and (self.steps > 1 or self.baseline):
@@ -75,8 +86,10 @@ class TokenFeatures(Features):
         notes = usable_bands(self.bands, sfreq, passband)[1]
         if self.statistic == "potential" and passband:
             notes.append("Slow potentials are not used, as the band-pass has removed them.")
-        use = "z-scored" if self.whitening == "none" else "z-scored and whitened"
-        return [*notes, f"Each {self.scope}, held-out ones too, is {use} with its own unlabelled signal."]
+        return [*notes, whitening_note(self.scope, self.history, self.whitening != "none", passband)]
+
+    def rate(self, sfreq: float) -> float:
+        return 1 / self.window
 
     def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
         parts = [self._measure(signal) for signal in signals]
@@ -115,6 +128,7 @@ class TokenFeatures(Features):
             self.window,
             steps=self.steps,
             with_ranges=self.statistic == "range",
+            z_score=self.history == "all",
         )
         statistics = self._statistics(windows)
         if self.baseline:
@@ -144,6 +158,16 @@ class TokenFeatures(Features):
             torch.cat([part.windows.covariances(band, self.estimator) for part in parts])
         )
         statistics = torch.cat([part.statistics[band] for part in parts])
+        if self.history == "all":
+            enriched = self._enrich_together(parts, band, covariances, statistics, live)
+        else:
+            enriched = self._enrich_live(parts, covariances, statistics)
+        logarithms = floored_logm(enriched, relative=self.relative_floor, absolute=self.absolute_floor)
+        return vectorize(logarithms.float(), isometric=self.isometric)
+
+    def _enrich_together(
+        self, parts: list[_Measured], band: int, covariances: Tensor, statistics: Tensor, live: Tensor
+    ) -> Tensor:
         if self.statistic == "potential":
             statistics = whiten_potentials(statistics, sum(part.examples for part in parts))
         statistics = self.alpha * statistics
@@ -155,9 +179,18 @@ class TokenFeatures(Features):
             reference = self._overall_covariance(parts, band, covariances, statistics, live)
         else:
             reference = None
-        enriched = self._enrich(covariances, statistics, reference, live)
-        logarithms = floored_logm(enriched, relative=self.relative_floor, absolute=self.absolute_floor)
-        return vectorize(logarithms.float(), isometric=self.isometric)
+        return self._enrich(covariances, statistics, reference, live)
+
+    def _enrich_live(self, parts: list[_Measured], covariances: Tensor, statistics: Tensor) -> Tensor:
+        by_trial = (sum(part.examples for part in parts), -1)
+        flat = torch.cat([part.windows.flat for part in parts])
+        covariances, statistics, flat = (
+            each.unflatten(0, by_trial) for each in (covariances, statistics, flat)
+        )
+        if self.statistic == "potential":
+            statistics = self.alpha * live_potentials(statistics, self.history)
+        references = live_references(covariances, flat, self.history)
+        return augment(whiten(covariances, references / self.beta), statistics).flatten(0, 1)
 
     def _overall_covariance(
         self, parts: list[_Measured], band: int, covariances: Tensor, statistics: Tensor, live: Tensor

@@ -65,6 +65,7 @@ def window_statistics(
     *,
     steps: int = 1,
     with_ranges: bool = False,
+    z_score: bool = True,
 ) -> Windows:
     """Summarise the windows of ``seconds`` that begin at ``times``, in every band.
 
@@ -79,6 +80,8 @@ def window_statistics(
         )
     data = np.ascontiguousarray(data, dtype=np.float32 if data.dtype == np.float32 else np.float64)
     centres, gains = z_score_terms(replace(signal, data=data).reference_data)
+    if not z_score:  # The first sample stands for the offset, which would make the filters ring.
+        centres, gains = data[:, 0].astype(np.float64), np.ones(len(data))
     wanted = np.rint(times * sfreq).astype(np.int64).clip(0, data.shape[1] - length)
     starts, order = np.unique(wanted, return_inverse=True)
     bank = design_bank(bands, sfreq)

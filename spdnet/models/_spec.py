@@ -13,10 +13,15 @@ class Problem:
 
     input_shape: tuple[int, ...]
     """Of one example."""
-    n_outputs: int
+    classes: tuple[str, ...]
     sfreq: float
+    """Steps per second along the time axis of an example."""
     mirror: tuple[tuple[int, ...], tuple[int, ...]] | None = None
     """The order of the channels, and of the classes, with the hemispheres swapped."""
+
+    @property
+    def n_outputs(self) -> int:
+        return len(self.classes)
 
 
 @dataclass(frozen=True)

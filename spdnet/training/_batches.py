@@ -10,16 +10,21 @@ from torch import Tensor
 
 from spdnet.datasets._records import UNSCORED
 from spdnet.training._examples import Examples
+from spdnet.training._sampling import draw
 from spdnet.training._settings import TrainingSettings
 
 Context = tuple[int, int]
 _EVALUATION_BATCH = 256
+_EVALUATION_ENTRIES = 2**22
+_DONORS = 8  # Examples that one recombined example is made of, at most.
 
 
 class Run(NamedTuple):
     sequence: int
     start: int
     stop: int
+    recombined: bool = False
+    """Stands for a new example of this one's class, made of pieces of several."""
 
 
 class Batch(NamedTuple):
@@ -37,7 +42,7 @@ def collate(part: Sequence[Examples], runs: Sequence[Run], context: Context) -> 
     inputs = np.zeros((len(runs), before + longest + after, *part[0].features.shape[1:]), np.float32)
     present = np.zeros(inputs.shape[:2], bool)
     labels = np.full((len(runs), longest), UNSCORED)
-    for index, (sequence, start, stop) in enumerate(runs):
+    for index, (sequence, start, stop, _) in enumerate(runs):
         examples = part[sequence]
         first, last = max(start - before, 0), min(stop + after, len(examples))
         place = slice(first - start + before, last - start + before)
@@ -70,49 +75,84 @@ class EvaluationBatches:
 
     def __init__(self, part: Sequence[Examples], context: Context, length: int | None = None) -> None:
         self.part, self.context = part, context
-        length = length or (max(map(len, part)) if any(context) else _EVALUATION_BATCH)
-        self.runs = _tile(part, length, [0] * len(part))
+        capacity = int(
+            np.clip(_EVALUATION_ENTRIES // np.prod(part[0].features.shape[1:]), 1, _EVALUATION_BATCH)
+        )
+        runs = _tile(part, length or (max(map(len, part)) if any(context) else capacity), [0] * len(part))
+        self.groups: list[list[Run]] = []
+        for run in runs:
+            group = self.groups[-1] if self.groups else []
+            # Runs of one length need no padding, so their outputs follow one another.
+            size = run.stop - run.start
+            if group and group[0].stop - group[0].start == size and (len(group) + 1) * size <= capacity:
+                group.append(run)
+            else:
+                self.groups.append([run])
 
     def __len__(self) -> int:
-        return len(self.runs)
+        return len(self.groups)
 
     def __iter__(self) -> Iterator[Batch]:
-        return (collate(self.part, [run], self.context) for run in self.runs)
+        return (collate(self.part, group, self.context) for group in self.groups)
 
 
 class TrainingBatches:
-    """Shuffled runs. The order depends on the seed and the number of the pass, and on nothing else."""
+    """Shuffled runs. What a pass holds depends on the seed and its number, and on nothing else."""
 
     def __init__(
-        self, part: Sequence[Examples], context: Context, settings: TrainingSettings, seed: int
+        self,
+        part: Sequence[Examples],
+        context: Context,
+        settings: TrainingSettings,
+        seed: int,
+        time_axis: int | None = None,
     ) -> None:
         self.part, self.context, self.settings, self.seed = part, context, settings, seed
+        self.time_axis = time_axis
         self.current_pass = 0
-        runs = self._scored_runs([0] * len(part))
-        self._oversampled = self._oversample(runs) if settings.balance == "oversample" else None
-        self._length = -(-len(self._oversampled or runs) // settings.batch_size)
+        self._aligned = self._scored_runs([0] * len(part))
+        self._labels = np.array([part[run.sequence].labels[run.start] for run in self._aligned])
+        self._subjects = np.array([part[run.sequence].subject for run in self._aligned])
+        labels, counts = np.unique(self._labels, return_counts=True)
+        self._rarest = np.flatnonzero(self._labels == labels[counts.argmin()])
+        runs = self._aligned if settings.run_length > 1 else self._runs(0, np.random.default_rng(seed))
+        self._length = -(-len(runs) // settings.batch_size)
+        self.labels = np.concatenate([part[run.sequence].labels[run.start : run.stop] for run in runs])
+        """Of one pass, after any resampling."""
 
     def __len__(self) -> int:
         return self._length
 
     def __iter__(self) -> Iterator[Batch]:
         random = np.random.default_rng([self.seed, self.current_pass])
+        runs = self._runs(self.current_pass, random)
         self.current_pass += 1
-        # Shifting the cuts gives each example other companions in every pass.
-        offsets = random.integers(self.settings.run_length, size=len(self.part)).tolist()
-        runs = self._oversampled or self._scored_runs(offsets)
         order = np.resize(random.permutation(len(runs)), max(len(runs), len(self)))
-        for chosen in np.array_split(order, len(self)):
-            yield collate(self.part, [runs[index] for index in chosen], self.context)
+        for indices in np.array_split(order, len(self)):
+            chosen = [runs[index] for index in indices]
+            batch = collate(self.part, chosen, self.context)
+            for inputs, run in zip(batch.inputs, chosen, strict=True):
+                if run.recombined:
+                    inputs[self.context[0]] = self._recombined(random)
+            yield batch
+
+    def _runs(self, number: int, random: np.random.Generator) -> list[Run]:
+        if self.settings.run_length > 1:
+            # Shifting the cuts gives each example other companions in every pass.
+            return self._scored_runs(random.integers(self.settings.run_length, size=len(self.part)).tolist())
+        drawn = draw(self._labels, self._subjects, self.settings, self.seed, number)
+        extra = [self._aligned[index]._replace(recombined=True) for index in self._rarest]
+        return [self._aligned[index] for index in drawn] + extra * (self.settings.recombine - 1)
 
     def _scored_runs(self, offsets: Sequence[int]) -> list[Run]:
         runs = _tile(self.part, self.settings.run_length, offsets)
         return [run for run in runs if self.part[run.sequence].labels[run.start : run.stop].max() != UNSCORED]
 
-    def _oversample(self, runs: list[Run]) -> list[Run]:
-        """Keep every example, and draw more of each class until it matches the largest."""
-        random = np.random.default_rng(self.seed)
-        labels = np.array([self.part[run.sequence].labels[run.start] for run in runs])
-        largest = np.bincount(labels).max()
-        members = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-        return runs + [runs[index] for rows in members for index in random.choice(rows, largest - len(rows))]
+    def _recombined(self, random: np.random.Generator) -> Tensor:
+        """Segmentation and reconstruction: each piece comes from that place in some example of the class."""
+        assert self.time_axis is not None
+        donors = [self._aligned[index] for index in random.choice(self._rarest, _DONORS)]
+        examples = collate(self.part, donors, (0, 0)).inputs[:, 0].movedim(self.time_axis + 1, 1)
+        times = np.arange(examples.shape[1])
+        sources = random.integers(_DONORS, size=len(times))[times // self.settings.piece]
+        return examples[sources, times].movedim(0, self.time_axis)

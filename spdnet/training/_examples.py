@@ -6,8 +6,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from spdnet.datasets._records import UNSCORED
-
 
 class Rows(Protocol):
     """An array in memory or on disk."""
@@ -35,6 +33,5 @@ class Examples:
         return self.features[self.rows[positions]]
 
 
-def class_counts(part: Sequence[Examples], n_classes: int) -> np.ndarray:
-    labels = np.concatenate([examples.labels for examples in part])
-    return np.bincount(labels[labels != UNSCORED], minlength=n_classes)
+def all_labels(part: Sequence[Examples]) -> np.ndarray:
+    return np.concatenate([examples.labels for examples in part])

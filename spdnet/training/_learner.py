@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Protocol, Self
+from typing import Literal, Protocol, Self
 
 import numpy as np
 
@@ -16,8 +16,8 @@ class FitOptions:
     logs: Path | None = None
     notes: Sequence[str] = ()
     progress: Callable[[float], None] = lambda share: None
-    warm: bool = False
-    """Continue from the learner's present state, rather than start anew."""
+    start: Literal["anew", "continue", "fine-tune"] = "anew"
+    """The latter two go on from the learner's present state; the last in its gentler stages."""
 
     def for_step(self, name: str, step: int, steps: int) -> Self:
         """The options for one of several fits that make up this one."""

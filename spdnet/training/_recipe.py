@@ -7,15 +7,18 @@ from typing import Any, Self
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._settings import Settings, checked, merged
+from spdnet.datasets._records import Dataset
 from spdnet.features._base import Features
 from spdnet.features._registry import FEATURES
 from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
+from spdnet.training._augment import Axes
 from spdnet.training._ensemble import EnsembleLearner
 from spdnet.training._estimator_learner import EstimatorLearner
 from spdnet.training._learner import Learner
 from spdnet.training._mirror import MirroredLearner
 from spdnet.training._network_learner import NetworkLearner
+from spdnet.training._optimisation import make_optimiser
 from spdnet.training._settings import TrainingSettings
 
 
@@ -78,19 +81,35 @@ class Recipe:
             values = merged(
                 values, {"training": brief | {"pretraining": self.training.pretraining and brief}}
             )
+            values["training"]["fine_tuning"] = [stage | brief for stage in self.training.fine_tuning]
         return self.parse(merged(values, model_spec(self.name).smoke), family)
 
     def check(self, problem: Problem) -> None:
-        """Raise now what building the model would raise later."""
-        model_spec(self.name).build(problem, self.model)
+        """Raise now what fitting the model would raise later."""
+        model = model_spec(self.name).build(problem, self.model)
+        if self.training is None:
+            return
+        if self.training.pretraining is not None and not hasattr(model, "pretraining_network"):
+            raise InputError(
+                f"training.pretraining is set, but {self.name} has no first stage. Leave it out."
+            )
+        for stage in filter(
+            None, (self.training, self.training.first_stage(), *self.training.fine_tuning_stages())
+        ):
+            self._axes.check(stage)
+        for stage in (self.training, *self.training.fine_tuning_stages()):
+            make_optimiser(model, stage)
+
+    @property
+    def _axes(self) -> Axes:
+        return Axes(self.features.time_axis, self.features.channel_axis)
 
     def learner(self, problem: Problem) -> Learner:
         build = partial(model_spec(self.name).build, problem, self.model)
         if self.training is None:
             return EstimatorLearner(build(), problem.n_outputs)
         members = [
-            NetworkLearner(build, problem, self.training, self.features.time_axis)
-            for _ in range(self.training.members)
+            NetworkLearner(build, problem, self.training, self._axes) for _ in range(self.training.members)
         ]
         learner = EnsembleLearner(members) if len(members) > 1 else members[0]
         return (
@@ -99,8 +118,12 @@ class Recipe:
             else learner
         )
 
-    def notes(self, can_mirror: bool) -> list[str]:
-        notes = model_spec(self.name).notes(self.model)
-        if self.training and self.training.mirror and not can_mirror:
-            return [*notes, "No mirror images are used: the channels or classes have no left-right twins."]
+    def notes(self, dataset: Dataset) -> list[str]:
+        notes = list(model_spec(self.name).notes(self.model))
+        if self.training and self.training.mirror and dataset.mirror is None:
+            notes.append("No mirror images are used: the channels or classes have no left-right twins.")
+        if self.training and (absent := self.training.class_weights.keys() - dataset.classes):
+            notes.append(
+                f"training.class_weights names classes that are not in the data: {', '.join(sorted(absent))}."
+            )
         return notes

@@ -1,68 +1,108 @@
-"""How a network is trained."""
+"""How a network is trained. docs/settings.md explains each field."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
 
 from spdnet._settings import Settings, checked
+
+OUTPUT = "output"
+"""As a key of ``learning_rates`` or ``max_norms``: the last layer of any network."""
+
+_FINE_TUNING = {
+    "max_passes": 30,
+    "patience": 5,
+    "keep": "best",
+    "schedule": "constant",
+    "warmup": 0.0,
+    "average": 0.0,
+    "balance": "weights",
+    "recombine": 1,
+    "validations_per_pass": 1,
+    "learning_rate": 0.0,
+}
 
 
 class TrainingSettings(Settings):
     max_passes: int = Field(30, ge=1)
-    members: int = Field(1, ge=1, le=100)
-    """Networks trained from different seeds, whose probabilities are averaged."""
     max_hours: float | None = Field(None, gt=0, le=1e5)
+    members: int = Field(1, ge=1, le=100)
     batch_size: int = Field(32, ge=1)
-    """Runs in a batch."""
     run_length: int = Field(1, ge=1)
-    """Consecutive examples in a run. They share their context, which is encoded once."""
     edges: Literal["mask", "skip"] = "mask"
-    """Whether examples that lack part of their context are learnt from and validated on."""
-    balance: Literal["weights", "oversample", "none"] = "weights"
-    label_smoothing: float = Field(0.1, ge=0, lt=1)
     standardise: bool = True
-    """Z-score the inputs with statistics of the training examples."""
+    accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+
+    balance: Literal["weights", "oversample", "subjects", "undersample", "none"] = "weights"
+    undersample: float = Field(10.0, ge=1)
+    recombine: int = Field(1, ge=1, le=1000)
+    piece: int = Field(20, ge=1)
+    class_weights: dict[str, PositiveFloat] = Field(default_factory=dict)
+    label_smoothing: float = Field(0.1, ge=0, lt=1)
+    focal: float = Field(0.0, ge=0)
+
     mirror: bool = False
-    """Also learn from, and predict on, each example with the hemispheres swapped."""
+    jitter: float = Field(0.0, ge=0, le=1)
+    jitter_share: float = Field(0.03, gt=0, lt=1)
+    noise: float = Field(0.0, ge=0, le=1)
+    noise_level: float = Field(0.03, gt=0)
+    drop_channel: float = Field(0.0, ge=0, le=1)
+    test_shifts: tuple[float, ...] = Field((0.0,), min_length=1)
 
     optimiser: Literal["adamw", "adam"] = "adamw"
-    learning_rate: float = Field(1e-3, gt=0)
+    learning_rate: float = Field(1e-3, ge=0)
     learning_rates: dict[str, NonNegativeFloat] = Field(default_factory=dict)
-    """Rates for the parameters whose names start with a key; 0 freezes them."""
     weight_decay: float = Field(0.01, ge=0)
+    weight_decays: dict[str, NonNegativeFloat] = Field(default_factory=dict)
     epsilon: float = Field(1e-8, gt=0)
     gradient_clip: float | None = Field(1.0, gt=0)
-    schedule: Literal["cosine", "exponential", "constant"] = "cosine"
+    max_norms: dict[str, PositiveFloat] = Field(default_factory=dict)
+    schedule: Literal["cosine", "restarts", "exponential", "constant"] = "cosine"
     warmup: float = Field(0.05, ge=0, lt=1)
-    """Share of all steps."""
+    initial_rate: float = Field(0.0, ge=0, le=1)
+    final_rate: float = Field(0.0, ge=0, le=1)
+    restart_passes: int = Field(6, ge=1)
     average: float = Field(0.0, ge=0, lt=1)
-    """Decay per step of a moving average of the weights, which is what is validated and kept; 0 for none."""
 
     monitor: Literal["loss", "macro_f1"] = "loss"
     keep: Literal["best", "last"] = "best"
-    """Which weights are kept. A few hundred validation examples are too noisy to pick the best by."""
     validations_per_pass: int = Field(1, ge=1)
     patience: int = Field(10, ge=1)
-    """Validations without improvement before training stops."""
-    accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+
     pretraining: dict[str, Any] | None = None
-    """Changes to these settings for a first stage, in the networks that have one."""
+    fine_tuning: tuple[dict[str, Any], ...] = Field(
+        ({"learning_rates": {OUTPUT: 1e-3}}, {"learning_rates": {OUTPUT: 1e-3}, "learning_rate": 5e-5}),
+        min_length=1,
+    )
+    l2_sp: float = Field(1e-4, ge=0)
 
-    def changed(self, changes: Mapping[str, Any], prefix: str) -> Self:
-        """The settings of another stage of training."""
-        return checked(
-            type(self), self.model_dump() | {"pretraining": None, "learning_rates": {}, **changes}, prefix
-        )
+    def inactive(self) -> dict[str, str]:
+        switches = {
+            "undersample": ("balance", self.balance == "undersample"),
+            "piece": ("recombine", self.recombine > 1),
+            "jitter_share": ("jitter", self.jitter > 0),
+            "noise_level": ("noise", self.noise > 0),
+            "initial_rate": ("warmup", self.warmup > 0),
+            "final_rate": ("schedule", self.schedule in ("cosine", "restarts")),
+            "restart_passes": ("schedule", self.schedule == "restarts"),
+        }
+        return {field: f"{name}={getattr(self, name)}" for field, (name, on) in switches.items() if not on}
+
+    def first_stage(self) -> Self | None:
+        return None if self.pretraining is None else self._stage(self.pretraining, "training.pretraining.")
+
+    def fine_tuning_stages(self) -> list[Self]:
+        return [self._stage(_FINE_TUNING | stage, "training.fine_tuning.") for stage in self.fine_tuning]
+
+    def _stage(self, changes: Mapping[str, Any], prefix: str) -> Self:
+        inherited = self.model_dump(exclude={"pretraining", "fine_tuning", "learning_rates"})
+        return checked(type(self), inherited | dict(changes), prefix)
 
     @model_validator(mode="after")
-    def _first_stage_is_valid(self) -> Self:
-        if self.pretraining is not None:
-            self.changed(self.pretraining, "training.pretraining.")
-        return self
-
-    @model_validator(mode="after")
-    def _oversampling_draws_single_examples(self) -> Self:
-        if self.balance == "oversample" and self.run_length > 1:
-            raise ValueError("balance=oversample draws single examples; set run_length=1, or balance=weights")
+    def _consistent(self) -> Self:
+        if self.run_length > 1 and (self.balance not in ("weights", "none") or self.recombine > 1):
+            raise ValueError("resampling draws single examples; set run_length=1, or balance=weights")
+        if not (self.learning_rate or any(self.learning_rates.values())):
+            raise ValueError("every learning rate is 0; raise learning_rate")
         return self

@@ -61,12 +61,12 @@ def test_transfer_trains_on_the_source_and_tests_on_the_target(kind, tmp_path, m
     fits, fit = [], NetworkLearner.fit
 
     def watched(self, train, validation, options):
-        fits.append(({examples.subject[:5] for examples in (*train, *validation)}, options.warm))
+        fits.append(({examples.subject[:5] for examples in (*train, *validation)}, options.start))
         fit(self, train, validation, options)
 
     monkeypatch.setattr(NetworkLearner, "fit", watched)
     run_experiment(write(tmp_path / "transfer.yaml", experiment), out=tmp_path / "run", smoke=True)
-    source, target = ({"01-03"}, False), ({"01-01"}, True)
+    source, target = ({"01-03"}, "anew"), ({"01-01"}, "continue")
     assert fits == ([source, source] if kind == "direct" else [source, target, target])
     rows = csv.DictReader((tmp_path / "run/predictions.csv").read_text().splitlines())
     assert {row["subject"][:5] for row in rows} == {"01-01"}

@@ -19,7 +19,7 @@ def test_presets_learn_from_volts_under_plain_adamw(family, channels):
     labels, x = torch.arange(80) % 2, 1e-5 * torch.randn(80, 1, 2, channels, 100)
     x[labels == 1, :, 1, : (channels + 1) // 2] *= 1.6
     matrices, present = covariance(x), torch.ones(40, 1, dtype=torch.bool)
-    network = model_spec("spdnet").build(Problem((2, channels, channels), 2, 100.0), recipe.model)
+    network = model_spec("spdnet").build(Problem((2, channels, channels), ("a", "b"), 100.0), recipe.model)
     optimiser = torch.optim.AdamW(network.parameters(), lr=0.05)
     for _ in range(25):
         optimiser.zero_grad()

@@ -42,7 +42,9 @@ class Biased:
 
 def test_images_swap_their_labels_in_training_and_their_probabilities_in_prediction():
     inner = Biased()
-    learner = MirroredLearner(inner, OnePerChannel(), Problem((2,), 2, 100.0, mirror=((1, 0), (1, 0))))
+    learner = MirroredLearner(
+        inner, OnePerChannel(), Problem((2,), ("left", "right"), 100.0, mirror=((1, 0), (1, 0)))
+    )
     part = [Examples(np.array([[0.75, 0.5], [0.5, 0.5]]), np.arange(2), np.array([0, -1]), "someone")]
     learner.fit(part, part, FitOptions())
     assert inner.seen == [([0.75, 0.5], 0), ([0.5, 0.5], -1), ([0.5, 0.75], 1), ([0.5, 0.5], -1)]

@@ -1,0 +1,75 @@
+"""Optimisers, learning-rate schedules and constraints on the weights."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+
+import torch
+from torch import nn
+
+from spdnet._errors import unknown_name
+from spdnet.training._settings import OUTPUT, TrainingSettings
+
+_DECAY_PER_PASS = 0.94
+
+
+def by_parameter(network: nn.Module, values: Mapping[str, float], setting: str) -> dict[nn.Parameter, float]:
+    """Give each parameter the value of the longest key that its name starts with, if any."""
+    named = {name.removeprefix("network."): parameter for name, parameter in network.named_parameters()}
+    last_layer = list(named)[-1].rpartition(".")[0]
+    prefixes = {
+        f"{last_layer}." if key == OUTPUT else key.removeprefix("network."): value
+        for key, value in values.items()
+    }
+    result = {}
+    for prefix in sorted(prefixes, key=len):
+        matches = [parameter for name, parameter in named.items() if name.startswith(prefix)]
+        if not matches:
+            parts = dict.fromkeys([OUTPUT, *(name.split(".")[0] for name in named)])
+            raise unknown_name(f"part of the network for training.{setting} called", prefix, parts)
+        result.update(dict.fromkeys(matches, prefixes[prefix]))
+    return result
+
+
+def make_optimiser(network: nn.Module, settings: TrainingSettings) -> torch.optim.Optimizer:
+    """Also freezes the parameters whose rate is 0, and thaws the others."""
+    rates = by_parameter(network, settings.learning_rates, "learning_rates")
+    decays = by_parameter(network, settings.weight_decays, "weight_decays")
+    groups = defaultdict(list)
+    for parameter in network.parameters():
+        rate = rates.get(parameter, settings.learning_rate)
+        if parameter.requires_grad_(rate > 0).requires_grad:
+            groups[rate, decays.get(parameter, settings.weight_decay)].append(parameter)
+    return {"adamw": torch.optim.AdamW, "adam": torch.optim.Adam}[settings.optimiser](
+        [{"params": group, "lr": rate, "weight_decay": decay} for (rate, decay), group in groups.items()],
+        eps=settings.epsilon,
+        foreach=True,
+    )
+
+
+def rate_factor(settings: TrainingSettings, steps_per_pass: int, step: int) -> float:
+    """The share of the learning rate that applies at ``step``."""
+    steps = settings.max_passes * steps_per_pass
+    warming = round(settings.warmup * steps)
+    if step < warming:
+        return settings.initial_rate + (1 - settings.initial_rate) * (step + 1) / (warming + 1)
+    match settings.schedule:
+        case "constant":
+            return 1.0
+        case "exponential":
+            return _DECAY_PER_PASS ** (step // steps_per_pass)
+        case "cosine":
+            done = (step - warming) / max(steps - warming, 1)
+        case "restarts":  # Each cycle is twice as long as the one before.
+            first = settings.restart_passes * steps_per_pass
+            cycle = first << (((step - warming) // first + 1).bit_length() - 1)
+            done = (step - warming + first - cycle) / cycle
+    return settings.final_rate + (1 - settings.final_rate) * (1 + math.cos(math.pi * done)) / 2
+
+
+@torch.no_grad()
+def limit_norms(limits: Mapping[nn.Parameter, float]) -> None:
+    """Max-norm: scale back each output unit's weights where their norm exceeds the limit."""
+    for parameter, limit in limits.items():
+        if parameter.ndim > 1 and parameter.requires_grad:
+            parameter.renorm_(2, 0, limit)
