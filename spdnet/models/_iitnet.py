@@ -72,6 +72,6 @@ IITNET = ModelSpec(
         | {"context": 1, "hidden": 32, "lstm_layers": 1},
         "training": {"run_length": 4, "batch_size": 6, "balance": "weights", "edges": "mask"}
         | {"schedule": "cosine", "warmup": 0.05, "gradient_clip": 1.0, "label_smoothing": 0.1}
-        | {"max_passes": 14, "patience": 14, "keep": "last"},
+        | {"max_passes": 10, "keep": "last"},
     },
 )

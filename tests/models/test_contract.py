@@ -12,7 +12,7 @@ from spdnet.models._registry import MODELS, model_spec
 from spdnet.models._spec import Problem
 from spdnet.training._recipe import Recipe
 
-CLASSES, RUN = 4, 4
+CLASSES, RUN = ("left", "right", "hands", "feet"), 4
 NETWORKS = [
     (name, family)
     for name in MODELS
@@ -30,7 +30,7 @@ def prepared(name, family, channels=("C3", "Cz", "C4"), sfreq=128.0):
     data[:, round(25 * sfreq) : round(65 * sfreq)] = 0
     signal = Signal(data, sfreq, 30.0 * np.arange(10), 30.0 if family == "sleep" else 4.0, channels=channels)
     (examples,) = recipe.features.extract([signal])
-    problem = Problem(examples.shape[1:], CLASSES, recipe.features.rate(sfreq))
+    problem = Problem(examples.shape[1:], tuple(map(str, range(CLASSES))), recipe.features.rate(sfreq))
 
     def build(seed=0):
         torch.manual_seed(seed)
@@ -54,7 +54,7 @@ def test_every_parameter_gets_a_finite_gradient(name, family):
     network = build()
     x, present, counted = batch(network, examples)
     logits = network(x, present)
-    assert logits.shape == (2, RUN, CLASSES)
+    assert logits.shape == (2, RUN, len(CLASSES))
     logits[counted].logsumexp(dim=-1).sum().backward()
     for key, parameter in network.named_parameters():
         assert parameter.grad is not None, key

@@ -10,6 +10,7 @@ from spdnet import InputError
 from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
 from spdnet.evaluation import cross_validate
 from spdnet.features._base import Signal
+from spdnet.io._hypnogram import STAGES
 from spdnet.models._registry import model_spec
 from spdnet.models._resnet import PerSignalNorm
 from spdnet.models._spec import Problem
@@ -24,7 +25,7 @@ def build(name, channels=2, sfreq=100.0, size="full", epochs=2, **changes):
     data = np.random.default_rng(0).standard_normal((channels, round(30 * epochs * sfreq)))
     (examples,) = recipe.features.extract([Signal(data, sfreq, 30.0 * np.arange(epochs), 30.0)])
     torch.manual_seed(0)
-    network = model_spec(name).build(Problem(examples.shape[1:], 5, sfreq), recipe.model)
+    network = model_spec(name).build(Problem(examples.shape[1:], STAGES, sfreq), recipe.model)
     return network, torch.from_numpy(examples)
 
 
@@ -104,7 +105,7 @@ def test_the_preliminary_model_joins_the_bands(statistic, size):
 def test_sleepvgg16_is_vgg16_but_for_its_ends():
     recipe = Recipe.resolve("sleepvgg16", "sleep", {})
     with torch.device("meta"):
-        network = model_spec("sleepvgg16").build(Problem((3, 90, 30), 1000, 256.0), recipe.model)
+        network = model_spec("sleepvgg16").build(Problem((3, 90, 30), ("",) * 1000, 256.0), recipe.model)
     assert count(network) == 138_357_544
 
 
@@ -157,7 +158,7 @@ def test_sleepvgg16_says_when_it_has_no_weights(weights):
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_beats_chance_on_held_out_subjects(name, tmp_path):
-    data = simulate_sleep_corpus(tmp_path / "data", subjects=6, hours=1.5)
+    data = simulate_sleep_corpus(tmp_path / "data", subjects=14, hours=1)
     metrics = cross_validate(
         data, task="sleep", models=name, folds=2, out=tmp_path / "run", settings={"size": "small"}
     )
