@@ -7,8 +7,8 @@ split: {folds: ../data/folds/dodh.json}
 scoring: {trim: 24, absent_class: zero}
 seed: 42
 models:
-  deepsleepnet: {features: {channels: [F4-M1]}}
-  iitnet: {features: {channels: [F4-M1]}}
+  deepsleepnet: {features: {picks: [F4-M1]}}
+  iitnet: {features: {picks: [F4-M1]}}
   sleepvgg16: {}
   spdtransnet-published:
     features: {alpha: 127.11, beta: 10.01, absolute_floor: 0.1}

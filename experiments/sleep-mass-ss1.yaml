@@ -6,8 +6,8 @@ split: {folds: ../data/folds/mass_ss1.json}
 scoring: {trim: 24, absent_class: zero}
 seed: 42
 models:
-  deepsleepnet: {features: {channels: [F4]}}
-  iitnet: {features: {channels: [F4]}}
+  deepsleepnet: {features: {picks: [F4]}}
+  iitnet: {features: {picks: [F4]}}
   sleepvgg16: {}
   spdtransnet-published:
     features: {alpha: 16.048, beta: 10.01, absolute_floor: 0.1}

@@ -5,8 +5,8 @@ transfer: {kind: direct, corpus: mass-ss3, folds: ../data/folds/mass_ss3.json}
 scoring: {trim: 24, absent_class: zero}
 seed: 42
 models:
-  deepsleepnet: {features: {channels: [F4]}}
-  iitnet: {features: {channels: [F4]}}
+  deepsleepnet: {features: {picks: [F4]}}
+  iitnet: {features: {picks: [F4]}}
   sleepvgg16: {}
   spdtransnet-published: {}
   spdtransnet-plus: {}

@@ -16,7 +16,7 @@ def load_experiment(
     path: Path, data: Path | None, models: Sequence[str] = (), settings: Mapping[str, Any] | None = None
 ) -> Config:
     """Resolve an experiment, keeping only ``models`` if any are named. Its paths are relative to it."""
-    values = {key: value for key, value in read_yaml(path).items() if key not in ("search", "shared")}
+    values = {key: value for key, value in read_yaml(path).items() if key != "search"}
     if data is None and "data" not in values:
         raise InputError(f"{path} does not say where its data lie. Give --data, or try it with --smoke.")
     for section in (values, values.get("split"), values.get("transfer")):
