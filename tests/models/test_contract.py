@@ -30,7 +30,7 @@ def prepared(name, family, channels=("C3", "Cz", "C4"), sfreq=128.0):
     data[:, round(25 * sfreq) : round(65 * sfreq)] = 0
     signal = Signal(data, sfreq, 30.0 * np.arange(10), 30.0 if family == "sleep" else 4.0, channels=channels)
     (examples,) = recipe.features.extract([signal])
-    problem = Problem(examples.shape[1:], tuple(map(str, range(CLASSES))), recipe.features.rate(sfreq))
+    problem = Problem(examples.shape[1:], CLASSES, recipe.features.rate(sfreq))
 
     def build(seed=0):
         torch.manual_seed(seed)
