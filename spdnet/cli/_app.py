@@ -51,6 +51,8 @@ def cv(
     runs: options.Runs = None,
     band: options.Band = None,
     seed: options.Seed = 0,
+    control: options.Control = None,
+    dry_run: options.DryRun = False,
     assignments: options.Assignments = None,
 ) -> None:
     """Compare models on held-out subjects."""
@@ -68,6 +70,8 @@ def cv(
         runs=runs,
         band=band,
         seed=seed,
+        control=control,
+        dry_run=dry_run,
         settings=settings,
     )
 
@@ -137,6 +141,8 @@ def run(
     seed: Annotated[int | None, Option(metavar="N", help="Replaces the experiment's seed.")] = None,
     smoke: options.Smoke = False,
     download: Annotated[bool, Option("--download", help="First fetch an open corpus into --data.")] = False,
+    control: options.Control = None,
+    dry_run: options.DryRun = False,
     assignments: options.Assignments = None,
 ) -> None:
     """Run an experiment, and print ours beside the published."""
@@ -152,6 +158,8 @@ def run(
         seed=seed,
         smoke=smoke,
         download=download,
+        control=control,
+        dry_run=dry_run,
     )
 
 

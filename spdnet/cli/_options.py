@@ -30,6 +30,15 @@ Runs = Annotated[
 Band = Annotated[
     tuple[float, float] | None, Option(metavar="LO HI", help="Band-pass everything first, in Hz.")
 ]
+Control = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="A validity control: permute-labels, decouple-inputs, shuffle-time, subject-id, ablate-channels "
+        "or eyes-only.",
+    ),
+]
+DryRun = Annotated[bool, Option("--dry-run", help="Print and check the splits; fit nothing.")]
 Seed = Annotated[int, Option(metavar="N", help="Seeds the folds and the training.")]
 Folds = Annotated[
     str | None,

@@ -38,6 +38,8 @@ class Record:
     labels: np.ndarray
     """Index into the dataset's classes, or ``UNSCORED``, for each onset."""
     run: int | None = None
+    scores: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Where the dataset has ``quantiles``: what ``Task.measure`` gave for each onset."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,10 @@ class Dataset:
     notes: tuple[str, ...] = ()
     """What was trimmed, resampled or missing; shown with the results."""
     simulated: bool = False
+    quantiles: tuple[float, ...] = ()
+    """If any, each fold cuts its labels from ``Record.scores``, at these quantiles of its training part."""
+    detection: bool = False
+    """Whether the second of two classes is detected, at a threshold chosen on the validation part."""
     mirrored_classes: tuple[int, ...] | None = None
     """The class that each class becomes when the hemispheres are swapped, where the task knows."""
     resolved: dict[str, Any] = field(default_factory=dict)

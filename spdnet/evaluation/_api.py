@@ -9,6 +9,7 @@ from spdnet._errors import InputError
 from spdnet.evaluation._config import Config, read_yaml
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._experiment import as_smoke_test, load_experiment
+from spdnet.evaluation._runner import dry_run as check_only
 from spdnet.evaluation._runner import run
 from spdnet.evaluation._search import search_model
 from spdnet.evaluation._train import train_model
@@ -35,6 +36,7 @@ def _configure(
     runs: str | Sequence[int] | None = None,
     band: tuple[float, float] | None = None,
     seed: int = 0,
+    control: str | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Config:
     names = [name if ":" in name else name.lower() for name in _listed(models)]
@@ -49,6 +51,7 @@ def _configure(
         "data": data,
         "seed": seed,
         "band": band,
+        "control": control and control.lower(),
         "task": {"name": task.lower(), **chosen},
         "split": {"folds": folds, "blocks": blocks},
         "models": {name: {"size": size} for name in names},
@@ -57,14 +60,23 @@ def _configure(
 
 
 def cross_validate(
-    data: _Location, *, task: str, models: _Names, out: _Location, verbose: bool = True, **options: Any
+    data: _Location,
+    *,
+    task: str,
+    models: _Names,
+    out: _Location,
+    dry_run: bool = False,
+    verbose: bool = True,
+    **options: Any,
 ) -> dict[str, Any]:
     """Do what ``spdnet cv`` does, and return the content of the run's ``metrics.json``.
 
-    ``options`` are the command's: ``folds``, ``blocks``, ``channels``, ``runs``, ``band``, ``seed``, and
-    ``settings`` for ``--set``, as in ``{"training.max_passes": 5}``.
+    ``options`` are the command's: ``folds``, ``blocks``, ``channels``, ``runs``, ``band``, ``seed``,
+    ``control``, and ``settings`` for ``--set``, as in ``{"training.max_passes": 5}``. A ``dry_run`` only
+    checks the split, and returns what ``splits.json`` would hold.
     """
-    return run(_configure(data, task, models, **options), Path(out), Display(verbose))
+    config, display = _configure(data, task, models, **options), Display(verbose)
+    return check_only(config, display) if dry_run else run(config, Path(out), display)
 
 
 def train(
@@ -99,19 +111,21 @@ def run_experiment(
     seed: int | None = None,
     smoke: bool = False,
     download: bool = False,
+    control: str | None = None,
+    dry_run: bool = False,
     verbose: bool = True,
 ) -> dict[str, Any]:
     """Do what ``spdnet run`` does with an experiment or a run's ``config.yaml``, and return the metrics."""
     if smoke and download:
         raise InputError("--smoke simulates its own data. Leave out --download.")
     config = _experiment(Path(experiment), data, Path(out), models, settings, smoke)
-    if seed is not None:
-        config = Config.resolve(config.dump() | {"seed": seed})
+    replaced = {key: value for key, value in (("seed", seed), ("control", control)) if value is not None}
+    config = Config.resolve(config.dump() | replaced)
     if download:
         from spdnet.datasets._download import download as download_corpus
 
         download_corpus(config.task_settings.corpus, config.data, config.task_settings)
-    return run(config, Path(out), Display(verbose))
+    return check_only(config, Display(verbose)) if dry_run else run(config, Path(out), Display(verbose))
 
 
 def search(

@@ -17,6 +17,7 @@ from spdnet.features._bands import CheckedBand
 from spdnet.training._recipe import Recipe
 
 FORMAT = 1
+CONTROLS = ("permute-labels", "decouple-inputs", "shuffle-time", "subject-id", "ablate-channels", "eyes-only")
 _Location = Annotated[Path, AfterValidator(Path.resolve)]
 _Fraction = Annotated[float, Field(ge=-1, le=1)]
 
@@ -53,6 +54,7 @@ class _Outline(Settings):
     data: _Location
     seed: int = Field(0, ge=0, lt=2**32)
     band: CheckedBand | None = None
+    control: str | None = None
     task: dict[str, Any]
     split: dict[str, Any] = Field(default_factory=dict)
     scoring: dict[str, Any] = Field(default_factory=dict)
@@ -70,6 +72,7 @@ class Config:
     data: Path
     seed: int
     band: tuple[float, float] | None
+    control: str | None
     task_name: str
     task_settings: SignalSettings
     split: SplitSettings
@@ -101,6 +104,7 @@ class Config:
             data=outline.data,
             seed=outline.seed,
             band=outline.band,
+            control=outline.control,
             task_name=task_name,
             task_settings=checked(task.settings, task_values, "task."),
             split=checked(SplitSettings, outline.split, "split."),
@@ -116,6 +120,8 @@ class Config:
         return config
 
     def _check_combinations(self) -> None:
+        if self.control not in (None, *CONTROLS):
+            raise unknown_name("control", self.control, CONTROLS)
         classical = [label for label, recipe in self.models.items() if recipe.training is None]
         if classical and (
             self.split.protocol == "fine-tuned" or (self.transfer and self.transfer.kind == "fine-tune")

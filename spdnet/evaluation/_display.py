@@ -4,12 +4,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-_COLUMNS = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced", "macro_f1": "Macro-F1", "kappa": "Kappa"}
+from spdnet.datasets._grading import fit_cuts, graded
+from spdnet.datasets._records import Dataset
+from spdnet.evaluation._splits import Split
+
+_TITLES = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced", "macro_f1": "Macro-F1", "kappa": "Kappa"}
 
 
 class Display:
@@ -29,15 +34,30 @@ class Display:
             yield lambda share: bars.update(bar, completed=share)
             bars.update(bar, completed=1)
 
+    def split(self, dataset: Dataset, split: Split) -> None:
+        table = Table("Fold", "Part", "Subjects", *dataset.classes, box=box.SIMPLE_HEAD, pad_edge=False)
+        for number, fold in enumerate(split.folds):
+            records = graded(dataset, fit_cuts(dataset, fold.train)).records
+            for name, part in fold._asdict().items():
+                labels = np.concatenate([records[index].labels[rows] for index, rows in part])
+                counts = (str(np.sum(labels == label)) for label in range(len(dataset.classes)))
+                subjects = " ".join(sorted({records[index].subject for index, _ in part}))
+                table.add_row(str(number), name, subjects, *counts)
+        self.console.print(table)
+        shared = "subject, record or file" if split.subject_held_out else "example"
+        self.say([f"{split.description}: no {shared} is in two parts of a fold."])
+
     def results(self, metrics: Mapping[str, Any]) -> None:
-        headline = metrics["headline"]
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+        headline, models = metrics["headline"], metrics["models"]
+        columns = [headline, *(name for name in _TITLES if name != headline)][:4]
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         table.add_column("Model", overflow="fold")
-        for title in (*_COLUMNS.values(), f"{_COLUMNS[headline]} by fold"):
+        for title in (_title(headline), "by fold", *map(_title, columns[1:])):
             table.add_column(title, justify="right", no_wrap=True)
-        for label, scores in metrics["models"].items():
-            spread = f"{scores['mean'][headline]:.3f} ± {scores['std'][headline]:.3f}"
-            table.add_row(label, *(f"{scores['pooled'][name]:.3f}" for name in _COLUMNS), spread)
+        for label, scores in models.items():
+            first, *rest = (_number(scores["pooled"].get(name)) for name in columns)
+            spread = " ± ".join(_number(scores[key].get(headline)) for key in ("mean", "std"))
+            table.add_row(label, first, spread, *rest)
         origin = "simulated data" if metrics["simulated"] else "real data"
         origin += " (SMOKE TEST)" if metrics["smoke"] else ""
         self.say(
@@ -48,9 +68,19 @@ class Display:
             ]
         )
         self.console.print(table)
+        if metrics["shown"]:
+            more = Table("Pooled", *models, box=box.SIMPLE_HEAD, pad_edge=False)
+            for name in metrics["shown"]:
+                more.add_row(
+                    _title(name), *(_number(scores["pooled"].get(name)) for scores in models.values())
+                )
+            self.console.print(more)
         self._breakdown(metrics)
         if metrics["published"]:
             self._beside_published(metrics, origin)
+        verdicts = metrics["verdicts"].items()
+        self.say([f"Control {metrics['control']}, {label}: {each['verdict']}" for label, each in verdicts])
+        self.say(metrics["warnings"])
 
     def _breakdown(self, metrics: Mapping[str, Any]) -> None:
         """The headline score by whatever the protocol is about."""
@@ -66,7 +96,7 @@ class Display:
         }.get(metrics["protocol"])
         if parts is not None:
             table = Table(
-                _COLUMNS[metrics["headline"]], *metrics["models"], box=box.SIMPLE_HEAD, pad_edge=False
+                _title(metrics["headline"]), *metrics["models"], box=box.SIMPLE_HEAD, pad_edge=False
             )
             for name in parts(next(iter(models))):
                 table.add_row(name, *(f"{parts(scores)[name][metrics['headline']]:.3f}" for scores in models))
@@ -80,6 +110,14 @@ class Display:
             table.add_row(*row)
         self.say([f"Mean ± standard deviation over folds: ours, on {origin}, beside the published."])
         self.console.print(table)
+
+
+def _title(score: str) -> str:
+    return _TITLES.get(score, score.replace("_", " ").capitalize())
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
 
 
 def published_rows(metrics: Mapping[str, Any]) -> Iterator[tuple[str, str, str, str]]:

@@ -1,53 +1,116 @@
 """Fitting and scoring one model on one fold."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from time import perf_counter
 
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet.datasets._grading import fit_cuts, graded
+from spdnet.datasets._predictions import Predictions
+from spdnet.datasets._records import UNSCORED
+from spdnet.evaluation._arms import Arm
 from spdnet.evaluation._inputs import Inputs
 from spdnet.evaluation._plan import Plan
-from spdnet.evaluation._predictions import Predictions
 from spdnet.evaluation._splits import Fold, Selection
+from spdnet.training._decision import decide, fit_threshold
 from spdnet.training._learner import FitOptions, Learner, State
-from spdnet.training._recipe import Recipe
 
-FoldResult = dict[str, Predictions]
-"""Always ``test``; ``validation`` for a model that is not fitted on it; ``before`` any fine-tuning."""
+
+@dataclass(frozen=True)
+class FoldResult:
+    predictions: dict[str, Predictions]
+    """Always ``test``; ``validation`` for a model that is not fitted on it; ``before`` any fine-tuning."""
+    facts: dict[str, np.ndarray]
+    """``parameters`` and ``seconds_per_example``; ``cuts`` and ``threshold`` where the task fits them."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that a fold learns from its training and validation parts."""
+
+    arm: Arm
+    learner: Learner
+    inputs: Inputs
+    """With the labels that ``cuts`` give."""
+    cuts: tuple[float, ...]
+    threshold: float | None
+    validation_is_unseen: bool
+
+    def predict(self, part: Sequence[Selection], trim: int = 0) -> Predictions:
+        """For the scored rows of ``part``, less ``trim`` at each end of each sequence."""
+        examples = self.inputs.examples(part, labelled=False)
+        probabilities = self.arm.disturbance.predict(self.learner, examples)
+        selected = [
+            (index, self.inputs.dataset.records[index], rows) for index, rows in self.inputs.usable(part)
+        ]
+        everything = Predictions(
+            np.concatenate([np.full(len(rows), index) for index, _, rows in selected]),
+            np.concatenate([record.onsets[rows] for _, record, rows in selected]),
+            np.concatenate([record.labels[rows] for _, record, rows in selected]),
+            decide(probabilities, self.threshold),
+            probabilities,
+        )
+        scored = np.concatenate([_scored(record.labels[rows], trim) for _, record, rows in selected])
+        if not scored.any():
+            raise InputError(f"scoring.trim={trim} leaves no epoch of a test part. Lower it.")
+        return everything.where(scored)
+
+
+def _scored(labels: np.ndarray, trim: int) -> np.ndarray:
+    rank = np.cumsum(labels != UNSCORED)
+    return (labels != UNSCORED) & (rank > trim) & (rank <= rank[-1] - trim)
 
 
 def fit(
-    recipe: Recipe, inputs: Inputs, fold: Fold, options: FitOptions, start: State | None = None
-) -> Learner:
-    """Fit on the training and validation parts, from ``start`` if there is one."""
-    learner = recipe.learner(inputs.problem)
+    arm: Arm, fold: Fold, options: FitOptions, start: State | None = None, *, spare_validation: bool = False
+) -> Fitted:
+    """Fit on the training and validation parts, from ``start`` if there is one.
+
+    A classical model is fitted on both, unless the validation part is needed to judge it.
+    """
+    cuts = fit_cuts(arm.inputs.dataset, fold.train)
+    inputs = arm.inputs.relabelled(graded(arm.inputs.dataset, cuts))
+    learner = arm.recipe.learner(inputs.problem)
     if start is not None:
         learner.restore(start)
-    train, validation = (inputs.examples(part, labelled=True) for part in (fold.train, fold.validation))
-    learner.fit(train, validation, options)
-    return learner
-
-
-def predict(learner: Learner, inputs: Inputs, part: Sequence[Selection], trim: int = 0) -> Predictions:
-    probabilities = learner.predict_proba(inputs.examples(part, labelled=False))
-    return Predictions.of(inputs.dataset, inputs.usable(part), probabilities, trim)
+    train, validation = (
+        arm.disturbance.training(inputs.examples(part, labelled=True), options.seed)
+        for part in (fold.train, fold.validation)
+    )
+    detects = inputs.dataset.detection
+    classical = arm.recipe.training is None
+    unseen = not classical or detects or spare_validation
+    learner.fit(train, [] if classical and unseen else validation, options)
+    threshold = None
+    if detects:
+        labels = np.concatenate([examples.labels for examples in validation])
+        threshold = fit_threshold(labels, learner.predict_proba(validation))
+    return Fitted(arm, learner, inputs, cuts, threshold, unseen)
 
 
 def run_fold(plan: Plan, label: str, number: int, options: FitOptions, start: State | None) -> FoldResult:
-    recipe, inputs, fold = plan.config.models[label], plan.inputs[label], plan.split.folds[number]
-    learner = fit(
-        recipe, inputs, fold, options if start is None else replace(options, start="continue"), start
-    )
-    result = {"test": predict(learner, inputs, fold.test, plan.config.scoring.trim)}
-    if recipe.training:
-        result["validation"] = predict(learner, inputs, fold.validation)
+    arm, fold = plan.arms[label], plan.split.folds[number]
+    fitted = fit(arm, fold, options if start is None else replace(options, start="continue"), start)
+    began = perf_counter()
+    predictions = {"test": fitted.predict(fold.test, plan.config.scoring.trim)}
+    seconds = (perf_counter() - began) / sum(len(rows) for _, rows in fold.test)
+    if fitted.validation_is_unseen:
+        predictions["validation"] = fitted.predict(fold.validation)
+    state = fitted.learner.state()
     if plan.split.adaptations:
-        state, gentle = (
-            learner.state(),
-            replace(options, start="fine-tune", logs=None, progress=lambda share: None),
-        )
+        gentle = replace(options, start="fine-tune", logs=None, progress=lambda share: None)
         inner = plan.split.adaptations[number]
         after = [
-            predict(fit(recipe, inputs, own, gentle.for_step("", step, len(inner)), state), inputs, own.test)
+            fit(arm, own, gentle.for_step("", step, len(inner)), state).predict(own.test)
             for step, own in enumerate(inner)
         ]
-        result |= {"before": result["test"], "test": Predictions.pool(after)}
-    return result
+        predictions |= {"before": predictions["test"], "test": Predictions.pool(after)}
+    facts = {
+        "parameters": sum(array.size for array in state.values() if array.dtype.kind == "f"),
+        "seconds_per_example": seconds,
+        "cuts": fitted.cuts or None,
+        "threshold": fitted.threshold,
+    }
+    return FoldResult(predictions, {name: np.array(fact) for name, fact in facts.items() if fact is not None})

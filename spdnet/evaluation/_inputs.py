@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -60,6 +62,12 @@ class Inputs:
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         return [store(key, array) for key, array in zip(keys, arrays, strict=True)]
+
+    def relabelled(self, dataset: Dataset) -> Self:
+        """The same features, for the same records with other labels."""
+        other = copy(self)
+        other.dataset = dataset
+        return other
 
     def usable(self, part: Sequence[Selection]) -> list[Selection]:
         """``part`` without the rows that these features cut out."""

@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spdnet.datasets._records import UNSCORED, Dataset
+from spdnet.evaluation._arms import Arm
 from spdnet.evaluation._config import Config
+from spdnet.evaluation._controls import controlled
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._guard import check_split
+from spdnet.evaluation._identity import check_identifiable
 from spdnet.evaluation._inputs import Inputs
 from spdnet.evaluation._protocols import protocol_split
-from spdnet.evaluation._screening import screened
+from spdnet.evaluation._screening import measured, screened
 from spdnet.evaluation._splits import Split, SplitSettings
 from spdnet.evaluation._transfer import transfer_source, with_transfer
 
@@ -24,39 +27,50 @@ class Plan:
     config: Config
     dataset: Dataset
     split: Split
-    inputs: Mapping[str, Inputs]
-    """By the label of the model."""
+    arms: Mapping[str, Arm]
+    """By the label under which results are reported."""
     notes: list[str]
 
 
 def make_plan(config: Config, display: Display, splitter: Splitter = protocol_split) -> Plan:
     """Check everything that can be checked before training, and compute the features."""
+    plan = outline_plan(config, display, splitter)
+    for inputs in dict.fromkeys(arm.inputs for arm in plan.arms.values()):
+        with display.progress(f"Features: {inputs.features.kind}") as progress:
+            inputs.compute(progress)
+    for arm in plan.arms.values():
+        arm.recipe.check(arm.inputs.problem)
+    return plan
+
+
+def outline_plan(config: Config, display: Display, splitter: Splitter = protocol_split) -> Plan:
+    """The plan, with its split checked and announced, but no features yet."""
     dataset = config.task.load(config.data, config.task_settings)
     splitter(dataset, config.split, config.seed)  # Refuses a wrong split before any signal is read.
-    dataset = _screened(dataset, display)
+    dataset = _screened(config, dataset, display)
     split = splitter(dataset, config.split, config.seed)
     if config.transfer is not None:
-        source = _screened(transfer_source(config, dataset), display)
+        source = _screened(config, transfer_source(config, dataset), display)
         dataset, split = with_transfer(config, source, dataset, split)
     check_split(dataset, split)
 
     shared = {
         recipe.features: Inputs(dataset, recipe.features, config.band) for recipe in config.models.values()
     }
-    inputs = {label: shared[recipe.features] for label, recipe in config.models.items()}
-    plan = Plan(config, dataset, split, inputs, [])
-    plan = replace(plan, notes=_notes(plan))
+    arms = {label: Arm(recipe, shared[recipe.features]) for label, recipe in config.models.items()}
+    if config.control == "subject-id":
+        check_identifiable(dataset.subjects)
+    arms, control_notes = controlled(config, dataset, arms)
+    plan = Plan(config, dataset, split, arms, [])
+    plan = replace(plan, notes=control_notes + _notes(plan))
     display.say([_overview(dataset), *plan.notes, ""])
-    for each in shared.values():
-        with display.progress(f"Features: {each.features.kind}") as progress:
-            each.compute(progress)
-    for label, recipe in config.models.items():
-        recipe.check(inputs[label].problem)
     return plan
 
 
-def _screened(dataset: Dataset, display: Display) -> Dataset:
+def _screened(config: Config, dataset: Dataset, display: Display) -> Dataset:
     with display.progress("Reading") as progress:
+        if config.task.measure is not None:
+            return measured(dataset, config.task, config.task_settings, progress)
         return screened(dataset, progress)
 
 
@@ -85,6 +99,6 @@ def _notes(plan: Plan) -> list[str]:
         notes.append(f"The first and last {config.scoring.trim} epochs of each test sequence are not scored.")
     concerned = defaultdict(list)
     for label, recipe in config.models.items():
-        for note in (*plan.inputs[label].notes, *recipe.notes(dataset)):
+        for note in (*plan.arms[label].inputs.notes, *recipe.notes(dataset)):
             concerned[note].append(label)
     return notes + [f"{', '.join(labels)}: {note}" for note, labels in concerned.items()]

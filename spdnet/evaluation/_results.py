@@ -5,20 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from spdnet.datasets._metrics import Scores, calibration, score, summarise
+from spdnet.datasets._predictions import Predictions
 from spdnet.evaluation._config import FORMAT
 from spdnet.evaluation._fold import FoldResult
-from spdnet.evaluation._metrics import Scores, score, summarise
 from spdnet.evaluation._plan import Plan
-from spdnet.evaluation._predictions import Predictions
+from spdnet.evaluation._verdicts import verdicts
+
+Results = Mapping[str, Sequence[FoldResult]]
 
 
-def collect_metrics(plan: Plan, results: Mapping[str, Sequence[FoldResult]]) -> dict[str, Any]:
+def collect_metrics(plan: Plan, results: Results) -> dict[str, Any]:
     config = plan.config
+    tests = {label: [fold.predictions["test"] for fold in folds] for label, folds in results.items()}
     return {
         "format": FORMAT,
         "title": config.title,
         "task": config.task_name,
         "headline": config.task.headline,
+        "shown": list(config.task.shown),
         "classes": list(plan.dataset.classes),
         "simulated": plan.dataset.simulated,
         "smoke": config.smoke,
@@ -26,20 +31,52 @@ def collect_metrics(plan: Plan, results: Mapping[str, Sequence[FoldResult]]) -> 
         "protocol": config.split.protocol,
         "split": plan.split.description,
         "notes": plan.notes,
+        "warnings": [warning for label, folds in tests.items() for warning in _warnings(plan, label, folds)],
+        "control": config.control,
+        "verdicts": verdicts(plan, tests),
         "published": config.dump()["published"],
         "models": {label: _model_metrics(plan, folds) for label, folds in results.items()},
     }
 
 
+def collect_costs(results: Results) -> dict[str, Any]:
+    """Apart from the metrics, as timings differ between runs that are otherwise the same."""
+    models = {
+        label: {
+            "parameters": int(folds[0].facts["parameters"]),
+            "seconds_per_example": float(np.median([fold.facts["seconds_per_example"] for fold in folds])),
+        }
+        for label, folds in results.items()
+    }
+    return {"format": FORMAT, "models": models}
+
+
 def scores_of(plan: Plan, predictions: Predictions) -> Scores:
-    zero = plan.config.scoring.absent_class == "zero"
-    return score(predictions.labels, predictions.predicted, plan.dataset.classes, absent_is_zero=zero)
+    config, labels = plan.config, predictions.labels
+    return (
+        score(labels, predictions.predicted, plan.dataset.classes, config.scoring.absent_class == "zero")
+        | calibration(labels, predictions.probabilities)
+        | config.task.more_scores(plan.dataset, predictions, config.task_settings)
+    )
+
+
+def _warnings(plan: Plan, label: str, folds: Sequence[Predictions]) -> list[str]:
+    collapsed: dict[str, list[str]] = {}
+    for number, fold in enumerate(folds):
+        if len(np.unique(fold.predicted)) == 1 < len(np.unique(fold.labels)):
+            collapsed.setdefault(plan.dataset.classes[fold.predicted[0]], []).append(str(number))
+    return [
+        f'Warning: {label} predicts one class only, "{name}", in fold {", ".join(numbers)}.'
+        for name, numbers in collapsed.items()
+    ]
 
 
 def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
-    pooled = {name: Predictions.pool([fold[name] for fold in folds]) for name in folds[0]}
-    tested = pooled.pop("test")
-    metrics = summarise(scores_of(plan, tested), [scores_of(plan, fold["test"]) for fold in folds])
+    pooled = {
+        name: Predictions.pool([fold.predictions[name] for fold in folds]) for name in folds[0].predictions
+    }
+    tested, tests = pooled.pop("test"), [fold.predictions["test"] for fold in folds]
+    metrics = summarise(scores_of(plan, tested), [scores_of(plan, test) for test in tests])
     metrics |= {name: scores_of(plan, predictions) for name, predictions in pooled.items()}
     if "before" in metrics:
         metrics["gain"] = {
@@ -48,8 +85,12 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
     subjects = np.array([record.subject for record in plan.dataset.records])[tested.records]
     metrics["subjects"] = _scores_by(plan, tested, subjects)
     if plan.split.groups:
-        groups = np.repeat(plan.split.groups, [len(fold["test"].labels) for fold in folds])
-        metrics["groups"] = _scores_by(plan, tested, groups)
+        metrics["groups"] = _scores_by(
+            plan, tested, np.repeat(plan.split.groups, [len(test.labels) for test in tests])
+        )
+    for name in ("cuts", "threshold"):
+        if name in folds[0].facts:
+            metrics[name] = [fold.facts[name].tolist() for fold in folds]
     return metrics
 
 

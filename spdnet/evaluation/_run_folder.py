@@ -4,7 +4,7 @@ import hashlib
 import json
 import shutil
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -15,15 +15,15 @@ import yaml
 from spdnet._errors import InputError
 from spdnet._files import read_arrays, write_arrays, write_csv, write_json, write_text
 from spdnet._versions import library_versions
+from spdnet.datasets._predictions import Predictions
 from spdnet.datasets._records import Dataset
 from spdnet.evaluation._config import FORMAT, Config, read_yaml
 from spdnet.evaluation._fold import FoldResult
 from spdnet.evaluation._plan import Plan
-from spdnet.evaluation._predictions import Predictions
 from spdnet.evaluation._splits import Fold, Selection
 from spdnet.training._learner import State
 
-_OWN_FILES = ("metrics.json", "predictions.csv", "splits.json", "logs", "folds")
+_OWN_FILES = ("metrics.json", "predictions.csv", "costs.json", "logs", "folds")
 
 
 class RunFolder:
@@ -39,16 +39,14 @@ class RunFolder:
                 raise InputError(
                     f"{path} holds a run with other settings. Choose another --out, or delete it."
                 )
-        elif taken := [
-            name for name in ("config.yaml", *_OWN_FILES) if name != "splits.json" and (path / name).exists()
-        ]:
+        elif taken := [name for name in ("config.yaml", *_OWN_FILES) if (path / name).exists()]:
             raise InputError(f"{path / taken[0]} exists and would be overwritten. Choose another --out.")
 
     def _has_results(self) -> bool:
         return any((self.path / name).exists() for name in ("folds", "metrics.json"))
 
     def start(self, plan: Plan) -> None:
-        splits = _describe_splits(plan)
+        splits = describe_splits(plan)
         if self._has_results():
             if json.loads((self.path / "splits.json").read_bytes()) != splits:
                 raise InputError(
@@ -72,7 +70,8 @@ class RunFolder:
         return self._stored(label, f"fold-{number}").exists()
 
     def write_fold(self, label: str, number: int, result: FoldResult) -> None:
-        arrays = {f"{part}/{key}": array for part in result for key, array in vars(result[part]).items()}
+        parts = {part: vars(each) for part, each in result.predictions.items()} | {"facts": result.facts}
+        arrays = {f"{part}/{key}": array for part in parts for key, array in parts[part].items()}
         write_arrays(self._stored(label, f"fold-{number}"), arrays)
 
     def read_fold(self, label: str, number: int) -> FoldResult:
@@ -80,7 +79,8 @@ class RunFolder:
         for name, array in sorted(read_arrays(self._stored(label, f"fold-{number}")).items()):
             part, key = name.split("/")
             parts[part][key] = array
-        return {part: Predictions(**arrays) for part, arrays in parts.items()}
+        facts = parts.pop("facts")
+        return FoldResult({part: Predictions(**arrays) for part, arrays in parts.items()}, facts)
 
     def read_pretrained(self, label: str) -> State | None:
         path = self._stored(label, "source")
@@ -90,17 +90,36 @@ class RunFolder:
         write_arrays(self._stored(label, "source"), state)
 
     def write_results(
-        self, dataset: Dataset, results: Mapping[str, Sequence[FoldResult]], metrics: Mapping[str, Any]
+        self,
+        dataset: Dataset,
+        results: Mapping[str, Sequence[FoldResult]],
+        metrics: Mapping[str, Any],
+        costs: Mapping[str, Any],
     ) -> None:
         header = ["model", "fold", "subject", "record", "onset", "label", "predicted"]
         rows = (
             [label, number, *row]
             for label, folds in results.items()
             for number, fold in enumerate(folds)
-            for row in fold["test"].rows(dataset)
+            for row in _rows(dataset, fold.predictions["test"])
         )
         write_csv(self.path / "predictions.csv", header + [f"p_{name}" for name in dataset.classes], rows)
+        write_json(self.path / "costs.json", costs)
         write_json(self.path / "metrics.json", metrics)
+
+
+def _rows(dataset: Dataset, predictions: Predictions) -> Iterator[list[object]]:
+    columns = [array.tolist() for array in vars(predictions).values()]
+    for index, onset, label, predicted, probabilities in zip(*columns, strict=True):
+        record = dataset.records[index]
+        classes = dataset.classes[label], dataset.classes[predicted]
+        yield [
+            record.subject,
+            record.name,
+            round(onset, 6),
+            *classes,
+            *(round(each, 8) for each in probabilities),
+        ]
 
 
 def _file_name(label: str) -> str:
@@ -113,7 +132,7 @@ def data_digest(dataset: Dataset) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
-def _describe_splits(plan: Plan) -> dict[str, Any]:
+def describe_splits(plan: Plan) -> dict[str, Any]:
     def span(selection: Selection) -> dict[str, Any]:
         record = plan.dataset.records[selection.record]
         first, last = record.onsets[selection.rows[[0, -1]]].tolist()

@@ -7,9 +7,9 @@ from typing import Any
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit, run_fold
-from spdnet.evaluation._plan import Plan, make_plan
-from spdnet.evaluation._results import collect_metrics
-from spdnet.evaluation._run_folder import RunFolder
+from spdnet.evaluation._plan import Plan, make_plan, outline_plan
+from spdnet.evaluation._results import collect_costs, collect_metrics
+from spdnet.evaluation._run_folder import RunFolder, describe_splits
 from spdnet.training._learner import FitOptions, State
 
 
@@ -18,15 +18,22 @@ def run(config: Config, out: Path, display: Display) -> dict[str, Any]:
     folder = RunFolder(out, config)
     plan = make_plan(config, display)
     folder.start(plan)
-    for label in config.models:
+    for label in plan.arms:
         _run_model(plan, folder, label, display)
     numbers = range(len(plan.split.folds))
-    results = {label: [folder.read_fold(label, number) for number in numbers] for label in config.models}
+    results = {label: [folder.read_fold(label, number) for number in numbers] for label in plan.arms}
     metrics = collect_metrics(plan, results)
-    folder.write_results(plan.dataset, results, metrics)
+    folder.write_results(plan.dataset, results, metrics, collect_costs(results))
     display.results(metrics)
     display.say([f"The run is in {out}"])
     return metrics
+
+
+def dry_run(config: Config, display: Display) -> dict[str, Any]:
+    """Check and show the split; fit nothing, and write no run folder."""
+    plan = outline_plan(config, display)
+    display.split(plan.dataset, plan.split)
+    return describe_splits(plan)
 
 
 def _run_model(plan: Plan, folder: RunFolder, label: str, display: Display) -> None:
@@ -51,6 +58,6 @@ def _pretrained(
     if state is None:
         with display.progress(f"{label}: source corpus") as progress:
             own = replace(options, progress=progress).for_step("source", 0, 1)
-            state = fit(plan.config.models[label], plan.inputs[label], plan.split.pretraining, own).state()
+            state = fit(plan.arms[label], plan.split.pretraining, own).learner.state()
         folder.write_pretrained(label, state)
     return state

@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._settings import Settings
+from spdnet.datasets._grading import fit_cuts, graded
 from spdnet.datasets._records import UNSCORED, Dataset, Record
+from spdnet.datasets._tasks import Task
 from spdnet.evaluation._cache import cache_key, fetch, store
 from spdnet.features._base import Signal
 from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
@@ -39,3 +42,29 @@ def _missing_shares(dataset: Dataset, record: Record) -> np.ndarray:
         signal = Signal(record.load(), dataset.sfreq, record.onsets - record.start, dataset.duration)
         stored = store(key, missing_shares(signal))
     return stored[:]
+
+
+def measured(dataset: Dataset, task: Task, settings: Settings, progress: Callable[[float], None]) -> Dataset:
+    """``dataset`` with the scores that the task gives its signal; there, a flat example is a poor one.
+
+    Its labels, cut at the quantiles of all subjects, serve to count and to stratify. Each fold cuts its own.
+    """
+    assert task.measure is not None
+    records = []
+    for done, record in enumerate(dataset.records, start=1):
+        key = cache_key("scores", record.load.fingerprint(), record.onsets, settings.model_dump(mode="json"))
+        stored = fetch(key)
+        if stored is None:
+            signal = Signal(
+                record.load(),
+                dataset.sfreq,
+                record.onsets - record.start,
+                dataset.duration,
+                channels=dataset.channels,
+            )
+            stored = store(key, task.measure(signal, settings))
+        records.append(replace(record, scores=stored[:]))
+        progress(done / len(dataset.records))
+    dataset = replace(dataset, records=tuple(records))
+    everything = [(index, np.arange(len(record.onsets))) for index, record in enumerate(records)]
+    return graded(dataset, fit_cuts(dataset, everything))

@@ -10,9 +10,10 @@ from pydantic import Field
 from spdnet._errors import InputError
 from spdnet._files import write_json
 from spdnet._settings import Settings, checked
+from spdnet.evaluation._arms import Arm
 from spdnet.evaluation._config import FORMAT, Config
 from spdnet.evaluation._display import Display
-from spdnet.evaluation._fold import fit, predict
+from spdnet.evaluation._fold import fit
 from spdnet.evaluation._inputs import Inputs
 from spdnet.evaluation._plan import Plan, make_plan
 from spdnet.evaluation._results import scores_of
@@ -43,6 +44,8 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
     settings = checked(SearchSettings, values, "search.")
     if len(config.models) > 1:
         raise InputError(f"A search tunes one model. Choose with --model from: {', '.join(config.models)}.")
+    if config.control:
+        raise InputError("A search has no use for a control. Take it out of the experiment.")
     if config.transfer:
         raise InputError("A search runs within one corpus. Use the experiment of the source corpus.")
     plan = make_plan(config, display)
@@ -115,9 +118,8 @@ def _validation_score(plan: Plan, config: Config, number: int, options: FitOptio
     inputs = Inputs(plan.dataset, recipe.features, config.band)
     inputs.compute(lambda share: None)
     fold = plan.split.folds[number]
-    # A classical model would be fitted on the validation part, so it is not given one.
-    learner = fit(recipe, inputs, fold if recipe.training else fold._replace(validation=[]), options)
-    return scores_of(plan, predict(learner, inputs, fold.validation))[config.task.headline]
+    fitted = fit(Arm(recipe, inputs), fold, options, spare_validation=True)
+    return scores_of(plan, fitted.predict(fold.validation)).get(config.task.headline, 0.0)
 
 
 def _as_options(settings: Mapping[str, Any]) -> str:

@@ -165,10 +165,25 @@ def _by_subjects(
             f"train and validate. Try --folds {min(_DEFAULT_FOLDS, len(subjects))}."
         )
     folds = []
-    for test in np.array_split(random.permutation(subjects), count):
+    for test in _deal(dataset, count, random):
         rest = [subject for subject in subjects if subject not in test]
         folds.append(_subject_fold(dataset, *_draw_validation(rest, validation, random), test.tolist()))
     return Split(folds, True, f"{count} folds of held-out subjects")
+
+
+def _deal(dataset: Dataset, count: int, random: np.random.Generator) -> list[np.ndarray]:
+    """The test subjects of each fold. Where classes go with subjects, the folds are stratified."""
+    subjects = random.permutation(dataset.subjects)
+    if not (dataset.quantiles or dataset.detection):
+        return np.array_split(subjects, count)
+
+    def mean_label(subject: str) -> float:
+        labels = np.concatenate([record.labels for record in dataset.records if record.subject == subject])
+        return float(np.sum(labels[labels > 0]) / len(labels))
+
+    ranked = np.array(sorted(subjects, key=mean_label))
+    folds = np.concatenate([random.permutation(count) for _ in range(0, len(ranked), count)])[: len(ranked)]
+    return [ranked[folds == fold] for fold in range(count)]
 
 
 def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.Generator) -> Split:

@@ -51,6 +51,8 @@ class Features(Settings):
     time_axis: ClassVar[int | None] = None
     """Of one example; standardisation shares its statistics along it."""
     channel_axis: ClassVar[int | None] = None
+    packed: ClassVar[bool] = False
+    """Whether an example holds unlike things side by side, which no transform may treat as one array."""
 
     @field_validator("span")
     @classmethod

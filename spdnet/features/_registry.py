@@ -3,6 +3,7 @@
 from spdnet.features._ablated_tokens import AblatedTokenFeatures
 from spdnet.features._base import Features
 from spdnet.features._covariances import CovarianceFeatures
+from spdnet.features._potentials import PotentialFeatures
 from spdnet.features._signal import SignalFeatures
 from spdnet.features._signal_covariances import SignalCovarianceFeatures
 from spdnet.features._spectrograms import SpectrogramFeatures
@@ -10,6 +11,7 @@ from spdnet.features._tokens import TokenFeatures
 
 FEATURES: dict[str, type[Features]] = {
     "tokens": TokenFeatures,
+    "potentials": PotentialFeatures,
     "covariances": CovarianceFeatures,
     "ablated-tokens": AblatedTokenFeatures,
     "signal": SignalFeatures,

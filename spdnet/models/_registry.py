@@ -17,6 +17,7 @@ MODELS = {
     "spdnet": "_spdnet:SPDNET",
     "mdm": "_riemannian:MDM_SPEC",
     "fgmdm": "_riemannian:FGMDM_SPEC",
+    "slow-potentials": "_slow_potentials:SLOW_POTENTIALS",
     "tangent": "_riemannian:TANGENT_SPEC",
 }
 

@@ -12,6 +12,7 @@ from spdnet._errors import InputError
 from spdnet._files import replacing, write_csv
 from spdnet.io._hypnogram import NO_STAGE, STAGES
 from spdnet.io._recording import open_recording
+from spdnet.training._decision import decide
 
 _AUTHOR = "spdnet-predict"
 _STAGE_TEXTS = {name: f"Sleep stage {name}" for name in (*STAGES, NO_STAGE)} | {"REM": "Sleep stage R"}
@@ -29,11 +30,13 @@ class Labelling:
     """What the task makes of the whole recording, such as sleep statistics."""
     notes: tuple[str, ...]
     start: datetime | None
+    threshold: float | None = None
 
     @property
     def predicted(self) -> list[str]:
         """The class of each example, or ``?`` where there is no signal."""
-        return [NO_STAGE if np.isnan(row[0]) else self.classes[row.argmax()] for row in self.probabilities]
+        decided = zip(decide(self.probabilities, self.threshold), self.probabilities[:, 0], strict=True)
+        return [NO_STAGE if np.isnan(first) else self.classes[index] for index, first in decided]
 
     def describe(self) -> list[str]:
         """The summary as lines of text."""
@@ -88,6 +91,10 @@ def check_output(path: Path) -> None:
 
 
 def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return "".join(f"\n  {_shown(item)}" for item in value) or "none"
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items())
     return (
         "-" if value is None else f"{value:.4g}" if isinstance(value, float) and value < 100 else str(value)
     )

@@ -46,6 +46,10 @@ class Description(Settings):
     """The median length of the training recordings."""
     recipe: dict[str, Any]
     problem: Problem
+    cuts: tuple[float, ...]
+    """The scores at which the training labels were cut, for a task that grades."""
+    threshold: float | None
+    """The probability from which the second class is detected."""
     seed: int
     simulated: bool
     notes: tuple[str, ...]
@@ -104,7 +108,14 @@ class TrainedModel:
         )
         notes = [*new.notes, *describe_dropouts(shares, self.channels), *remarks, *self._notes(signal)]
         labelling = Labelling(
-            signal.onsets, description.duration, self.classes, probabilities, {}, tuple(notes), new.start
+            signal.onsets,
+            description.duration,
+            self.classes,
+            probabilities,
+            {},
+            tuple(notes),
+            new.start,
+            description.threshold,
         )
         return replace(labelling, summary=scoring.summarise(labelling))
 

@@ -61,7 +61,7 @@ def test_saving_keeps_what_was_fitted(name, motor_corpus, tmp_path, monkeypatch)
     monkeypatch.setattr(_train, "fit", lambda *arguments: fitted.append(fit(*arguments)) or fitted[0])
     settings = {"max_passes": 1} if name.startswith("spd") else {}
     model = train(motor_corpus, task="motor", model=name, out=tmp_path, settings=settings, verbose=False)
-    model._learner = fitted[0]
+    model._learner = fitted[0].learner
     run = next(motor_corpus.rglob("*.edf"))
     assert_allclose(
         load_model(tmp_path).predict(run).probabilities, model.predict(run).probabilities, atol=1e-7

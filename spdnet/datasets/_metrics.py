@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 Scores = dict[str, float]
+_BINS = 15
 
 
 def score(
@@ -34,6 +35,7 @@ def score(
 def summarise(pooled: Scores, folds: Sequence[Scores]) -> dict[str, Any]:
     """Add the mean and the sample standard deviation over folds."""
     columns = {name: [fold[name] for fold in folds if name in fold] for name in pooled}
+    columns = {name: values for name, values in columns.items() if values}
     return {
         "pooled": pooled,
         "mean": {name: float(np.mean(values)) for name, values in columns.items()},
@@ -42,4 +44,22 @@ def summarise(pooled: Scores, folds: Sequence[Scores]) -> dict[str, Any]:
             for name, values in columns.items()
         },
         "folds": list(folds),
+    }
+
+
+def reliability(labels: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """``(bins, 3)``: the count, mean confidence and accuracy of the likeliest class, by confidence."""
+    confidence, right = probabilities.max(axis=1), probabilities.argmax(axis=1) == labels
+    bins = np.minimum((confidence * _BINS).astype(int), _BINS - 1)
+    counts, *sums = (np.bincount(bins, weights, _BINS) for weights in (None, confidence, right))
+    return np.column_stack([counts, *(total / np.maximum(counts, 1) for total in sums)])
+
+
+def calibration(labels: np.ndarray, probabilities: np.ndarray) -> Scores:
+    """Expected calibration error, and the Brier score summed over the classes (0 to 2)."""
+    counts, confidence, accuracy = reliability(labels, probabilities).T
+    errors = probabilities - np.eye(probabilities.shape[1])[labels]
+    return {
+        "ece": float(counts @ np.abs(confidence - accuracy) / len(labels)),
+        "brier": float(np.square(errors).sum(axis=1).mean()),
     }

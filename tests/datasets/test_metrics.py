@@ -2,11 +2,13 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn import metrics
+from torchmetrics.functional.classification import multiclass_calibration_error
 
-from spdnet.evaluation._metrics import score
+from spdnet.datasets._metrics import calibration, score
 
 
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 4)), min_size=1, max_size=40))
@@ -21,3 +23,11 @@ def test_scores_equal_scikit_learns(pairs):
         }
     scores = score(labels, predicted, "abcde")
     assert {name: scores[name] for name in expected} == pytest.approx(expected)
+
+
+def test_calibration_equals_scikit_learn_and_torchmetrics():
+    random = np.random.default_rng(0)
+    probabilities, labels = random.dirichlet([0.5] * 3, 500), random.integers(3, size=500)
+    ece = multiclass_calibration_error(torch.tensor(probabilities), torch.tensor(labels), 3, n_bins=15)
+    expected = {"ece": float(ece), "brier": metrics.brier_score_loss(labels, probabilities)}
+    assert calibration(labels, probabilities) == pytest.approx(expected, abs=1e-6)

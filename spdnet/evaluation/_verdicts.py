@@ -1,0 +1,103 @@
+"""What the result of a validity control means, judged against an interval around chance."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from spdnet.datasets._predictions import Predictions
+from spdnet.evaluation._controls import EYES_ONLY, variant_of
+from spdnet.evaluation._identity import identify_subjects
+from spdnet.evaluation._plan import Plan
+
+_LEVEL = 0.99
+Verdict = dict[str, Any]
+
+
+def verdicts(plan: Plan, tests: Mapping[str, Sequence[Predictions]]) -> dict[str, Verdict]:
+    """By arm, given each arm's test predictions by fold."""
+    match plan.config.control:
+        case None:
+            return {}
+        case "permute-labels" | "decouple-inputs":
+            alarm = "labels reach the model by some other way, so suspect a leak"
+            return {label: _against_chance(folds, "as it should be", alarm) for label, folds in tests.items()}
+        case "eyes-only":
+            alarm = "the eyes give the label away, so a broadband score is no evidence of brain activity"
+            return {
+                EYES_ONLY: _against_chance(tests[EYES_ONLY], "so the eyes do not give the label away", alarm)
+            }
+        case "subject-id":
+            alarm = "the features carry identity, so only subject-held-out scores can be trusted"
+            return {
+                label: _against_chance(
+                    [identify_subjects(arm.inputs)], "so a linear probe finds no identity", alarm
+                )
+                for label, arm in plan.arms.items()
+            }
+        case _:
+            pairs = {label: variant_of(label, plan.config.models) for label in tests}
+            return {
+                label: _against_model(tests[label], tests[model]) for label, model in pairs.items() if model
+            }
+
+
+def _balanced_accuracy(predictions: Predictions) -> float:
+    labels = predictions.labels
+    return float(
+        np.mean([np.mean(predictions.predicted[labels == label] == label) for label in np.unique(labels)])
+    )
+
+
+def _margin(by_fold: Sequence[float], sampling_error: float) -> float:
+    """Half the interval. A fold's examples share a model and subjects, so folds vary more than counts say."""
+    tail = (1 + _LEVEL) / 2
+    between = stats.t.ppf(tail, len(by_fold) - 1) * stats.sem(by_fold) if len(by_fold) > 1 else 0.0
+    return float(max(stats.norm.ppf(tail) * sampling_error, between))
+
+
+def _against_chance(folds: Sequence[Predictions], calm: str, alarm: str) -> Verdict:
+    pooled = Predictions.pool(folds)
+    counts = np.unique(pooled.labels, return_counts=True)[1]
+    chance, value = 1 / len(counts), _balanced_accuracy(pooled)
+    error = np.sqrt(chance * (1 - chance) * np.sum(1 / counts)) / len(counts)
+    margin = _margin([_balanced_accuracy(fold) for fold in folds], error)
+    low, high = max(chance - margin, 0.0), min(chance + margin, 1.0)
+    side = "above chance" if value > high else "below chance" if value < low else "at chance"
+    meaning = {"above chance": f"FLAGGED: {alarm}", "at chance": calm, "below chance": "which is unusual"}[
+        side
+    ]
+    return {
+        "balanced_accuracy": value,
+        "interval": [low, high],
+        "flagged": side == "above chance",
+        "verdict": f"Balanced accuracy {value:.3f} is {side} ({low:.3f} to {high:.3f}), {meaning}.",
+    }
+
+
+def _against_model(folds: Sequence[Predictions], plain: Sequence[Predictions]) -> Verdict:
+    ours, theirs = Predictions.pool(folds), Predictions.pool(plain)
+    change = _balanced_accuracy(ours) - _balanced_accuracy(theirs)
+    by_fold = [
+        _balanced_accuracy(one) - _balanced_accuracy(other) for one, other in zip(folds, plain, strict=True)
+    ]
+    discordant = (ours.predicted == ours.labels) != (theirs.predicted == theirs.labels)
+    counts = np.bincount(ours.labels)
+    margin = _margin(
+        by_fold, np.sqrt(np.sum(1 / counts[ours.labels[discordant]] ** 2)) / np.count_nonzero(counts)
+    )
+    meaning = (
+        "the model relies on it"
+        if change < -margin
+        else "the model does better"
+        if change > margin
+        else "no clear effect"
+    )
+    return {
+        "balanced_accuracy": _balanced_accuracy(ours),
+        "change": change,
+        "interval": [-margin, margin],
+        "flagged": change < -margin,
+        "verdict": f"Balanced accuracy changes by {change:+.3f} (by chance, up to {margin:.3f}): {meaning}.",
+    }
