@@ -6,7 +6,7 @@ signal from some seconds earlier instead, and `filtered_signals` filters it on t
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -50,6 +50,8 @@ class SignalCovarianceFeatures(Features):
     kind: Literal["signal-covariances"] = "signal-covariances"
     bands: Bands = SLEEP_BANDS
     estimator: Estimator = "oas"
+
+    packed: ClassVar[bool] = True
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         bands, notes = usable_bands(self.bands, sfreq, passband)

@@ -38,6 +38,9 @@ class SpectrogramFeatures(Features):
 
     time_axis: ClassVar[int] = 2
 
+    def rate(self, sfreq: float) -> float:
+        return 2 / self.window
+
     def inactive(self) -> dict[str, str]:
         return {"scope": "kind=spectrograms"} | ({} if self.covariances else {"bands": "covariances=false"})
 

@@ -93,12 +93,10 @@ class Recipe:
             model.prepare()
         if self.training.run_length > (getattr(model, "sequence_length", None) or self.training.run_length):
             raise InputError(
-                f"training.run_length exceeds the {model.sequence_length} examples that {self.name} reads. Lower it."
+                f"{self.name} reads {model.sequence_length} examples at a time. Lower training.run_length."
             )
         if self.features.packed and (self.training.standardise or self.training.noise):
-            raise InputError(
-                f"{self.name} takes its inputs as they are. Set training.standardise=false and training.noise=0."
-            )
+            raise InputError(f"{self.name} takes its inputs as they are. Set standardise=false and noise=0.")
         if self.training.pretraining is not None and not hasattr(model, "pretraining_network"):
             raise InputError(
                 f"training.pretraining is set, but {self.name} has no first stage. Leave it out."
