@@ -9,13 +9,17 @@ from spdnet._errors import InputError
 from spdnet.evaluation._config import Config, read_yaml
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._experiment import as_smoke_test, load_experiment
+from spdnet.evaluation._in_memory import as_manifest
 from spdnet.evaluation._runner import dry_run as check_only
+from spdnet.evaluation._in_memory import as_manifest
 from spdnet.evaluation._runner import run
 from spdnet.evaluation._search import search_model
 from spdnet.evaluation._train import train_model
 from spdnet.training._saved import TrainedModel
 
 _Location = str | PathLike[str]
+_Data = _Location | Mapping[str, Any]
+"""A path; or, for sleep, each subject's MNE Raws with their stages as annotations."""
 _Names = str | Sequence[str]
 
 
@@ -26,7 +30,7 @@ def _listed(items: str | Sequence[Any]) -> list[Any]:
 
 
 def _configure(
-    data: _Location,
+    data: _Data,
     task: str,
     models: _Names,
     *,
@@ -48,7 +52,7 @@ def _configure(
         key: _listed(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
     }
     values = {
-        "data": data,
+        "data": as_manifest(data) if isinstance(data, Mapping) else data,
         "seed": seed,
         "band": band,
         "control": control and control.lower(),
@@ -60,7 +64,7 @@ def _configure(
 
 
 def cross_validate(
-    data: _Location,
+    data: _Data,
     *,
     task: str,
     models: _Names,
@@ -80,7 +84,7 @@ def cross_validate(
 
 
 def train(
-    data: _Location, *, task: str, model: str, out: _Location, verbose: bool = True, **options: Any
+    data: _Data, *, task: str, model: str, out: _Location, verbose: bool = True, **options: Any
 ) -> TrainedModel:
     """Do what ``spdnet train`` does, with the ``options`` of `cross_validate`, and return the model."""
     return train_model(_configure(data, task, model, **options), Path(out), Display(verbose))
@@ -106,7 +110,9 @@ def run_experiment(
     *,
     out: _Location,
     data: _Location | None = None,
-    models: _Names = (),
+    models: _Data = _Location | Mapping[str, Any]
+"""A path; or, for sleep, each subject's MNE Raws with their stages as annotations."""
+_Names = (),
     settings: Mapping[str, Any] | None = None,
     seed: int | None = None,
     smoke: bool = False,

@@ -99,6 +99,20 @@ def test_annotations_read_back_and_never_replace_a_recording(model, night, tmp_p
             labelling.save(precious)
 
 
+def test_training_on_raws_equals_training_on_their_files(sleep_corpus, night, tmp_path):
+    raws = {}
+    for path in sorted(sleep_corpus.glob("*-PSG.edf")):
+        stages = mne.read_annotations(path.with_name(f"{path.name[:6]}EC-Hypnogram.edf"))
+        raws[path.name[:5]] = read_recording(path).set_annotations(stages)
+    from_raws, from_files = (
+        train(data, task="sleep", model="mdm", out=tmp_path / name, verbose=False)
+        .predict(night)
+        .probabilities
+        for name, data in (("raws", raws), ("files", sleep_corpus))
+    )
+    assert_allclose(from_raws, from_files, atol=1e-4)
+
+
 def test_a_missing_channel_is_named(model, night):
     with pytest.raises(InputError, match=r'no channel "Pz-Oz".*The model needs'):
         model.predict(read_recording(night, channels=["Fpz-Cz", "EOG horizontal"]))
