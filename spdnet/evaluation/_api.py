@@ -11,7 +11,6 @@ from spdnet.evaluation._display import Display
 from spdnet.evaluation._experiment import as_smoke_test, load_experiment
 from spdnet.evaluation._in_memory import as_manifest
 from spdnet.evaluation._runner import dry_run as check_only
-from spdnet.evaluation._in_memory import as_manifest
 from spdnet.evaluation._runner import run
 from spdnet.evaluation._search import search_model
 from spdnet.evaluation._train import train_model
@@ -110,9 +109,7 @@ def run_experiment(
     *,
     out: _Location,
     data: _Location | None = None,
-    models: _Data = _Location | Mapping[str, Any]
-"""A path; or, for sleep, each subject's MNE Raws with their stages as annotations."""
-_Names = (),
+    models: _Names = (),
     settings: Mapping[str, Any] | None = None,
     seed: int | None = None,
     smoke: bool = False,
