@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option, Typer, echo
 
 from spdnet import InputError, __version__
 from spdnet.cli import _options as options
+from spdnet.cli import _report
 
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -35,6 +36,7 @@ def demo(
     from spdnet.evaluation._demo import run_demo
 
     run_demo(out)
+    _report.report_if_finished(out)
 
 
 @app.command()
@@ -74,6 +76,8 @@ def cv(
         dry_run=dry_run,
         settings=settings,
     )
+    if not dry_run:
+        _report.report_if_finished(out)
 
 
 @app.command()
@@ -115,6 +119,9 @@ def predict(
     out: Annotated[
         Path, Option(metavar="FILE", help="FILE.csv with probabilities, or FILE.edf with annotations.")
     ],
+    plot: Annotated[
+        Path | None, Option(metavar="FILE.png", help="Also draw the labels over a spectrogram.")
+    ] = None,
 ) -> None:
     """Label a new recording with a saved model."""
     from spdnet._files import write_json
@@ -122,12 +129,17 @@ def predict(
     from spdnet.training._labelling import check_output
 
     check_output(out)
-    labelling = load_model(model).predict(recording)
+    if plot is not None:
+        _report.check_plot(plot)
+    trained = load_model(model)
+    labelling = trained.predict(recording)
     labelling.save(out)
     summary = out.with_name(f"{out.stem}-summary.json")
     write_json(summary, {"format": 1, **labelling.summary, "notes": labelling.notes})
     for line in (*labelling.notes, *labelling.describe(), f"Wrote {out} and {summary}"):
         echo(line)
+    if plot is not None:
+        _report.write_plot(plot, labelling, recording, trained.channels[0])
 
 
 @app.command()
@@ -161,6 +173,14 @@ def run(
         control=control,
         dry_run=dry_run,
     )
+    if not dry_run:
+        _report.report_if_finished(out)
+
+
+@app.command()
+def report(run: Annotated[Path, Argument(metavar="RUN", help="The folder of a finished run.")]) -> None:
+    """Write a run's report.html, and its tables as Markdown and LaTeX."""
+    _report.report(run)
 
 
 @app.command()

@@ -1,0 +1,142 @@
+"""report.html, and its tables as Markdown and LaTeX."""
+
+import base64
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.resources import files
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
+
+from spdnet._files import write_text
+from spdnet.io._hypnogram import STAGES
+from spdnet.report import _score_tables as scores
+from spdnet.report import _split_tables as splits
+from spdnet.report._curves import log_files
+from spdnet.report._drawing import COLOURS, NARROW
+from spdnet.report._levels import at_levels
+from spdnet.report._run import Run, read_run
+from spdnet.report._score_figures import plot_confusion, plot_learning_curves, plot_reliability, scores_figure
+from spdnet.report._statistics import jackknife
+from spdnet.report._table import Table
+from spdnet.report._timelines import telling_records, timeline_figure
+
+_MOST_TIMELINES = 4
+
+
+class Picture(NamedTuple):
+    source: str
+    description: str
+    wide: bool
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: str = ""
+    tables: tuple[Table, ...] = ()
+    pictures: tuple[Picture, ...] = ()
+
+
+def write_report(run_folder: str | PathLike[str]) -> Path:
+    """Write ``report.html``, ``tables.md`` and ``tables.tex`` into a run folder; return the page's path."""
+    run = read_run(run_folder)
+    sections = [section for section in _sections(run) if section.tables or section.pictures]
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = environment.from_string(files(__package__).joinpath("_page.html").read_text("utf-8"))
+    page = template.render(run=run, metrics=run.metrics, banners=dict(_banners(run)), sections=sections)
+    tables, origin = [table for each in sections for table in each.tables], f"Measured on {run.origin}."
+    write_text(run.folder / "tables.md", "\n".join(table.markdown(origin) for table in tables))
+    latex = ["% Needs \\usepackage{booktabs}.\n", *(table.latex(origin) for table in tables)]
+    write_text(run.folder / "tables.tex", "\n".join(latex))
+    write_text(run.folder / "report.html", page)
+    return run.folder / "report.html"
+
+
+def _banners(run: Run) -> Iterator[tuple[str, str]]:
+    metrics = run.metrics
+    if metrics["smoke"]:
+        yield "Smoke test", "The models are shrunk and barely trained. The scores mean nothing."
+    if metrics["simulated"]:
+        yield "Simulated data", "The scores show that the pipeline runs, not how it does on real EEG."
+    if metrics["control"]:
+        yield (
+            f"Control run: {metrics['control']}",
+            "It tests whether scores can be trusted. Read the verdicts.",
+        )
+    if not metrics["subject_held_out"]:
+        yield "Not subject-held-out", "The tested people were also trained on. Expect less on a new person."
+
+
+def _picture(figure: Figure, description: str) -> Picture:
+    content = io.BytesIO()
+    figure.savefig(content, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    source = f"data:image/svg+xml;base64,{base64.b64encode(content.getvalue()).decode()}"
+    return Picture(source, description, figure.get_figwidth() > NARROW)
+
+
+def _sections(run: Run) -> Iterator[Section]:
+    spread, drawn = jackknife(run), run.models[: len(COLOURS)]
+    only = f" Only the first {len(drawn)} models are drawn." if drawn != run.models else ""
+    yield Section(
+        "Results",
+        tables=(scores.comparison(run, spread), *scores.paired_tests(run, spread), *scores.published(run)),
+        pictures=(_picture(scores_figure(run, spread), "The leading score of each model and subject"),),
+    )
+    if len(run.subjects) > 1:
+        yield Section("Subjects", tables=(scores.per_subject(run),))
+    yield Section(
+        "Classes",
+        f"The confusion matrices give each row's shares, and counts.{only}",
+        (scores.per_class(run),),
+        tuple(_picture(plot_confusion(run, model), f"Confusion matrix of {model}") for model in drawn),
+    )
+    if run.metrics["sequential"]:
+        yield _timelines(run, only)
+    yield Section(
+        "Calibration",
+        f"A model whose probabilities can be taken at face value follows the dashed line.{only}",
+        tuple(scores.further_scores(run)),
+        tuple(
+            _picture(plot_reliability(run, level), f"Reliability diagram by {level}")
+            for level in at_levels(run, run.models[0])
+        ),
+    )
+    yield Section(
+        "Learning curves",
+        f"A line for each fold and member of an ensemble. Classical models have none.{only}",
+        pictures=tuple(
+            _picture(plot_learning_curves(run, model), f"Learning curves of {model}")
+            for model in drawn
+            if log_files(run.folder, model)
+        ),
+    )
+    yield Section("Cost", tables=(scores.costs(run),))
+    yield Section("Splits", f"The split: {run.metrics['split']}.", (splits.fitting(run), splits.folds(run)))
+
+
+def _timelines(run: Run, only: str) -> Section:
+    records, detects = telling_records(run, _MOST_TIMELINES), run.metrics["detection"]
+    text = "Each stretch is labelled by the fold that held it out. Gaps are not scored."
+    if len(records) < len(run.records):
+        text += (
+            f" These are {len(records)} of {len(run.records)} records, evenly spaced from the worst to the "
+        )
+        text += f"best for {run.models[0]}"
+        text += ": those with events first, then the worst one without, if there is any." if detects else "."
+    return Section(
+        "Hypnograms" if tuple(run.classes) == STAGES else "Timelines",
+        text + only,
+        pictures=tuple(
+            _picture(
+                timeline_figure(run, record), f"Reference and predicted labels of {run.records[record][1]}"
+            )
+            for record in records
+        ),
+    )

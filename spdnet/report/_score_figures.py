@@ -1,0 +1,123 @@
+"""Figures of a run's scores."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from spdnet._errors import InputError, unknown_name
+from spdnet.datasets._metrics import calibration, reliability
+from spdnet.report._curves import log_files, read_curves
+from spdnet.report._drawing import COLOURS, GREY, INK, MARKERS, NARROW, WIDE, legend_above, panels, plain
+from spdnet.report._levels import at_levels
+from spdnet.report._run import Run, RunFolder, read_run
+from spdnet.report._score_tables import confusion, score_title
+from spdnet.report._statistics import LEVEL, Jackknife, jackknife
+
+MOST_CURVES = 32
+_CURVE_PANELS = {
+    "Loss": {"train/loss": COLOURS[0], "validation/loss": COLOURS[1]},
+    "Macro-F1": {"validation/macro_f1": COLOURS[1]},
+}
+
+
+def plot_scores(run: RunFolder) -> Figure:
+    """Each model's leading score: pooled, with its confidence interval, and for each subject."""
+    run = read_run(run)
+    return scores_figure(run, jackknife(run))
+
+
+def scores_figure(run: Run, spread: Jackknife) -> Figure:
+    name, height = run.metrics["headline"], 0.42 * len(run.models) + 0.4
+    figure, (axes,) = panels(score_title(name), f"Measured on {run.origin}", WIDE, [height])
+    for row, (model, scores) in enumerate(run.metrics["models"].items()):
+        own = [each[name] for each in scores["subjects"].values() if name in each]
+        offsets = np.linspace(0.14, 0.34, len(own))
+        axes.plot(own, row + offsets, "o", color=COLOURS[0], markersize=3.5, alpha=0.6, markeredgewidth=0)
+        axes.plot(scores["pooled"].get(name, np.nan), row, "D", color=INK, markersize=5)
+        if interval := spread.interval(model, name):
+            axes.plot(interval, [row, row], color=INK)
+    axes.set_yticks(range(len(run.models)), [plain(model, 24) for model in run.models])
+    axes.set_ylim(len(run.models) - 0.45, -0.45)
+    axes.grid(axis="x", color="#e5e5e5")
+    handles = (
+        Line2D([], [], color=INK, marker="D"),
+        Line2D([], [], color=COLOURS[0], marker=".", linestyle=""),
+    )
+    legend_above(axes, handles, [f"Pooled, {LEVEL:.0%} interval over {spread.unit}", "A subject"], 2)
+    return figure
+
+
+def plot_confusion(run: RunFolder, model: str | None = None) -> Figure:
+    """The confusion matrix of ``model`` (by default the first), as counts and as shares of each row."""
+    run = read_run(run)
+    model = run.model(model)
+    counts = confusion(run, model)
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    figure, (axes,) = panels(plain(model, 34), f"Measured on {run.origin}", NARROW, [2.8])
+    edges = np.arange(len(counts) + 1) - 0.5
+    axes.pcolormesh(edges, edges, shares, cmap="Blues", vmin=0, vmax=1)
+    if len(counts) <= 8:
+        for (row, column), share in np.ndenumerate(shares):
+            text, colour = f"{share:.0%}\n{counts[row, column]}", "white" if share > 0.6 else INK
+            size = min(9, 42 / len(counts))
+            axes.text(column, row, text, ha="center", va="center", color=colour, size=size, in_layout=False)
+    names = [plain(name, 14) for name in run.classes]
+    slanted = {"rotation": 40, "ha": "right"} if len(names) * max(map(len, names)) > 30 else {}
+    axes.set_xticks(range(len(names)), names, **slanted)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xlabel="Predicted", ylabel="Reference", ylim=(edges[-1], edges[0]))
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+    return figure
+
+
+def plot_reliability(run: RunFolder, level: str = "example") -> Figure:
+    """Accuracy against confidence, by ``example``, or where the task has them ``record`` or ``subject``."""
+    run = read_run(run)
+    models = run.models[: len(COLOURS)]
+    levels = {model: at_levels(run, model) for model in models}
+    if level not in levels[models[0]]:
+        raise unknown_name(f"level in {run.folder} called", level, levels[models[0]])
+    heights = [2.2 + 0.19 * len(models), 0.7]
+    figure, (axes, below) = panels(f"Reliability by {level}", f"Measured on {run.origin}", NARROW, heights)
+    axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
+    handles, names = [], []
+    for model, colour, marker in zip(models, COLOURS, MARKERS, strict=False):
+        labels, probabilities = levels[model][level]
+        bins = reliability(labels, probabilities)
+        counts, confidence, accuracy = bins[bins[:, 0] > 0].T
+        style = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.1, "clip_on": False}
+        handles += axes.plot(confidence, accuracy, **style)
+        below.plot(confidence, counts, **style)
+        names.append(f"{plain(model, 24)}, ECE {calibration(labels, probabilities)['ece']:.3f}")
+    axes.set(ylabel="Accuracy", xlim=(1 / len(run.classes) - 0.02, 1.02), ylim=(0, 1.02))
+    below.set(xlabel="Probability of the likeliest class", ylabel=f"{level.capitalize()}s", ylim=(0, None))
+    below.yaxis.set_major_locator(MaxNLocator(2, integer=True))
+    legend_above(axes, handles, names, 1)
+    return figure
+
+
+def plot_learning_curves(run: RunFolder, model: str | None = None) -> Figure:
+    """Losses and validation macro-F1 of a network (by default the first): a line for each fold and member."""
+    run = read_run(run)
+    networks = [name for name in run.models if log_files(run.folder, name)]
+    model = run.model(model or next(iter(networks), None))
+    files = log_files(run.folder, model)
+    if not files:
+        raise InputError(f"{run.folder} has no training logs of {model}. Choose a network.")
+    shown = files[:: -(-len(files) // MOST_CURVES)]
+    fits = list(map(read_curves, shown))
+    origin = f"{len(shown)} of {len(files)} fits, on {run.origin}"
+    figure, column = panels(plain(model, 34), origin, NARROW, [1.7, 1.2])
+    for axes, (title, colours) in zip(column, _CURVE_PANELS.items(), strict=True):
+        for tag, colour in colours.items():
+            for curve in (fit[tag] for fit in fits if tag in fit):
+                axes.plot(*curve, color=colour, linewidth=1, alpha=0.7, marker="." * (curve.shape[1] < 2))
+        axes.set_ylabel(title)
+    column[1].set_xlabel("Passes")
+    column[1].xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    legend_above(
+        column[0], [Line2D([], [], color=each) for each in COLOURS[:2]], ["Training", "Validation"], 2
+    )
+    return figure

@@ -1,0 +1,181 @@
+"""The report's tables of scores."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from spdnet.report._run import Run
+from spdnet.report._statistics import LEVEL, MOST_PAIRED, Difference, Jackknife
+from spdnet.report._table import Table
+
+_COMMON = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
+_WORDS = {"f1": "F1", "ece": "ECE", "brier": "Brier", "auprc": "AUPRC", "auroc": "AUROC", "auc": "AUC"}
+
+
+def score_title(name: str) -> str:
+    if name.startswith("f1_"):
+        return f"F1 of {name.removeprefix('f1_')}"
+    text = " ".join(_WORDS.get(word, word) for word in name.split("_")).replace("macro ", "macro-")
+    return text[0].upper() + text[1:]
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+def _spread(scores: Mapping[str, Any], name: str) -> str:
+    return f"{scores['mean'][name]:.3f} ± {scores['std'][name]:.3f}" if name in scores["mean"] else "-"
+
+
+def comparison(run: Run, jackknife: Jackknife) -> Table:
+    headline = run.metrics["headline"]
+    names = list(dict.fromkeys([headline, *_COMMON]))
+
+    def cell(model: str, name: str) -> str:
+        interval = jackknife.interval(model, name)
+        value = _number(jackknife.pooled[model].get(name))
+        return value + (" ({:.3f} to {:.3f})".format(*interval) if interval else "")
+
+    intervals = f"In brackets, {LEVEL:.0%} confidence intervals over the {jackknife.count} {jackknife.unit}."
+    if jackknife.count < 2:
+        intervals = "One subject in one fold gives no confidence interval."
+    elif jackknife.unit != "subjects":
+        intervals += " There is one subject only, so they say nothing about other people."
+    return Table(
+        "Comparison",
+        f"Scores pooled over all test examples. {intervals} By fold: mean ± standard deviation.",
+        ["Model", *map(score_title, names), f"{score_title(headline)} by fold"],
+        [
+            [model, *(cell(model, name) for name in names), _spread(scores, headline)]
+            for model, scores in run.metrics["models"].items()
+        ],
+    )
+
+
+def paired_tests(run: Run, jackknife: Jackknife) -> Iterator[Table]:
+    # Only scores of the confusion matrix are recomputed, and a task may lead with another.
+    names = list(filter(jackknife.testable, [run.metrics["headline"], "balanced_accuracy"]))
+    if len(run.models) < 2 or not names:
+        return
+    differences = jackknife.differences(names[0])
+    scope = "every pair of models" if len(run.models) <= MOST_PAIRED else "the first model against each other"
+    yield Table(
+        "Paired tests",
+        f"{score_title(names[0])}, for {scope}: two-sided jackknife t-tests, paired over the "
+        f"{jackknife.count} {jackknife.unit}. Holm's method corrects the p-values for the number of tests, "
+        f"{len(differences)}; the intervals are not corrected. "
+        "A difference that is not significant may still be real.",
+        ["Models", "Finding", "Difference", "p", "Corrected p"],
+        [
+            [
+                f"{each.first} minus {each.second}",
+                _finding(each),
+                f"{each.value:+.3f} ({each.value - each.margin:+.3f} to {each.value + each.margin:+.3f})",
+                *("<0.001" if p < 0.001 else f"{p:.3f}" for p in (each.p, each.corrected)),
+            ]
+            for each in differences
+        ],
+    )
+
+
+def _finding(difference: Difference) -> str:
+    if difference.corrected >= 1 - LEVEL:
+        return "Not significant: these data do not show which is better."
+    return f"{difference.first if difference.value > 0 else difference.second} is significantly better."
+
+
+def published(run: Run) -> Iterator[Table]:
+    models = run.metrics["models"]
+    rows = [
+        [
+            model,
+            score_title(name),
+            _spread(models[model], name) if model in models else "not run",
+            " ± ".join(f"{part:.4f}" for part in np.atleast_1d(figure)),
+        ]
+        for model, figures in run.metrics["published"].items()
+        for name, figure in figures.items()
+    ]
+    if rows:
+        caption = "Mean ± standard deviation over folds. The published figures are from the study's own data."
+        yield Table("Beside the published", caption, ["Model", "Score", "This run", "Published"], rows)
+
+
+def _by_model(
+    title: str, caption: str, first: str, columns: Mapping[str, Mapping[str, float | None]]
+) -> Table:
+    names = dict.fromkeys(name for column in columns.values() for name in column)
+    rows = [[name, *(_number(column.get(name)) for column in columns.values())] for name in names]
+    return Table(title, caption, [first, *columns], rows)
+
+
+def further_scores(run: Run) -> Iterator[Table]:
+    models, headline = run.metrics["models"], run.metrics["headline"]
+    elsewhere = {headline, *_COMMON, *(f"f1_{name}" for name in run.classes)}
+    yield _by_model(
+        "Further scores",
+        "Pooled. ECE is the expected calibration error; for it and the Brier score, lower is better.",
+        "Score",
+        {
+            model: {
+                score_title(name): value for name, value in each["pooled"].items() if name not in elsewhere
+            }
+            for model, each in models.items()
+        },
+    )
+    first = models[run.models[0]]
+    if "groups" in first:
+        groups = {model: _of_each(each["groups"], headline) for model, each in models.items()}
+        yield _by_model("By runs", f"{score_title(headline)}, from training to test runs.", "Runs", groups)
+    if "before" in first:
+        stages = {"Before": "before", "After": "pooled", "Gain": "gain"}
+        gains = {
+            model: {stage: each[key].get(headline) for stage, key in stages.items()}
+            for model, each in models.items()
+        }
+        yield _by_model("Fine-tuning", f"{score_title(headline)} on the same trials.", "Stage", gains)
+
+
+def _of_each(parts: Mapping[str, Mapping[str, float]], name: str) -> dict[str, float | None]:
+    return {part: parts[part].get(name) for part in sorted(parts)}
+
+
+def per_subject(run: Run) -> Table:
+    headline = run.metrics["headline"]
+    columns = {model: _of_each(each["subjects"], headline) for model, each in run.metrics["models"].items()}
+    caption = f"{score_title(headline)} on each subject's test examples. A dash: undefined for this subject."
+    return _by_model("By subject", caption, "Subject", columns)
+
+
+def confusion(run: Run, model: str) -> np.ndarray:
+    """Counts, with a row for each reference class and a column for each predicted one."""
+    own, count = run.predictions[model], len(run.classes)
+    return np.bincount(own.labels * count + own.predicted, minlength=count**2).reshape(count, count)
+
+
+def per_class(run: Run) -> Table:
+    rows: list[Sequence[str]] = []
+    for model, scores in run.metrics["models"].items():
+        counts = confusion(run, model)
+        for name, hits, true, guessed in zip(
+            run.classes, counts.diagonal(), counts.sum(axis=1), counts.sum(axis=0), strict=True
+        ):
+            shares = (_number(hits / total if total else None) for total in (guessed, true))
+            rows.append([model, name, f"{true:,}", *shares, _number(scores["pooled"].get(f"f1_{name}"))])
+    header = ["Model", "Class", "Examples", "Precision", "Recall", "F1"]
+    return Table("By class", "Pooled over all test examples.", header, rows)
+
+
+def costs(run: Run) -> Table:
+    return Table(
+        "Size and speed",
+        "Parameters are all the floating-point values that a model stores, with fitted statistics and every "
+        "member of an ensemble. Latency is the median over folds of the time to classify one example, in "
+        "batches, on the machine of the run. It leaves out reading and features.",
+        ["Model", "Parameters", "Latency (ms)"],
+        [
+            [model, f"{each['parameters']:,}", f"{1000 * each['seconds_per_example']:.3f}"]
+            for model, each in run.costs["models"].items()
+        ],
+    )
