@@ -16,7 +16,7 @@ QUICK = {
     "models": "spdtransnet,tangent",
     "folds": 2,
     "verbose": False,
-    "settings": {"max_passes": 2},
+    "settings": {"max_passes": 2, "members": 1},
 }
 
 
@@ -120,7 +120,7 @@ def test_accuracy_on_real_motor_imagery(shared_data, tmp_path):
     metrics = cross_validate(
         shared_data / "eegmmidb", task="motor", models="spdtransnet,fgmdm", folds=6, out=tmp_path
     )
-    assert metrics["models"]["spdtransnet"]["pooled"]["accuracy"] >= 0.78
+    assert metrics["models"]["spdtransnet"]["pooled"]["accuracy"] >= 0.82
     assert metrics["models"]["fgmdm"]["pooled"]["accuracy"] >= 0.60
 
 
@@ -130,4 +130,4 @@ def test_macro_f1_on_the_real_night(shared_data, tmp_path):
         shared_data / "sleep-edf", task="sleep", models="spdtransnet", blocks=5, out=tmp_path
     )
     assert len(predictions(tmp_path)) == 841
-    assert metrics["models"]["spdtransnet"]["pooled"]["macro_f1"] >= 0.80
+    assert metrics["models"]["spdtransnet"]["pooled"]["macro_f1"] >= 0.83
