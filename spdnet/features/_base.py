@@ -29,6 +29,8 @@ class Signal:
     channels: tuple[str, ...] = ()
     reference: tuple[float, float] | None = None
     """The seconds from which z-scores, whitening and the like take their statistics; by default, all."""
+    mains: float = 60.0
+    """The frequency of the power supply, in hertz."""
 
     @property
     def reference_data(self) -> np.ndarray:

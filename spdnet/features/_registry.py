@@ -1,9 +1,11 @@
 """The kinds of feature that a model can ask for."""
 
 from spdnet.features._ablated_tokens import AblatedTokenFeatures
+from spdnet.features._absolute import AbsoluteCovarianceFeatures, AbsoluteTokenFeatures
 from spdnet.features._base import Features
 from spdnet.features._covariances import CovarianceFeatures
 from spdnet.features._potentials import PotentialFeatures
+from spdnet.features._quality import QualityFeatures
 from spdnet.features._signal import SignalFeatures
 from spdnet.features._signal_covariances import SignalCovarianceFeatures
 from spdnet.features._spectrograms import SpectrogramFeatures
@@ -16,5 +18,8 @@ FEATURES: dict[str, type[Features]] = {
     "ablated-tokens": AblatedTokenFeatures,
     "signal": SignalFeatures,
     "signal-covariances": SignalCovarianceFeatures,
+    "quality": QualityFeatures,
+    "absolute-covariances": AbsoluteCovarianceFeatures,
+    "absolute-tokens": AbsoluteTokenFeatures,
     "spectrograms": SpectrogramFeatures,
 }

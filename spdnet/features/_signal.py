@@ -38,8 +38,8 @@ class SignalFeatures(Features):
     """The channels to keep, by default all."""
     resample: float | None = Field(None, ge=1, le=1e4)
     """The rate in Hz to convert to."""
-    z_score: Literal["record", "example", "none"] = "record"
-    """Over what each channel is z-scored; ``none`` leaves volts."""
+    z_score: Literal["record", "example", "offset", "none"] = "record"
+    """Over what each channel is z-scored. ``none`` leaves volts; ``offset`` only centres each example."""
 
     time_axis: ClassVar[int] = 1
     channel_axis: ClassVar[int] = 0
@@ -85,6 +85,8 @@ class SignalFeatures(Features):
         examples = np.empty((len(starts), len(signal.data), length), np.float32)
         for row, channel in enumerate(channels):
             pieces = excerpts(_resampled(channel.astype(np.float64, copy=False), ratio), new_starts, length)
+            if self.z_score == "offset":
+                pieces -= pieces.mean(axis=1, keepdims=True)
             if self.z_score == "example":
                 # Judged before resampling, whose ripple on a flat stretch must not be scaled up.
                 varies = np.ptp(excerpts(channel, starts, max(1, round(length / ratio))), axis=1) > 0
