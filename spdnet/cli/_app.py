@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer, echo
 
 from spdnet import InputError, __version__
+from spdnet.cli import _inspect, _report
 from spdnet.cli import _options as options
-from spdnet.cli import _report
 
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -55,6 +55,9 @@ def cv(
     seed: options.Seed = 0,
     control: options.Control = None,
     dry_run: options.DryRun = False,
+    fold: options.Fold = None,
+    scheduler: options.Scheduler = None,
+    mlflow: options.Mlflow = None,
     assignments: options.Assignments = None,
 ) -> None:
     """Compare models on held-out subjects."""
@@ -74,6 +77,9 @@ def cv(
         seed=seed,
         control=control,
         dry_run=dry_run,
+        fold=fold,
+        scheduler=scheduler,
+        mlflow=mlflow,
         settings=settings,
     )
     if not dry_run:
@@ -155,6 +161,9 @@ def run(
     download: Annotated[bool, Option("--download", help="First fetch an open corpus into --data.")] = False,
     control: options.Control = None,
     dry_run: options.DryRun = False,
+    fold: options.Fold = None,
+    scheduler: options.Scheduler = None,
+    mlflow: options.Mlflow = None,
     assignments: options.Assignments = None,
 ) -> None:
     """Run an experiment, and print ours beside the published."""
@@ -172,6 +181,9 @@ def run(
         download=download,
         control=control,
         dry_run=dry_run,
+        fold=fold,
+        scheduler=scheduler,
+        mlflow=mlflow,
     )
     if not dry_run:
         _report.report_if_finished(out)
@@ -204,6 +216,27 @@ def search(
     )
 
 
+app.command()(_inspect.inspect)
+
+
+def _from_interrupt(error: BaseException | None) -> bool:
+    """Libraries wrap Ctrl-C in errors of their own, above all during an import."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _from_interrupt(error.__context__))
+
+
+@app.command()
+def explain(
+    model: Annotated[Path, Argument(metavar="MODEL_DIR", help="A folder that `spdnet train` wrote.")],
+    data: options.Data,
+    out: Annotated[Path, Option(metavar="DIR", help="Where the figures go.")],
+    subjects: Annotated[int, Option(metavar="N", help="How many of the subjects to use.")] = 4,
+) -> None:
+    """Draw what a saved model relies on."""
+    from spdnet.report import explain as draw
+
+    echo(f"Drew {', '.join(draw(model, data, out=out, subjects=subjects))} in {out}")
+
+
 def main() -> None:
     """Run the ``spdnet`` command. A refusal is one message and exit status 2."""
     try:
@@ -211,3 +244,8 @@ def main() -> None:
     except InputError as error:
         echo(f"Error: {error}", err=True)
         sys.exit(2)
+    except BaseException as error:
+        if not _from_interrupt(error):
+            raise
+        echo("Interrupted. The same command goes on from what was saved.", err=True)
+        sys.exit(130)

@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import yaml
 from typer import Argument, Option
 
 from spdnet._errors import InputError
 
 Data = Annotated[
-    Path, Argument(metavar="DATA", help="A corpus as its publisher lays it out, or a manifest CSV.")
+    Path,
+    Argument(metavar="DATA", help="A corpus as its publisher lays it out, a manifest CSV, or epochs files."),
 ]
 DataOption = Annotated[
     Path | None, Option("--data", metavar="DATA", help="Where the experiment's corpus lies.")
@@ -20,12 +20,12 @@ Experiment = Annotated[
 Smoke = Annotated[
     bool, Option("--smoke", help="Shrink it, and run on simulated data, only to see that it runs.")
 ]
-Task = Annotated[str, Option(metavar="NAME", help="sleep or motor.")]
+Task = Annotated[str, Option(metavar="NAME", help="sleep, motor, quality, seizure or epochs.")]
 Channels = Annotated[
     str | None, Option(metavar="A,B,...", help="Channels to use. Default: the corpus's usual ones.")
 ]
 Runs = Annotated[
-    str | None, Option(metavar="4,8,12", help="Motor runs to use. Default: imagined left and right fist.")
+    str | None, Option(metavar="4,8,12", help="Runs to use. Default: 4,8,12 for motor, all for quality.")
 ]
 Band = Annotated[
     tuple[float, float] | None, Option(metavar="LO HI", help="Band-pass everything first, in Hz.")
@@ -39,6 +39,15 @@ Control = Annotated[
     ),
 ]
 DryRun = Annotated[bool, Option("--dry-run", help="Print and check the splits; fit nothing.")]
+Fold = Annotated[
+    int | None, Option(metavar="K", help="Run only this fold, from 0, into a folder that all folds share.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run the folds on this Dask scheduler's workers.")
+]
+Mlflow = Annotated[
+    str | None, Option(metavar="URI", help="Log the finished run to this MLflow server or folder.")
+]
 Seed = Annotated[int, Option(metavar="N", help="Seeds the folds and the training.")]
 Folds = Annotated[
     str | None,
@@ -57,15 +66,12 @@ Assignments = Annotated[
 
 
 def parse_assignments(assignments: list[str] | None) -> dict[str, Any]:
+    from spdnet.evaluation._yaml import parse_value  # Loads torch, which --help should not wait for.
+
     settings = {}
     for assignment in assignments or []:
         key, equals, value = assignment.partition("=")
         if not equals or not value.strip():
             raise InputError(f'--set takes KEY=VALUE, as in training.max_passes=5, not "{assignment}".')
-        try:
-            settings[key.strip()] = yaml.safe_load(value)
-        except yaml.YAMLError:
-            raise InputError(
-                f'--set {key}: "{value}" is not a number, word or list such as [8, 30].'
-            ) from None
+        settings[key.strip()] = parse_value(value, f"--set {key}")
     return settings

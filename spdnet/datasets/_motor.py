@@ -7,11 +7,13 @@ import numpy as np
 from pydantic import Field
 
 from spdnet._errors import InputError
+from spdnet.datasets._cleaned import CleanedLoader, cleaning_notes
 from spdnet.datasets._corpus import Corpus
 from spdnet.datasets._eegmmidb import BASELINE_RUNS, CUES, EXECUTED_RUNS
 from spdnet.datasets._layouts import find_corpus
-from spdnet.datasets._records import Dataset, Record
+from spdnet.datasets._records import Dataset, Loader, Record
 from spdnet.datasets._signals import SignalSettings, common_signals
+from spdnet.features._cleaning import Cleaning
 from spdnet.io._recording import open_recording
 
 MOTOR_CHANNELS = ("C3", "C4", "Cz", "CP3", "CP4", "FC3", "FC4", "FCz")
@@ -20,7 +22,7 @@ _CLASSES = ("left", "right", "fists", "feet")
 _OPPOSITES = {"left": "right", "right": "left"}
 
 
-class MotorSettings(SignalSettings):
+class MotorSettings(Cleaning, SignalSettings):
     """The channels are eight over the motor cortex unless chosen."""
 
     runs: tuple[int, ...] = Field(default=(4, 8, 12), min_length=1)
@@ -43,6 +45,7 @@ def load_motor(data: Path, settings: MotorSettings) -> Dataset:
     classes = tuple(name for name in _CLASSES if any(name in CUES[run].values() for run in runs))
 
     records, notes = [], _run_notes(corpus, runs)
+    notes += cleaning_notes(headers, signals.channels, signals.sfreq, settings)
     for (source, run), file in zip(sources, files, strict=True):
         stop = file.header.duration
         announced = [annotation for annotation in file.annotations() if annotation.text in CUES[run]]
@@ -58,7 +61,8 @@ def load_motor(data: Path, settings: MotorSettings) -> Dataset:
             )
         onsets = np.array([cue.onset for cue in cues])
         labels = np.array([classes.index(CUES[run][cue.text]) for cue in cues], dtype=np.int64)
-        load = signals.loader(source.path, 0.0, stop)
+        plain = signals.loader(source.path, 0.0, stop)
+        load: Loader = CleanedLoader(plain, settings.cleaning) if settings.cleans else plain
         records.append(Record(source.name, source.subject, source.path, load, 0.0, stop, onsets, labels, run))
 
     seen = {label for record in records for label in record.labels}
@@ -77,6 +81,7 @@ def load_motor(data: Path, settings: MotorSettings) -> Dataset:
         notes=(*corpus.notes, *signals.notes, *notes),
         simulated=signals.simulated,
         mirrored_classes=tuple(classes.index(_OPPOSITES.get(name, name)) for name in classes),
+        cleaning=settings.cleaning,
     )
 
 

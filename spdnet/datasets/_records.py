@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import mirror_order
 
 UNSCORED = -1
@@ -40,6 +41,10 @@ class Record:
     run: int | None = None
     scores: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Where the dataset has ``quantiles``: what ``Task.measure`` gave for each onset."""
+    share: str | None = None
+    """Whose trials these are, in a file that holds those of several subjects."""
+    events: tuple[tuple[float, float], ...] = ()
+    """The start and end of whatever is to be detected, in seconds from the start of the file."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,10 @@ class Dataset:
     """The class that each class becomes when the hemispheres are swapped, where the task knows."""
     resolved: dict[str, Any] = field(default_factory=dict)
     """The task's settings whose value the corpus decided, by name."""
+    cleaning: Cleaning | None = None
+    """What the loaders do to the signal, and which trials screening rejects."""
+    mains: float = 60.0
+    """The frequency of the power supply, in hertz, for features that measure its noise."""
 
     @property
     def subjects(self) -> list[str]:

@@ -48,18 +48,19 @@ class NewRecording:
     def open(cls, source: Any, channels: Sequence[str], sfreq: float, duration: float) -> Self:
         file = open_recording(source)
         try:
-            picked = [file.header.channels[index] for index in pick_voltages(file.header, channels)]
+            picks = pick_voltages(file.header, channels)
         except InputError as error:
             cause = str(error).removesuffix(" Choose with --channels.")
             raise InputError(
                 f"{cause} The model needs {', '.join(channels)}; train one on this montage."
             ) from None
-        rates = sorted({channel.sfreq for channel in picked} - {sfreq})
+        rates = sorted({pick.channel.sfreq for pick in picks} - {sfreq})
         notes = [f"Resampled from {rate:g} Hz to the model's {sfreq:g} Hz." for rate in rates]
         if rates and rates[0] < sfreq:
             notes.append(
                 f"The model learnt from frequencies above {rates[0] / 2:g} Hz too, which are missing here."
             )
+        notes += [f"{pick.note}." for pick in picks if pick.note]
         return cls(source, file, tuple(channels), sfreq, duration, tuple(notes))
 
     @property
@@ -77,8 +78,30 @@ class NewRecording:
         return Signal(data, self.sfreq, onsets, self.duration, channels=self.channels)
 
 
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Examples to label that share their unlabelled statistics."""
+
+    name: str
+    signal: "Signal"
+    onsets: np.ndarray
+    """As they are reported."""
+    rejected: np.ndarray
+    notes: tuple[str, ...]
+    start: datetime | None
+
+
 class Scoring:
     """Tiles the recording with examples, and classifies them once. Tasks override what differs."""
+
+    def read(
+        self, source: Any, channels: Sequence[str], sfreq: float, duration: float, settings: Any
+    ) -> list[Reading]:
+        new = NewRecording.open(source, channels, sfreq, duration)
+        signal = self.signal(new, settings)
+        return [
+            Reading(new.name, signal, signal.onsets, np.zeros(len(signal.onsets), bool), new.notes, new.start)
+        ]
 
     def signal(self, new: NewRecording, settings: Any) -> "Signal":
         count = int(new.file.header.duration / new.duration + 1e-9)
@@ -94,7 +117,7 @@ class Scoring:
         """Probabilities, and notes on how they came about."""
         return classify(None), []
 
-    def summarise(self, labelled: Labelled) -> dict[str, Any]:
+    def summarise(self, labelled: Labelled, settings: Any) -> dict[str, Any]:
         counts = Counter(labelled.predicted)
         return {f"{name}_epochs": counts[name] for name in labelled.classes}
 

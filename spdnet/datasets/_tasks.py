@@ -1,24 +1,40 @@
 """The registry of tasks: how recordings become labelled examples, and which metric leads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spdnet.datasets._cleaned import CleanedCueScoring
+from spdnet.datasets._epochs import EpochsScoring, EpochsSettings, load_epochs
+from spdnet.datasets._epochs_export import simulate_small_epochs
 from spdnet.datasets._motor import MotorSettings, load_motor
 from spdnet.datasets._predictions import Predictions
+from spdnet.datasets._quality import (
+    SHOWN,
+    QualityScoring,
+    QualitySettings,
+    load_quality,
+    measure_quality,
+    quality_scores,
+)
 from spdnet.datasets._records import Dataset
-from spdnet.datasets._scoring import CueScoring, Scoring
+from spdnet.datasets._scoring import Scoring
+from spdnet.datasets._seizure import SeizureScoring, SeizureSettings, load_seizure
+from spdnet.datasets._seizure_scores import SEIZURE_SCORES, seizure_scores
 from spdnet.datasets._signals import SignalSettings
 from spdnet.datasets._simulate_motor import simulate_small_motor_corpus
+from spdnet.datasets._simulate_quality import simulate_small_quality_corpus
+from spdnet.datasets._simulate_seizure import simulate_small_seizure_corpus
 from spdnet.datasets._simulate_sleep import simulate_small_sleep_corpus
 from spdnet.datasets._sleep import SleepSettings, load_sleep
 from spdnet.datasets._sleep_period import SleepScoring
+from spdnet.datasets._trial_layout import over_whole_trial
 
 if TYPE_CHECKING:
-    from spdnet.features._base import Signal
+    from spdnet.features._base import Features, Signal
 
 
 @dataclass(frozen=True)
@@ -27,7 +43,7 @@ class Task:
     load: Callable[[Path, Any], Dataset]
     """Takes the data's folder and an instance of ``settings``. Reads headers and labels, and no signal."""
     family: str
-    """Selects the models' presets: ``sleep`` or ``trials``."""
+    """Selects the models' presets: ``sleep``, ``trials``, ``quality`` or ``seizure``."""
     headline: str
     """The metric that leads the results."""
     scoring: Scoring
@@ -42,6 +58,12 @@ class Task:
     """Metrics of the task's own, for any subset of the predictions. Leaves out what is undefined."""
     shown: tuple[str, ...] = ()
     """Those of them that the results show."""
+    adjust: Callable[["Features", Mapping[str, Any], float], "Features"] = lambda features, preset, duration: (
+        features
+    )
+    """Fits a model's features to the task's examples, given their preset and the length of an example."""
+    survey_span: tuple[float, float] | None = None
+    """The seconds from each onset that are surveyed and exported; by default, the whole example."""
 
 
 TASKS: dict[str, Task] = {
@@ -58,7 +80,38 @@ TASKS: dict[str, Task] = {
         load_motor,
         family="trials",
         headline="accuracy",
-        scoring=CueScoring(("T1", "T2")),
+        scoring=CleanedCueScoring(("T1", "T2")),
         simulate=simulate_small_motor_corpus,
+        survey_span=(0.5, 4.5),
+    ),
+    "epochs": Task(
+        EpochsSettings,
+        load_epochs,
+        family="trials",
+        headline="accuracy",
+        scoring=EpochsScoring(),
+        simulate=simulate_small_epochs,
+        adjust=over_whole_trial,
+    ),
+    "quality": Task(
+        QualitySettings,
+        load_quality,
+        family="quality",
+        headline="balanced_accuracy",
+        scoring=QualityScoring(),
+        simulate=simulate_small_quality_corpus,
+        measure=measure_quality,
+        more_scores=quality_scores,
+        shown=SHOWN,
+    ),
+    "seizure": Task(
+        SeizureSettings,
+        load_seizure,
+        family="seizure",
+        headline="f1_seizure",
+        scoring=SeizureScoring(),
+        simulate=simulate_small_seizure_corpus,
+        more_scores=seizure_scores,
+        shown=SEIZURE_SCORES,
     ),
 }

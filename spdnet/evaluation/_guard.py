@@ -50,6 +50,11 @@ def _check_fold(dataset: Dataset, fold: Fold, name: str, subject_held_out: bool)
 def _identities(dataset: Dataset, selection: Selection, subject_held_out: bool) -> Iterator[str]:
     record = dataset.records[selection.record]
     if subject_held_out:
-        yield from (f"subject {record.subject}", f"record {record.name}", f"the file {record.path.resolve()}")
+        owner = "" if record.share is None else f"the share of {record.share} in "
+        yield from (
+            f"subject {record.subject}",
+            f"record {record.name}",
+            f"{owner}the file {record.path.resolve()}",
+        )
     else:
         yield from (f"the example at {onset} s of {record.name}" for onset in record.onsets[selection.rows])

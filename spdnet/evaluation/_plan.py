@@ -18,6 +18,7 @@ from spdnet.evaluation._protocols import protocol_split
 from spdnet.evaluation._screening import measured, screened
 from spdnet.evaluation._splits import Split, SplitSettings
 from spdnet.evaluation._transfer import transfer_source, with_transfer
+from spdnet.models._registry import model_spec
 
 Splitter = Callable[[Dataset, SplitSettings, int], Split]
 
@@ -46,6 +47,7 @@ def make_plan(config: Config, display: Display, splitter: Splitter = protocol_sp
 def outline_plan(config: Config, display: Display, splitter: Splitter = protocol_split) -> Plan:
     """The plan, with its split checked and announced, but no features yet."""
     dataset = config.task.load(config.data, config.task_settings)
+    config = _adjusted(config, dataset)
     splitter(dataset, config.split, config.seed)  # Refuses a wrong split before any signal is read.
     dataset = _screened(config, dataset, display)
     split = splitter(dataset, config.split, config.seed)
@@ -65,6 +67,24 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
     plan = replace(plan, notes=control_notes + _notes(plan))
     display.say([_overview(dataset), *plan.notes, ""])
     return plan
+
+
+def _adjusted(config: Config, dataset: Dataset) -> Config:
+    """``config`` with its features fitted to the task's examples, and a remark on each change."""
+    models, concerned = {}, defaultdict(list)
+    for label, recipe in config.models.items():
+        preset = model_spec(recipe.name).presets[config.task.family]["features"]
+        features = config.task.adjust(recipe.features, preset, dataset.duration)
+        models[label] = replace(recipe, features=features)
+        for name, value in features:
+            if value != getattr(recipe.features, name):
+                shown = "null" if value is None else f"{value:.4g}"
+                concerned[f"features.{name} becomes {shown}"].append(label)
+    remarks = [
+        f"{', '.join(labels)}: {change}, to cover exactly the stored {dataset.duration:g} s."
+        for change, labels in concerned.items()
+    ]
+    return replace(config, models=models, remarks=(*config.remarks, *remarks))
 
 
 def _screened(config: Config, dataset: Dataset, display: Display) -> Dataset:

@@ -14,10 +14,12 @@ from spdnet._files import read_arrays, write_arrays, write_json
 from spdnet._settings import Settings, checked
 from spdnet._versions import library_versions
 from spdnet.datasets._records import UNSCORED
-from spdnet.datasets._scoring import NewRecording
+from spdnet.datasets._scoring import Reading
 from spdnet.datasets._tasks import TASKS
 from spdnet.features._base import Signal
+from spdnet.features._cleaning import rejection_notes
 from spdnet.features._dropouts import blank_examples, conditioned, describe_dropouts, missing_shares
+from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
 from spdnet.training._examples import Examples
 from spdnet.training._labelling import Labelling
@@ -73,7 +75,11 @@ class TrainedModel:
             raise unknown_name("task", name, TASKS)
         self._task = TASKS[name]
         self._settings = checked(self._task.settings, values, "task.")
-        self._recipe = Recipe.parse(description.recipe, self._task.family)
+        recipe = Recipe.parse(description.recipe, self._task.family)
+        preset = model_spec(recipe.name).presets[self._task.family]["features"]
+        self._recipe = replace(
+            recipe, features=self._task.adjust(recipe.features, preset, description.duration)
+        )
         self._learner = self._recipe.learner(description.problem)
         self._learner.restore(state)
 
@@ -83,11 +89,30 @@ class TrainedModel:
         write_arrays(Path(folder, _WEIGHTS), self._learner.state())
         write_json(Path(folder, _DESCRIPTION), self._description.model_dump(mode="json"))
 
-    def predict(self, recording: "str | PathLike[str] | mne.io.BaseRaw") -> Labelling:
-        """Label every example of a file or an MNE Raw. Channels are matched by name, and resampled."""
+    def predict(self, recording: "str | PathLike[str] | mne.io.BaseRaw | mne.BaseEpochs") -> Labelling:
+        """Label every example of a file, an MNE Raw or, for the epochs task, MNE Epochs.
+
+        Channels are matched by name, and resampled and cleaned as in training.
+        """
         description, scoring = self._description, self._task.scoring
-        new = NewRecording.open(recording, self.channels, self.sfreq, description.duration)
-        signal = scoring.signal(new, self._settings)
+        readings = scoring.read(recording, self.channels, self.sfreq, description.duration, self._settings)
+        probabilities, notes = zip(*map(self._classified, readings), strict=True)
+        onsets = np.concatenate([reading.onsets for reading in readings])
+        order = onsets.argsort(kind="stable")
+        labelling = Labelling(
+            onsets[order],
+            description.duration,
+            self.classes,
+            np.concatenate(probabilities)[order],
+            {},
+            tuple(dict.fromkeys(note for some in notes for note in some)),
+            readings[0].start,
+            description.threshold,
+        )
+        return replace(labelling, summary=scoring.summarise(labelling, self._settings))
+
+    def _classified(self, new: Reading) -> tuple[np.ndarray, list[str]]:
+        description, scoring, signal = self._description, self._task.scoring, new.signal
         shares = missing_shares(signal)
         blank = blank_examples(shares)
         if blank.all():
@@ -100,24 +125,14 @@ class TrainedModel:
             probabilities = self._learner.predict_proba(
                 [Examples(features, rows, np.full_like(rows, UNSCORED), "")]
             )
-            probabilities[blank] = np.nan
+            probabilities[blank | new.rejected] = np.nan
             return probabilities
 
         probabilities, remarks = scoring.classify(
             signal, classify, self._settings, description.typical_seconds
         )
-        notes = [*new.notes, *describe_dropouts(shares, self.channels), *remarks, *self._notes(signal)]
-        labelling = Labelling(
-            signal.onsets,
-            description.duration,
-            self.classes,
-            probabilities,
-            {},
-            tuple(notes),
-            new.start,
-            description.threshold,
-        )
-        return replace(labelling, summary=scoring.summarise(labelling))
+        notes = [*new.notes, *describe_dropouts(shares, self.channels), *rejection_notes(new.rejected)]
+        return probabilities, [*notes, *remarks, *self._notes(signal)]
 
     def _notes(self, signal: Signal) -> list[str]:
         notes = self._recipe.features.notes(self.sfreq, signal.passband, self.channels)

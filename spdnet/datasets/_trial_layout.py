@@ -1,0 +1,71 @@
+"""Separate trials as one signal, laid out so that no filter or window reaches from one into another."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spdnet._errors import InputError
+
+if TYPE_CHECKING:
+    from spdnet.features._base import Features
+
+PADDING = 5.0
+"""Seconds on each side of a trial, in which a 2 Hz wide filter forgets all but about 1e-5 of its state."""
+
+
+def trial_onsets(trials: int, samples: int, sfreq: float) -> tuple[np.ndarray, float]:
+    """Where `laid_out` puts each trial, and where its signal ends, in seconds."""
+    padding = round(PADDING * sfreq)
+    stride = samples + 2 * padding
+    return (padding + stride * np.arange(trials)) / sfreq, trials * stride / sfreq
+
+
+def laid_out(trials: np.ndarray, sfreq: float) -> np.ndarray:
+    """``(trials, channels, times)`` as ``(channels, times)``, each trial between reflections of itself.
+
+    Reflections let a filter settle on the trial's own spectrum. Their outer second fades to a common
+    level, so that there is no jump at a join.
+    """
+    padding = round(PADDING * sfreq)
+    level = np.median(np.nan_to_num(trials, posinf=0, neginf=0), axis=(0, 2))[:, None, None]
+    cells = np.pad(trials.swapaxes(0, 1), ((0, 0), (0, 0), (padding, padding)), mode="reflect")
+    fade = np.sin(np.linspace(0, np.pi / 2, round(sfreq) + 1)[1:]) ** 2
+    for end in (cells[..., : len(fade)], cells[..., : -len(fade) - 1 : -1]):
+        end[:] = level + (end - level) * fade
+    return cells.reshape(len(cells), -1)
+
+
+def resampled_trials(trials: np.ndarray, rate: float, sfreq: float, samples: int) -> np.ndarray:
+    """Each trial by itself at ``sfreq``, with exactly ``samples`` samples."""
+    if rate != sfreq:
+        from scipy.signal import resample_poly
+
+        up, down = Fraction(sfreq / rate).limit_denominator(10_000).as_integer_ratio()
+        offset = trials[..., :1]
+        trials = resample_poly(trials - offset, up, down, axis=-1, padtype="reflect") + offset
+    missing = max(samples - trials.shape[-1], 0)
+    return np.pad(trials[..., :samples], ((0, 0), (0, 0), (0, missing)), mode="edge")
+
+
+def over_whole_trial(features: "Features", preset: Mapping[str, Any], duration: float) -> "Features":
+    """``features`` without the preset's times, which count from a cue in a continuous recording."""
+    changes: dict[str, Any] = {}
+    span = features.span
+    if span is not None and span == tuple(preset.get("span") or ()):
+        changes["span"] = span = None
+    first, last = span or (0.0, duration)
+    if first < 0 or last > duration + 1e-9:
+        raise InputError(
+            f"features.span, {first:g} to {last:g} s, leaves the trial, which runs from 0 to "
+            f"{duration:g} s. Narrow it."
+        )
+    if baseline := getattr(features, "baseline", None):
+        if baseline != preset.get("baseline"):
+            raise InputError("features.baseline lies before the stored trial. Set it to null.")
+        changes["baseline"] = None
+    if features.kind.endswith("tokens"):
+        length = last - first
+        changes["window"] = length / max(round(length / features.model_dump()["window"]), 1)
+    return features.model_copy(update=changes)

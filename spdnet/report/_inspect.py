@@ -1,0 +1,174 @@
+"""What a corpus holds, before any model is fitted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.table import Table
+
+from spdnet._errors import InputError, unknown_name
+from spdnet._files import replacing, write_csv, write_text
+from spdnet._settings import checked
+from spdnet.datasets._detection import detect_task
+from spdnet.datasets._epochs_export import export_epochs, export_path
+from spdnet.datasets._records import UNSCORED, Dataset
+from spdnet.datasets._signals import SignalSettings
+from spdnet.datasets._tasks import TASKS, Task
+from spdnet.evaluation._api import _listed
+from spdnet.evaluation._display import Display
+from spdnet.evaluation._plan import _overview
+from spdnet.evaluation._screening import measured, screened
+from spdnet.evaluation._survey import MEASURES, Survey, survey
+from spdnet.features._cleaning import Cleaning
+from spdnet.report._survey_figures import plot_embedding, plot_spectra, plot_subjects, plot_topographies
+
+_TITLES = {"p99_uV": "p99 µV", "std_uV": "SD µV", "muscle_ratio": "20-40", "silhouette": "Silh."}
+
+
+@dataclass(frozen=True)
+class Inspection:
+    task: str
+    classes: tuple[str, ...]
+    channels: tuple[str, ...]
+    sfreq: float
+    notes: tuple[str, ...]
+    rows: list[dict[str, Any]]
+    """Those of subjects.csv: one for each subject and stage."""
+    surveys: dict[str, Survey]
+    """For trials: ``as recorded`` and, with any cleaning, ``cleaned``."""
+
+
+def inspect_data(
+    data: str | PathLike[str],
+    *,
+    task: str | None = None,
+    out: str | PathLike[str] | None = None,
+    channels: str | Sequence[str] | None = None,
+    runs: str | Sequence[int] | None = None,
+    export: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    verbose: bool = True,
+) -> Inspection:
+    """Do what ``spdnet inspect`` does. ``settings`` are the task's, as in ``{"task.notch": 60}``."""
+    data, display = Path(data), Display(verbose)
+    values = {key.removeprefix("task."): value for key, value in (settings or {}).items()}
+    values |= {
+        key: _listed(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
+    }
+    name = task.lower() if task else detect_task(data, str(values.get("corpus")).lower())
+    if name not in TASKS:
+        raise unknown_name("task", name, TASKS)
+    chosen = checked(TASKS[name].settings, values, "task.")
+    for key in values.keys() & chosen.inactive():
+        raise InputError(f"The setting task.{key} has no effect with {chosen.inactive()[key]}. Leave it out.")
+    dataset = TASKS[name].load(data, chosen)
+    if export:
+        _check_export(dataset, out)
+
+    dataset, surveys = _examined(TASKS[name], data, chosen, dataset, display)
+    rows = _survey_rows(surveys) if surveys else _count_rows(dataset)
+    notes = ("The data are simulated.",) * dataset.simulated + dataset.notes
+    lines = [f"Task: {name}. Each example lasts {dataset.duration:g} s.", _overview(dataset), *notes]
+    display.say(lines)
+    _show(rows, display)
+    if out is not None:
+        _write(Path(out), lines, rows, surveys)
+        if export:
+            export_epochs(dataset, TASKS[name].survey_span, Path(out, "epochs"))
+        display.say([f"The results are in {out}"])
+    return Inspection(name, dataset.classes, dataset.channels, dataset.sfreq, notes, rows, surveys)
+
+
+def _check_export(dataset: Dataset, out: str | PathLike[str] | None) -> None:
+    if out is None:
+        raise InputError("--export needs a folder to write to. Give --out.")
+    if dataset.sequential:
+        raise InputError("--export writes trials, and these examples are consecutive. Leave it out.")
+    for subject in dataset.subjects:
+        if (path := export_path(Path(out, "epochs"), subject)).exists():
+            raise InputError(f"{path} exists and would be overwritten. Choose another --out, or delete it.")
+
+
+def _examined(
+    task: Task, data: Path, settings: SignalSettings, dataset: Dataset, display: Display
+) -> tuple[Dataset, dict[str, Survey]]:
+    """The dataset as a run would use it, and its surveys."""
+
+    def read(unread: Dataset) -> Dataset:
+        with display.progress("Reading") as progress:
+            return measured(unread, task, settings, progress) if task.measure else screened(unread, progress)
+
+    if dataset.sequential:  # Their labels need no signal, which may be hundreds of hours.
+        return (read(dataset) if task.measure else dataset), {}
+    stages = {"as recorded": dataset}
+    if isinstance(settings, Cleaning) and (settings.cleans or settings.rejects):
+        untouched = settings.model_copy(update=dict(Cleaning(montage=settings.montage)))
+        stages = {"as recorded": task.load(data, untouched), "cleaned": dataset}
+    surveys = {}
+    for stage, unread in stages.items():
+        dataset = read(unread)
+        with display.progress(f"Survey: {stage}") as progress:
+            surveys[stage] = survey(dataset, unread, task.survey_span, progress)
+    return dataset, surveys
+
+
+def _counts(classes: Sequence[str], counts: np.ndarray) -> dict[str, int]:
+    return {f"n_{name}": int(count) for name, count in zip(classes, counts, strict=True)}
+
+
+def _count_rows(dataset: Dataset) -> list[dict[str, Any]]:
+    rows = []
+    for subject in dataset.subjects:
+        own = [record.labels for record in dataset.records if record.subject == subject]
+        labels = np.concatenate(own)
+        counts = np.bincount(labels[labels != UNSCORED], minlength=len(dataset.classes))
+        rows.append(
+            {"stage": "as recorded", "subject": subject, "files": len(own)} | _counts(dataset.classes, counts)
+        )
+    return rows
+
+
+def _survey_rows(surveys: Mapping[str, Survey]) -> list[dict[str, Any]]:
+    return [
+        {"stage": stage, "subject": each.subject, "files": each.files}
+        | _counts(result.classes, each.counts)
+        | {name: None if np.isnan(value) else value for name, value in each.measures.items()}
+        | {"flags": ", ".join(each.flags)}
+        for stage, result in surveys.items()
+        for each in result.subjects
+    ]
+
+
+def _show(rows: Sequence[Mapping[str, Any]], display: Display) -> None:
+    keys = list(rows[0])[1:]
+    for stage in dict.fromkeys(row["stage"] for row in rows):
+        table = Table(title=stage.capitalize(), box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for key in keys:
+            title = key[2:] if key.startswith("n_") else _TITLES.get(key, key.capitalize())
+            table.add_column(
+                title, justify="left" if key in ("subject", "flags") else "right", overflow="fold"
+            )
+        for row in (row for row in rows if row["stage"] == stage):
+            table.add_row(*(_cell(key, row[key]) for key in keys))
+        display.console.print(table)
+
+
+def _cell(key: str, value: Any) -> str:
+    if key not in MEASURES:
+        return str(value)
+    return "-" if value is None else f"{value:.4g}" if key.endswith("uV") else f"{value:.3f}"
+
+
+def _write(
+    out: Path, lines: Sequence[str], rows: Sequence[Mapping[str, Any]], surveys: Mapping[str, Survey]
+) -> None:
+    write_text(out / "overview.txt", "\n".join(lines) + "\n")
+    write_csv(out / "subjects.csv", list(rows[0]), [list(row.values()) for row in rows])
+    if surveys:
+        for plot in (plot_subjects, plot_spectra, plot_topographies, plot_embedding):
+            with replacing(out / f"{plot.__name__.removeprefix('plot_')}.png") as temporary:
+                plot(surveys).savefig(temporary, dpi=110)
