@@ -58,9 +58,7 @@ class Task:
     """Metrics of the task's own, for any subset of the predictions. Leaves out what is undefined."""
     shown: tuple[str, ...] = ()
     """Those of them that the results show."""
-    adjust: Callable[["Features", Mapping[str, Any], float], "Features"] = lambda features, preset, duration: (
-        features
-    )
+    adjust: Callable[["Features", Mapping[str, Any], float], "Features"] = lambda features, *_: features
     """Fits a model's features to the task's examples, given their preset and the length of an example."""
     survey_span: tuple[float, float] | None = None
     """The seconds from each onset that are surveyed and exported; by default, the whole example."""
