@@ -35,9 +35,11 @@ def check_plot(path: Path) -> None:
 
 def write_plot(path: Path, labelling: "Labelling", recording: Path, channel: str) -> None:
     from spdnet._files import replacing
+    from spdnet.datasets._epochs_files import _FIF
     from spdnet.report import plot_labelling
 
-    figure = plot_labelling(labelling, recording, channel)
+    stored_trials = recording.suffix.lower() == ".npz" or _FIF.fullmatch(recording.name)
+    figure = plot_labelling(labelling) if stored_trials else plot_labelling(labelling, recording, channel)
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=150)
     echo(f"Drew {path}")

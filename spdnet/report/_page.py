@@ -18,7 +18,6 @@ from spdnet.report import _score_tables as scores
 from spdnet.report import _split_tables as splits
 from spdnet.report._curves import log_files
 from spdnet.report._drawing import COLOURS, NARROW
-from spdnet.report._levels import at_levels
 from spdnet.report._run import Run, read_run
 from spdnet.report._score_figures import plot_confusion, plot_learning_curves, plot_reliability, scores_figure
 from spdnet.report._statistics import jackknife
@@ -86,7 +85,12 @@ def _sections(run: Run) -> Iterator[Section]:
     only = f" Only the first {len(drawn)} models are drawn." if drawn != run.models else ""
     yield Section(
         "Results",
-        tables=(scores.comparison(run, spread), *scores.paired_tests(run, spread), *scores.published(run)),
+        tables=(
+            scores.comparison(run, spread),
+            *scores.paired_tests(run, spread),
+            *scores.further_scores(run),
+            *scores.published(run),
+        ),
         pictures=(_picture(scores_figure(run, spread), "The leading score of each model and subject"),),
     )
     if len(run.subjects) > 1:
@@ -102,10 +106,9 @@ def _sections(run: Run) -> Iterator[Section]:
     yield Section(
         "Calibration",
         f"A model whose probabilities can be taken at face value follows the dashed line.{only}",
-        tuple(scores.further_scores(run)),
+        (scores.calibration_errors(run),),
         tuple(
-            _picture(plot_reliability(run, level), f"Reliability diagram by {level}")
-            for level in at_levels(run, run.models[0])
+            _picture(plot_reliability(run, level), f"Reliability diagram by {level}") for level in run.levels
         ),
     )
     yield Section(

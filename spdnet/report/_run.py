@@ -49,6 +49,11 @@ class Run:
         return sorted({subject for subject, _ in self.records})
 
     @property
+    def levels(self) -> list[str]:
+        """Those at which the task scores."""
+        return ["example", *self.metrics["models"][self.models[0]].get("reliability", ())]
+
+    @property
     def origin(self) -> str:
         """What must stay with any table or figure that is taken out of the report."""
         metrics = self.metrics

@@ -1,15 +1,16 @@
 """Figures of a run's scores."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.datasets._metrics import calibration, reliability
+from spdnet.datasets._metrics import reliability
 from spdnet.report._curves import log_files, read_curves
 from spdnet.report._drawing import COLOURS, GREY, INK, MARKERS, NARROW, WIDE, legend_above, panels, plain
-from spdnet.report._levels import at_levels
 from spdnet.report._run import Run, RunFolder, read_run
 from spdnet.report._score_tables import confusion, score_title
 from spdnet.report._statistics import LEVEL, Jackknife, jackknife
@@ -63,7 +64,9 @@ def plot_confusion(run: RunFolder, model: str | None = None) -> Figure:
             size = min(9, 42 / len(counts))
             axes.text(column, row, text, ha="center", va="center", color=colour, size=size, in_layout=False)
     names = [plain(name, 14) for name in run.classes]
-    slanted = {"rotation": 40, "ha": "right"} if len(names) * max(map(len, names)) > 30 else {}
+    slanted: dict[str, Any] = (
+        {"rotation": 40, "ha": "right"} if len(names) * max(map(len, names)) > 30 else {}
+    )
     axes.set_xticks(range(len(names)), names, **slanted)
     axes.set_yticks(range(len(names)), names)
     axes.set(xlabel="Predicted", ylabel="Reference", ylim=(edges[-1], edges[0]))
@@ -76,21 +79,29 @@ def plot_reliability(run: RunFolder, level: str = "example") -> Figure:
     """Accuracy against confidence, by ``example``, or where the task has them ``record`` or ``subject``."""
     run = read_run(run)
     models = run.models[: len(COLOURS)]
-    levels = {model: at_levels(run, model) for model in models}
-    if level not in levels[models[0]]:
-        raise unknown_name(f"level in {run.folder} called", level, levels[models[0]])
+    if level not in run.levels:
+        raise unknown_name(f"level in {run.folder} called", level, run.levels)
     heights = [2.2 + 0.19 * len(models), 0.7]
     figure, (axes, below) = panels(f"Reliability by {level}", f"Measured on {run.origin}", NARROW, heights)
     axes.plot([0, 1], [0, 1], color=GREY, linestyle="--", linewidth=1)
     handles, names = [], []
     for model, colour, marker in zip(models, COLOURS, MARKERS, strict=False):
-        labels, probabilities = levels[model][level]
-        bins = reliability(labels, probabilities)
+        own, scores = run.predictions[model], run.metrics["models"][model]
+        if level == "example":
+            bins, error = reliability(own.labels, own.probabilities), scores["pooled"]["ece"]
+        else:
+            bins, error = np.array(scores["reliability"][level]), scores["pooled"][f"{level}_ece"]
         counts, confidence, accuracy = bins[bins[:, 0] > 0].T
-        style = {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.1, "clip_on": False}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "markersize": 4,
+            "linewidth": 1.1,
+            "clip_on": False,
+        }
         handles += axes.plot(confidence, accuracy, **style)
         below.plot(confidence, counts, **style)
-        names.append(f"{plain(model, 24)}, ECE {calibration(labels, probabilities)['ece']:.3f}")
+        names.append(f"{plain(model, 24)}, ECE {error:.3f}")
     axes.set(ylabel="Accuracy", xlim=(1 / len(run.classes) - 0.02, 1.02), ylim=(0, 1.02))
     below.set(xlabel="Probability of the likeliest class", ylabel=f"{level.capitalize()}s", ylim=(0, None))
     below.yaxis.set_major_locator(MaxNLocator(2, integer=True))

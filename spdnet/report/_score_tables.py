@@ -10,6 +10,7 @@ from spdnet.report._statistics import LEVEL, MOST_PAIRED, Difference, Jackknife
 from spdnet.report._table import Table
 
 _COMMON = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
+_CALIBRATION = ("ece", "brier")
 _WORDS = {"f1": "F1", "ece": "ECE", "brier": "Brier", "auprc": "AUPRC", "auroc": "AUROC", "auc": "AUC"}
 
 
@@ -110,20 +111,25 @@ def _by_model(
     return Table(title, caption, [first, *columns], rows)
 
 
+def _pooled(run: Run, title: str, caption: str, names: Sequence[str]) -> Table:
+    columns = {
+        model: {score_title(name): each["pooled"].get(name) for name in names}
+        for model, each in run.metrics["models"].items()
+    }
+    return _by_model(title, caption, "Score", columns)
+
+
+def calibration_errors(run: Run) -> Table:
+    names = [name for name in run.metrics["models"][run.models[0]]["pooled"] if name.endswith(_CALIBRATION)]
+    caption = "Pooled expected calibration error (ECE) and Brier score. Lower is better."
+    return _pooled(run, "Errors of calibration", caption, names)
+
+
 def further_scores(run: Run) -> Iterator[Table]:
+    """Those of the task, and of the protocol."""
     models, headline = run.metrics["models"], run.metrics["headline"]
-    elsewhere = {headline, *_COMMON, *(f"f1_{name}" for name in run.classes)}
-    yield _by_model(
-        "Further scores",
-        "Pooled. ECE is the expected calibration error; for it and the Brier score, lower is better.",
-        "Score",
-        {
-            model: {
-                score_title(name): value for name, value in each["pooled"].items() if name not in elsewhere
-            }
-            for model, each in models.items()
-        },
-    )
+    if names := [name for name in run.metrics["shown"] if not name.endswith(_CALIBRATION)]:
+        yield _pooled(run, "Scores of the task", "Pooled. A dash: undefined.", names)
     first = models[run.models[0]]
     if "groups" in first:
         groups = {model: _of_each(each["groups"], headline) for model, each in models.items()}
@@ -162,8 +168,10 @@ def per_class(run: Run) -> Table:
             run.classes, counts.diagonal(), counts.sum(axis=1), counts.sum(axis=0), strict=True
         ):
             shares = (_number(hits / total if total else None) for total in (guessed, true))
-            rows.append([model, name, f"{true:,}", *shares, _number(scores["pooled"].get(f"f1_{name}"))])
-    header = ["Model", "Class", "Examples", "Precision", "Recall", "F1"]
+            rows.append(
+                [f"{model}, {name}", f"{true:,}", *shares, _number(scores["pooled"].get(f"f1_{name}"))]
+            )
+    header = ["Model, class", "Examples", "Precision", "Recall", "F1"]
     return Table("By class", "Pooled over all test examples.", header, rows)
 
 

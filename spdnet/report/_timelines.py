@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spdnet._errors import unknown_name
+from spdnet._errors import InputError, unknown_name
 from spdnet.datasets._predictions import Predictions
 from spdnet.io._hypnogram import STAGES
 from spdnet.io._recording import open_recording, pick_voltages, read_signal
@@ -131,37 +131,43 @@ def _draw_labels(
 
 
 def plot_labelling(
-    labelling: "Labelling", recording: "str | PathLike[str] | mne.io.BaseRaw", channel: str
+    labelling: "Labelling",
+    recording: "str | PathLike[str] | mne.io.BaseRaw | None" = None,
+    channel: str | None = None,
 ) -> Figure:
-    """A model's labels for ``recording``, and its confidence, over the spectrogram of ``channel``.
+    """A model's labels and its confidence, which is the probability of the label that it gave.
 
-    The confidence is the probability of the label that was given.
+    With the continuous ``recording`` that was labelled and a ``channel``, they lie over its spectrogram.
     """
-    header = open_recording(recording).header
-    source = header.channels[pick_voltages(header, [channel])[0]]
-    classes, predicted = labelling.classes, labelling.predicted
-    labels = np.array([classes.index(name) if name in classes else -1 for name in predicted])
-    unit, axis_title = time_unit(header.duration)
+    if (recording is None) != (channel is None):
+        raise InputError("A spectrogram takes both a recording and a channel. Give both, or neither.")
+    header = None if recording is None else open_recording(recording).header
+    seconds = header.duration if header else labelling.onsets[-1] + labelling.duration
+    classes, (unit, axis_title) = labelling.classes, time_unit(seconds)
+    labels = np.array([classes.index(name) if name in classes else -1 for name in labelling.predicted])
     onsets, duration = labelling.onsets / unit, labelling.duration / unit
 
     origin = plain(" ".join(["Labelled by a model.", *labelling.notes]), 1000)
-    heights = [0.4 + 0.2 * len(classes), 0.7, 1.9]
-    figure, (top, middle, bottom) = panels(plain(header.path.name, 60), origin, 9.0, heights)
-    _draw_labels(top, onsets, duration, labels, classes, INK)
-    confidence = labelling.probabilities[np.arange(len(labels)), labels]
-    middle.fill_between(*steps(onsets, duration, confidence), color=COLOURS[0], linewidth=0)
-    middle.set(ylabel="Confidence", ylim=(0, 1), yticks=[0, 0.5, 1])
-
-    (signal,) = read_signal(recording, [channel], source.sfreq, 0.0, header.duration)
-    decibels, seconds, hertz = _spectrogram(signal, source.sfreq)
-    low, high = np.percentile(decibels.compressed(), [2, 99.5]) if decibels.count() else (0, 1)
-    extent = (0, seconds / unit, *hertz)
-    image = bottom.imshow(
-        decibels, "cividis", origin="lower", aspect="auto", extent=extent, vmin=low, vmax=high
+    heights = [0.4 + 0.2 * len(classes), 0.7, *([1.9] if header else [])]
+    figure, column = panels(
+        plain(header.path.name, 60) if header else "Predicted labels", origin, 9.0, heights
     )
-    bottom.set(xlabel=axis_title, ylabel=f"{plain(channel, 16)} (Hz)", xlim=(0, header.duration / unit))
-    bottom.set_ylim(bottom=0)
-    figure.colorbar(image, ax=bottom, label="dB re 1 µV²/Hz", pad=0.01)
+    _draw_labels(column[0], onsets, duration, labels, classes, INK)
+    confidence = labelling.probabilities[np.arange(len(labels)), labels]
+    column[1].fill_between(*steps(onsets, duration, confidence), color=COLOURS[0], linewidth=0)
+    column[1].set(ylabel="Confidence", ylim=(0, 1), yticks=[0, 0.5, 1])
+    if header and recording is not None and channel is not None:
+        sfreq = pick_voltages(header, [channel])[0].channel.sfreq
+        decibels, covered, hertz = _spectrogram(
+            read_signal(recording, [channel], sfreq, 0.0, seconds)[0], sfreq
+        )
+        image = column[2].imshow(
+            decibels, "cividis", origin="lower", aspect="auto", extent=(0, covered / unit, *hertz)
+        )
+        image.set_clim(*np.percentile(decibels.compressed(), [2, 99.5]) if decibels.count() else (0, 1))
+        column[2].set(ylabel=f"{plain(channel, 16)} (Hz)", ylim=(0, None))
+        figure.colorbar(image, ax=column[2], label="dB re 1 µV²/Hz", pad=0.01)
+    column[-1].set(xlabel=axis_title, xlim=(0, seconds / unit))
     return figure
 
 
