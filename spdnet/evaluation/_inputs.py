@@ -41,10 +41,15 @@ class Inputs:
         shape, dataset = next(iter(self._arrays.values())).shape[1:], self.dataset
         return Problem(shape, dataset.classes, self.features.rate(dataset.sfreq), dataset.mirror)
 
-    def compute(self, progress: Callable[[float], None]) -> None:
+    def groups(self) -> dict[str, list[int]]:
+        """The records that are extracted together."""
         groups = defaultdict(list)
         for index, record in enumerate(self.dataset.records):
             groups[record.subject if self.features.scope == "subject" else record.name].append(index)
+        return groups
+
+    def compute(self, progress: Callable[[float], None]) -> None:
+        groups = self.groups()
         for done, (name, members) in enumerate(groups.items(), start=1):
             arrays = self._cached(name, [self.dataset.records[index] for index in members])
             self._arrays.update(zip(members, arrays, strict=True))
@@ -52,13 +57,14 @@ class Inputs:
 
     def _cached(self, name: str, records: Sequence[Record]) -> list[StoredArray]:
         sources = [(record.load.fingerprint(), record.onsets[self._kept(record)]) for record in records]
-        group = cache_key(self.features.model_dump(mode="json"), self.band, self.dataset.duration, sources)
+        settings = self.features.model_dump(mode="json")
+        group = cache_key(settings, self.band, self.dataset.duration, self.dataset.mains, sources)
         keys = [f"{group}-{number}" for number in range(len(records))]
         found = [array for key in keys if (array := fetch(key)) is not None]
         if len(found) == len(keys):
             return found
         try:
-            arrays = self.features.extract(map(self._signal, records))
+            arrays = self.features.extract(map(self.signal, records))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         return [store(key, array) for key, array in zip(keys, arrays, strict=True)]
@@ -86,7 +92,7 @@ class Inputs:
     def _kept(self, record: Record) -> np.ndarray:
         return (record.labels != UNSCORED) | (self.features.unscored == "context")
 
-    def _signal(self, record: Record) -> Signal:
+    def signal(self, record: Record) -> Signal:
         data, sfreq, duration = record.load(), self.dataset.sfreq, self.dataset.duration
         onsets = record.onsets - record.start
         kept = self._kept(record)
@@ -95,7 +101,10 @@ class Inputs:
             starts = np.rint(onsets[kept] * sfreq).astype(int)
             data = np.concatenate([data[:, start : start + length] for start in starts], axis=1)
             onsets = np.arange(len(starts)) * length / sfreq
-        return conditioned(Signal(data, sfreq, onsets, duration, channels=self.dataset.channels), self.band)
+        signal = Signal(
+            data, sfreq, onsets, duration, channels=self.dataset.channels, mains=self.dataset.mains
+        )
+        return conditioned(signal, self.band)
 
     def _overhang_notes(self) -> list[str]:
         first, last = self.features.extent(self.dataset.duration)

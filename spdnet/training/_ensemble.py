@@ -6,6 +6,7 @@ import numpy as np
 
 from spdnet.training._examples import Examples
 from spdnet.training._learner import FitOptions, Learner, State
+from spdnet.training._standardise import WithPreprocessing
 
 
 class EnsembleLearner:
@@ -20,6 +21,9 @@ class EnsembleLearner:
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         return np.mean([member.predict_proba(part) for member in self.members], axis=0)
+
+    def first_network(self) -> WithPreprocessing | None:
+        return self.members[0].first_network()
 
     def state(self) -> State:
         members = enumerate(self.members)

@@ -7,7 +7,13 @@ from typing import Literal, Protocol, Self
 
 import numpy as np
 
+from spdnet.training._checkpoints import Checkpoints
 from spdnet.training._examples import Examples
+from spdnet.training._standardise import WithPreprocessing
+
+
+def unreported(share: float) -> None:
+    """Progress that nobody watches. Unlike a lambda, it can be sent to another process."""
 
 
 @dataclass(frozen=True)
@@ -15,9 +21,12 @@ class FitOptions:
     seed: int = 0
     logs: Path | None = None
     notes: Sequence[str] = ()
-    progress: Callable[[float], None] = lambda share: None
+    progress: Callable[[float], None] = unreported
     start: Literal["anew", "continue", "fine-tune"] = "anew"
     """The latter two go on from the learner's present state; the last in its gentler stages."""
+    checkpoints: Checkpoints | None = None
+    stage: str = ""
+    """Tells this fit from the others that share the checkpoints."""
 
     def for_step(self, name: str, step: int, steps: int) -> Self:
         """The options for one of several fits that make up this one."""
@@ -25,6 +34,7 @@ class FitOptions:
             self,
             seed=int(np.random.SeedSequence([self.seed, step]).generate_state(1)[0]),
             logs=self.logs / name if self.logs else None,
+            stage=f"{self.stage}{name or step}.",
             progress=lambda share: self.progress((step + share) / steps),
         )
 
@@ -37,6 +47,9 @@ class Learner(Protocol):
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         """Probabilities ``(examples, classes)`` for every row of ``part``, in order."""
+
+    def first_network(self) -> WithPreprocessing | None:
+        """The network to look into, if there is one."""
 
     def state(self) -> State:
         """Everything that was fitted."""

@@ -10,6 +10,7 @@ from spdnet.features._base import Features
 from spdnet.models._spec import Problem
 from spdnet.training._examples import Examples
 from spdnet.training._learner import FitOptions, Learner, State
+from spdnet.training._standardise import WithPreprocessing
 
 
 class MirroredLearner:
@@ -40,6 +41,9 @@ class MirroredLearner:
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         reflected = self.learner.predict_proba(self._images(part))[:, self.classes]
         return (self.learner.predict_proba(part) + reflected) / 2
+
+    def first_network(self) -> WithPreprocessing | None:
+        return self.learner.first_network()
 
     def state(self) -> State:
         return self.learner.state()

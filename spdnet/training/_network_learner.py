@@ -112,6 +112,9 @@ class NetworkLearner:
             logits.append(self.network(moved, present))
         return torch.stack(logits).mean(dim=0).flatten(0, 1)
 
+    def first_network(self) -> WithPreprocessing:
+        return self.network
+
     def state(self) -> State:
         return {key: tensor.numpy(force=True).copy() for key, tensor in self.network.state_dict().items()}
 
