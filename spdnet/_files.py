@@ -4,9 +4,11 @@ import csv
 import io
 import json
 import os
+import time
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,27 @@ import safetensors.numpy
 
 from spdnet._errors import InputError
 
+_REMEDY = "Free some space, or choose another place."
+
 
 @contextmanager
-def replacing(path: Path, remedy: str = "Free some space, or choose another place.") -> Iterator[Path]:
-    """Give a temporary path, which takes the place of ``path`` once the block has written it."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+def writing(path: Path, remedy: str = _REMEDY) -> Iterator[None]:
+    """Turn a full disk, or any other failure to write ``path``, into a refusal."""
     try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror or error}. {remedy}") from None
+
+
+def _partial(path: Path, unique: str) -> str:
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}{unique}.partial{path.suffix}"
+
+
+@contextmanager
+def replacing(path: Path, remedy: str = _REMEDY) -> Iterator[Path]:
+    """Give a temporary path, which takes the place of ``path`` once the block has written it."""
+    temporary = path.with_name(_partial(path, uuid.uuid4().hex))
+    with writing(path, remedy):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
@@ -29,8 +46,14 @@ def replacing(path: Path, remedy: str = "Free some space, or choose another plac
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}. {remedy}") from None
+
+
+def remove_partials(folder: Path, name: str | None = None, *, older_than: float | None = None) -> None:
+    """Remove what killed processes left of the file ``name``, or of any. ``older_than`` is in seconds."""
+    for path in folder.glob(_partial(Path(name), "*") if name else f".{'[0-9a-f]' * 32}*.partial*"):
+        with suppress(OSError):
+            if older_than is None or time.time() - path.stat().st_mtime > older_than:
+                path.unlink()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -42,21 +65,43 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+def _checksum(arrays: Mapping[str, np.ndarray], document: Any) -> int:
+    checksum = zlib.crc32(json.dumps(document).encode())
+    for name, array in sorted(arrays.items()):
+        checksum = zlib.crc32(f"{name} {array.dtype} {array.shape}".encode() + array.tobytes(), checksum)
+    return checksum
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], document: Any = None) -> None:
+    """As safetensors, whose header also takes a JSON ``document``, and a checksum of it all."""
     # safetensors writes an array's memory as it lies, whatever its strides.
-    content = safetensors.numpy.save({name: np.array(array, order="C") for name, array in arrays.items()})
+    ordered = {name: np.array(array, order="C") for name, array in arrays.items()}
+    header = {"crc32": _checksum(ordered, document), "document": document}
+    content = safetensors.numpy.save(ordered, {"spdnet": json.dumps(header)})
     with replacing(path) as temporary:
         temporary.write_bytes(content)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_documented_arrays(path: Path) -> tuple[dict[str, np.ndarray], Any]:
+    cause = "it is damaged"
     try:
-        return safetensors.numpy.load(path.read_bytes())
-    except (OSError, safetensors.SafetensorError) as error:
-        cause = error.strerror if isinstance(error, OSError) else "it is damaged"
-        raise InputError(
-            f"{path} cannot be read: {cause}. Copy it again, or delete it and repeat the run."
-        ) from None
+        content = path.read_bytes()
+        arrays = safetensors.numpy.load(content)
+        metadata = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")]).get("__metadata__")
+        if "spdnet" not in (metadata or {}):
+            return arrays, None
+        header = json.loads(metadata["spdnet"])
+        if header["crc32"] == _checksum(arrays, header["document"]):
+            return arrays, header["document"]
+    except OSError as error:
+        cause = error.strerror or cause
+    except (safetensors.SafetensorError, ValueError, KeyError, TypeError):
+        pass
+    raise InputError(f"{path} cannot be read: {cause}. Copy it again, or delete it and repeat the run.")
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    return read_documented_arrays(path)[0]
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

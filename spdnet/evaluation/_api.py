@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from spdnet._errors import InputError
-from spdnet.evaluation._config import Config, read_yaml
+from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._experiment import as_smoke_test, load_experiment
 from spdnet.evaluation._in_memory import as_manifest
@@ -14,6 +14,8 @@ from spdnet.evaluation._runner import dry_run as check_only
 from spdnet.evaluation._runner import run
 from spdnet.evaluation._search import search_model
 from spdnet.evaluation._train import train_model
+from spdnet.evaluation._yaml import lower_keys, read_yaml
+from spdnet.training._ranks import join_torchrun
 from spdnet.training._saved import TrainedModel
 
 _Location = str | PathLike[str]
@@ -42,6 +44,7 @@ def _configure(
     control: str | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Config:
+    join_torchrun()
     names = [name if ":" in name else name.lower() for name in _listed(models)]
     if not names or len(set(names)) < len(names):
         raise InputError(f"--model must name one model or more, each once, not {models!r}.")
@@ -62,6 +65,14 @@ def _configure(
     return Config.resolve(values).changed(settings)
 
 
+def _run(config: Config, out: Path, display: Display, dry_run: bool, **how: Any) -> dict[str, Any]:
+    if not dry_run:
+        return run(config, out, display, **how)
+    if given := [name for name, value in how.items() if value is not None]:
+        raise InputError(f"--dry-run fits nothing. Leave out --{given[0]}.")
+    return check_only(config, display)
+
+
 def cross_validate(
     data: _Data,
     *,
@@ -69,6 +80,9 @@ def cross_validate(
     models: _Names,
     out: _Location,
     dry_run: bool = False,
+    fold: int | None = None,
+    scheduler: str | None = None,
+    mlflow: str | None = None,
     verbose: bool = True,
     **options: Any,
 ) -> dict[str, Any]:
@@ -76,10 +90,11 @@ def cross_validate(
 
     ``options`` are the command's: ``folds``, ``blocks``, ``channels``, ``runs``, ``band``, ``seed``,
     ``control``, and ``settings`` for ``--set``, as in ``{"training.max_passes": 5}``. A ``dry_run`` only
-    checks the split, and returns what ``splits.json`` would hold.
+    checks the split, and returns what ``splits.json`` would hold. With one ``fold``, the result is empty
+    until ``out`` holds all the others.
     """
     config, display = _configure(data, task, models, **options), Display(verbose)
-    return check_only(config, display) if dry_run else run(config, Path(out), display)
+    return _run(config, Path(out), display, dry_run, fold=fold, scheduler=scheduler, mlflow=mlflow)
 
 
 def train(
@@ -97,6 +112,7 @@ def _experiment(
     settings: Mapping[str, Any] | None,
     smoke: bool,
 ) -> Config:
+    join_torchrun()
     if not smoke:
         return load_experiment(path, None if data is None else Path(data), _listed(models), settings)
     if data is not None:
@@ -116,6 +132,9 @@ def run_experiment(
     download: bool = False,
     control: str | None = None,
     dry_run: bool = False,
+    fold: int | None = None,
+    scheduler: str | None = None,
+    mlflow: str | None = None,
     verbose: bool = True,
 ) -> dict[str, Any]:
     """Do what ``spdnet run`` does with an experiment or a run's ``config.yaml``, and return the metrics."""
@@ -128,7 +147,7 @@ def run_experiment(
         from spdnet.datasets._download import download as download_corpus
 
         download_corpus(config.task_settings.corpus, config.data, config.task_settings)
-    return check_only(config, Display(verbose)) if dry_run else run(config, Path(out), Display(verbose))
+    return _run(config, Path(out), Display(verbose), dry_run, fold=fold, scheduler=scheduler, mlflow=mlflow)
 
 
 def search(
@@ -146,6 +165,7 @@ def search(
     values = read_yaml(Path(experiment)).get("search")
     if not isinstance(values, dict):
         raise InputError(f"{experiment} has no search section. docs/experiments.md shows one.")
+    values = lower_keys(values, f"The search section of {experiment}")
     named = values.pop("model", ())
     config = _experiment(Path(experiment), data, Path(out), [model] if model else named, settings, smoke)
     values |= ({"fold": 0, "trials": 2} if smoke else {}) | ({} if trials is None else {"trials": trials})

@@ -11,10 +11,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from spdnet._files import replacing
+from spdnet._files import remove_partials, replacing
 
 _CHECKSUM_BYTES = 4
 _BLOCK_BYTES = 1 << 24
+_ABANDONED_SECONDS = 3600
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,14 @@ def fetch(key: str) -> StoredArray | None:
         return None
 
 
+@cache
+def _sweep(folder: Path) -> None:
+    remove_partials(folder, older_than=_ABANDONED_SECONDS)  # A younger one may be another process's.
+
+
 def store(key: str, array: np.ndarray) -> StoredArray:
     path = cache_folder() / f"{key}.npy"
+    _sweep(path.parent)
     remedy = "Free some space, or set SPDNET_CACHE to another folder."
     with replacing(path, remedy) as temporary, temporary.open("wb+") as file:
         np.save(file, np.ascontiguousarray(array), allow_pickle=False)

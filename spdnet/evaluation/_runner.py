@@ -1,31 +1,57 @@
 """Cross-validation: the one path from a configuration to a run folder, for every task and model."""
 
-from dataclasses import replace
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from spdnet._errors import InputError
+from spdnet.datasets._records import Dataset
+from spdnet.evaluation._cluster import connected, run_on_workers
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
-from spdnet.evaluation._fold import fit, run_fold
+from spdnet.evaluation._jobs import check_launch, finish_fold, pretrained
 from spdnet.evaluation._plan import Plan, make_plan, outline_plan
+from spdnet.evaluation._protocols import protocol_split
 from spdnet.evaluation._results import collect_costs, collect_metrics
 from spdnet.evaluation._run_folder import RunFolder, describe_splits
-from spdnet.training._learner import FitOptions, State
+from spdnet.evaluation._splits import Split, SplitSettings
+from spdnet.evaluation._tracking import Tracker
 
 
-def run(config: Config, out: Path, display: Display) -> dict[str, Any]:
-    """Cross-validate every model on the same folds; write the run folder and return its metrics."""
-    folder = RunFolder(out, config)
-    plan = make_plan(config, display)
-    folder.start(plan)
-    for label in plan.arms:
-        _run_model(plan, folder, label, display)
-    numbers = range(len(plan.split.folds))
-    results = {label: [folder.read_fold(label, number) for number in numbers] for label in plan.arms}
-    metrics = collect_metrics(plan, results)
-    folder.write_results(plan.dataset, results, metrics, collect_costs(results))
-    display.results(metrics)
-    display.say([f"The run is in {out}"])
+def run(
+    config: Config,
+    out: Path,
+    display: Display,
+    *,
+    fold: int | None = None,
+    scheduler: str | None = None,
+    mlflow: str | None = None,
+) -> dict[str, Any]:
+    """Cross-validate every model on the same folds; write the run folder and return its metrics.
+
+    With one ``fold``, they are empty until the folder holds all the others.
+    """
+    if fold is not None and scheduler is not None:
+        raise InputError("--fold runs one fold here, and --scheduler all on Dask. Give one of them.")
+    check_launch(config)
+    folder = RunFolder(out, config, lambda note: display.say([note]))
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connected(scheduler))
+        tracker = None if mlflow is None else Tracker(mlflow)
+        plan = make_plan(config, display, partial(_split_with, None if config.transfer else fold))
+        _check_fold(fold, plan.split)  # Transfer changes the folds after the split.
+        folder.start(plan)
+        if client is not None:
+            run_on_workers(client, plan, folder, display)
+        else:
+            numbers = list(range(len(plan.split.folds))) if fold is None else [fold]
+            for label in plan.arms:
+                _run_model(plan, folder, label, numbers, display)
+    with folder.exclusive():
+        metrics = _conclude(plan, folder, display)
+        if metrics and tracker is not None:
+            tracker.log(config, metrics, out)
     return metrics
 
 
@@ -36,28 +62,46 @@ def dry_run(config: Config, display: Display) -> dict[str, Any]:
     return describe_splits(plan)
 
 
-def _run_model(plan: Plan, folder: RunFolder, label: str, display: Display) -> None:
-    count = len(plan.split.folds)
-    options = FitOptions(plan.config.seed, folder.logs(label), plan.notes)
-    start = _pretrained(plan, folder, label, options, display)
-    with display.progress(f"{label}: {count} folds") as progress:
-        for number in range(count):
-            own = replace(options, progress=progress).for_step(f"fold-{number}", number, count)
-            if not folder.has_fold(label, number):
-                folder.write_fold(label, number, run_fold(plan, label, number, own, start))
-            own.progress(1)
+def _split_with(fold: int | None, dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
+    split = protocol_split(dataset, settings, seed)
+    _check_fold(fold, split)
+    return split
 
 
-def _pretrained(
-    plan: Plan, folder: RunFolder, label: str, options: FitOptions, display: Display
-) -> State | None:
-    """The state that every fold starts from, where the split has one."""
-    if plan.split.pretraining is None:
-        return None
-    state = folder.read_pretrained(label)
-    if state is None:
-        with display.progress(f"{label}: source corpus") as progress:
-            own = replace(options, progress=progress).for_step("source", 0, 1)
-            state = fit(plan.arms[label], plan.split.pretraining, own).learner.state()
-        folder.write_pretrained(label, state)
-    return state
+def _check_fold(fold: int | None, split: Split) -> None:
+    if fold is not None and fold not in range(len(split.folds)):
+        raise InputError(
+            f"--fold is {fold}, but the folds are 0 to {len(split.folds) - 1}. Give one of them."
+        )
+
+
+def _run_model(plan: Plan, folder: RunFolder, label: str, numbers: list[int], display: Display) -> None:
+    start = pretrained(plan, folder, label, display)
+    count, waiting = len(numbers), list(numbers)
+    with display.progress(f"{label}: {count} folds" if count > 1 else f"{label}: fold {numbers[0]}") as bar:
+
+        def progress(share: float) -> None:
+            bar(1 - (len(waiting) - share) / count)
+
+        for wait in (False, True):  # Folds that another process is at come last.
+            for number in list(waiting):
+                if finish_fold(plan, folder, label, number, start, progress, wait=wait):
+                    waiting.remove(number)
+                    progress(0)
+
+
+def _conclude(plan: Plan, folder: RunFolder, display: Display) -> dict[str, Any]:
+    """Write the metrics, if every fold is there."""
+    numbers = range(len(plan.split.folds))
+    found = {label: [folder.read_fold(label, number) for number in numbers] for label in plan.arms}
+    if missing := [str(number) for number in numbers if not all(folds[number] for folds in found.values())]:
+        display.say(
+            [f"{folder.path} lacks fold {', '.join(missing)}. The last to finish writes the metrics."]
+        )
+        return {}
+    results = {label: list(filter(None, folds)) for label, folds in found.items()}
+    metrics = collect_metrics(plan, results)
+    folder.write_results(plan.dataset, results, metrics, collect_costs(results))
+    display.results(metrics)
+    display.say([f"The run is in {folder.path}"])
+    return metrics

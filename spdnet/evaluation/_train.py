@@ -1,18 +1,28 @@
 """Fitting one model on all the data, to keep it."""
 
+import json
+import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._files import remove_partials, write_text
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit
-from spdnet.evaluation._plan import make_plan
+from spdnet.evaluation._jobs import check_launch
+from spdnet.evaluation._locks import locked
+from spdnet.evaluation._plan import Plan, make_plan
 from spdnet.evaluation._results import scores_of
+from spdnet.evaluation._run_folder import CHECKPOINTS, describe_splits
 from spdnet.evaluation._splits import training_split
+from spdnet.training._checkpoints import Checkpoints
 from spdnet.training._learner import FitOptions
-from spdnet.training._saved import Description, TrainedModel, check_free
+from spdnet.training._saved import Description, TrainedModel, check_free, load_model
+
+_IDENTITY = "training.json"
 
 
 def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
@@ -20,12 +30,47 @@ def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
         raise InputError("A folder holds one model. Give one name in --model.")
     if config.scoring != type(config.scoring)() or config.split.protocol != "subjects" or config.control:
         raise InputError("Scoring, protocols and controls concern test parts. Leave them out of training.")
-    check_free(out)
+    check_launch(config)
+    work = out / CHECKPOINTS
+    if not (work / _IDENTITY).exists():
+        check_free(out)
     plan = make_plan(config, display, training_split)
+    with locked(work / "lock", wait=False) as held:
+        if not held:
+            raise InputError(f"Another process is training into {out}. Wait for it, or choose another --out.")
+        saved = (out / "model.json").exists()  # By a run that was killed before it had tidied up.
+        _claim(work, plan)
+        for folder, name in ((work, None), (out, "model.json"), (out, "weights.safetensors")):
+            remove_partials(folder, name)
+        checkpoints = Checkpoints(work, lambda note: display.say([note]))
+        model = load_model(out) if saved else _fit_and_save(plan, out, checkpoints, display)
+        shutil.rmtree(work, ignore_errors=True)
+    display.say([f"The model is in {out}"])
+    return model
+
+
+def _claim(work: Path, plan: Plan) -> None:
+    """Refuse to go on from the checkpoints of another training."""
+    identity = json.dumps(plan.config.dump() | {"data": describe_splits(plan)}, sort_keys=True)
+    path = work / _IDENTITY
+    if path.exists() and path.read_bytes() == identity.encode():
+        return
+    check_free(work.parent)
+    if any(work.glob("[!.]*.safetensors")):
+        raise InputError(
+            f"{work.parent} holds an unfinished training with other settings or data. "
+            "Choose another --out, or delete it."
+        )
+    write_text(path, identity)
+
+
+def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Display) -> TrainedModel:
+    config = plan.config
     ((label, recipe),) = config.models.items()
     dataset, arm, (fold,) = plan.dataset, plan.arms[label], plan.split.folds
     with display.progress(label) as progress:
-        fitted = fit(arm, fold, FitOptions(config.seed, out / "logs" / "training", plan.notes, progress))
+        options = FitOptions(config.seed, out / "logs" / "training", plan.notes, progress)
+        fitted = fit(arm, fold, replace(options, checkpoints=checkpoints))
     validation = scores_of(plan, fitted.predict(fold.validation)) if fitted.validation_is_unseen else None
     description = Description(
         task=config.dump()["task"] | dataset.resolved,
@@ -48,5 +93,4 @@ def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
     model.save(out)
     if validation and (headline := config.task.headline) in validation:
         display.say([f"Validation {headline} {validation[headline]:.3f}, on {plan.split.description}."])
-    display.say([f"The model is in {out}"])
     return model

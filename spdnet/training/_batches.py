@@ -36,6 +36,18 @@ class Batch(NamedTuple):
     """``(runs, n)``"""
 
 
+class Share(NamedTuple):
+    """The part of the work that one of several devices takes."""
+
+    rank: int = 0
+    ranks: int = 1
+
+
+def _idle(batch: Batch) -> Batch:
+    """For a rank that has nothing left, and must keep step with the others."""
+    return batch._replace(labels=torch.full_like(batch.labels, UNSCORED))
+
+
 def collate(part: Sequence[Examples], runs: Sequence[Run], context: Context) -> Batch:
     before, after = context
     longest = max(run.stop - run.start for run in runs)
@@ -74,7 +86,7 @@ class EvaluationBatches:
     """Every example once, in order. With context, a run is a whole sequence, so nothing is encoded twice."""
 
     def __init__(self, part: Sequence[Examples], context: Context, length: int | None = None) -> None:
-        self.part, self.context = part, context
+        self.part, self.context, self.share = part, context, Share()
         capacity = int(
             np.clip(_EVALUATION_ENTRIES // np.prod(part[0].features.shape[1:]), 1, _EVALUATION_BATCH)
         )
@@ -90,10 +102,14 @@ class EvaluationBatches:
                 self.groups.append([run])
 
     def __len__(self) -> int:
-        return len(self.groups)
+        return -(-len(self.groups) // self.share.ranks)
 
     def __iter__(self) -> Iterator[Batch]:
-        return (collate(self.part, group, self.context) for group in self.groups)
+        own = self.groups[self.share.rank :: self.share.ranks]
+        for group in own:
+            yield collate(self.part, group, self.context)
+        if len(own) < len(self):
+            yield _idle(collate(self.part, self.groups[-1], self.context))
 
 
 class TrainingBatches:
@@ -109,7 +125,7 @@ class TrainingBatches:
     ) -> None:
         self.part, self.context, self.settings, self.seed = part, context, settings, seed
         self.time_axis = time_axis
-        self.current_pass = 0
+        self.current_pass, self.first_batch, self.share = 0, 0, Share()
         self._aligned = self._scored_runs([0] * len(part))
         self._labels = np.array([part[run.sequence].labels[run.start] for run in self._aligned])
         self._subjects = np.array([part[run.sequence].subject for run in self._aligned])
@@ -126,15 +142,20 @@ class TrainingBatches:
     def __iter__(self) -> Iterator[Batch]:
         random = np.random.default_rng([self.seed, self.current_pass])
         runs = self._runs(self.current_pass, random)
-        self.current_pass += 1
+        first = self.first_batch
+        self.current_pass, self.first_batch = self.current_pass + 1, 0
         order = np.resize(random.permutation(len(runs)), max(len(runs), len(self)))
-        for indices in np.array_split(order, len(self)):
-            chosen = [runs[index] for index in indices]
-            batch = collate(self.part, chosen, self.context)
-            for inputs, run in zip(batch.inputs, chosen, strict=True):
-                if run.recombined:
-                    inputs[self.context[0]] = self._recombined(random)
-            yield batch
+        for number, indices in enumerate(np.array_split(order, len(self))):
+            # Drawn also for the batches that are done, and for other ranks, to keep the generator in step.
+            chosen = [(runs[index], runs[index].recombined and self._pieces(random)) for index in indices]
+            if number < first:
+                continue
+            own = chosen[self.share.rank :: self.share.ranks]
+            batch = collate(self.part, [run for run, _ in own or chosen], self.context)
+            for inputs, (_, pieces) in zip(batch.inputs, own or chosen, strict=True):
+                if pieces:
+                    inputs[self.context[0]] = self._recombined(*pieces)
+            yield batch if own else _idle(batch)
 
     def _runs(self, number: int, random: np.random.Generator) -> list[Run]:
         if self.settings.run_length > 1:
@@ -148,11 +169,15 @@ class TrainingBatches:
         runs = _tile(self.part, self.settings.run_length, offsets)
         return [run for run in runs if self.part[run.sequence].labels[run.start : run.stop].max() != UNSCORED]
 
-    def _recombined(self, random: np.random.Generator) -> Tensor:
-        """Segmentation and reconstruction: each piece comes from that place in some example of the class."""
+    def _pieces(self, random: np.random.Generator) -> tuple[list[Run], np.ndarray]:
+        """Some examples of the rarest class, and which of them gives each time step."""
         assert self.time_axis is not None
         donors = [self._aligned[index] for index in random.choice(self._rarest, _DONORS)]
+        length = self.part[0].features.shape[self.time_axis + 1]
+        return donors, random.integers(_DONORS, size=length)[np.arange(length) // self.settings.piece]
+
+    def _recombined(self, donors: Sequence[Run], sources: np.ndarray) -> Tensor:
+        """Segmentation and reconstruction: each piece comes from that place in some example of the class."""
+        assert self.time_axis is not None
         examples = collate(self.part, donors, (0, 0)).inputs[:, 0].movedim(self.time_axis + 1, 1)
-        times = np.arange(examples.shape[1])
-        sources = random.integers(_DONORS, size=len(times))[times // self.settings.piece]
-        return examples[sources, times].movedim(0, self.time_axis)
+        return examples[sources, np.arange(len(sources))].movedim(0, self.time_axis)

@@ -63,12 +63,19 @@ class Classifier(LightningModule):
         # Early on the decay is lower, or a short run would end with mostly its initial weights.
         return average.lerp(current, max(1 - self.settings.average, 9 / (10 + int(count))))
 
+    def _summed(self, tensor: Tensor) -> Tensor:
+        """Over the ranks."""
+        return self.trainer.strategy.reduce(tensor, reduce_op="sum")
+
     def training_step(self, batch: Batch) -> Tensor:
         inputs = augmented(self.network.preprocess(batch.inputs), self.settings, self.axes)
         losses = example_losses(self.network.body(inputs, batch.present), batch.labels, self.settings)
         # Weighting whole examples keeps the smoothing mass from drifting to the rare classes. The divisor is
         # not the batch's own weight: a run is often all one class, whose weight would cancel.
-        loss = (losses * self.training_weights[batch.labels]).sum() / (batch.labels != UNSCORED).sum()
+        scored = (batch.labels != UNSCORED).sum()
+        if self.settings.ranks > 1:  # DDP averages the gradients, which gives that of the whole batch.
+            scored = self._summed(scored) / self.settings.ranks
+        loss = (losses * self.training_weights[batch.labels]).sum() / scored
         if self.anchor is not None:
             for name, parameter in self.network.named_parameters():
                 if parameter.requires_grad:
@@ -76,7 +83,7 @@ class Classifier(LightningModule):
                         loss
                         + self.settings.l2_sp * (parameter - self.anchor[name].to(parameter)).square().sum()
                     )
-        self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=len(losses))
+        self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=len(losses), sync_dist=True)
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -99,6 +106,7 @@ class Classifier(LightningModule):
         self._confusion += pairs.bincount(minlength=self._confusion.numel()).view_as(self._confusion)
 
     def on_validation_epoch_end(self) -> None:
+        self._loss, self._confusion = self._summed(self._loss), self._summed(self._confusion)
         if not self._loss.isfinite():
             raise InputError(
                 f"Training diverged at training.learning_rate={self.settings.learning_rate:g}. Lower it."

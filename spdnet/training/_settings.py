@@ -33,6 +33,8 @@ class TrainingSettings(Settings):
     edges: Literal["mask", "skip"] = "mask"
     standardise: bool = True
     accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
+    devices: int = Field(1, ge=1, le=64)
+    nodes: int = Field(1, ge=1)
 
     balance: Literal["weights", "oversample", "subjects", "undersample", "none"] = "weights"
     undersample: float = Field(10.0, ge=1)
@@ -77,6 +79,10 @@ class TrainingSettings(Settings):
     )
     l2_sp: float = Field(1e-4, ge=0)
 
+    @property
+    def ranks(self) -> int:
+        return self.devices * self.nodes
+
     def inactive(self) -> dict[str, str]:
         switches = {
             "undersample": ("balance", self.balance == "undersample"),
@@ -103,6 +109,8 @@ class TrainingSettings(Settings):
     def _consistent(self) -> Self:
         if self.run_length > 1 and (self.balance not in ("weights", "none") or self.recombine > 1):
             raise ValueError("resampling draws single examples; set run_length=1, or balance=weights")
+        if self.batch_size < self.ranks:
+            raise ValueError(f"{self.ranks} devices share each batch; raise batch_size, or use fewer")
         if not (self.learning_rate or any(self.learning_rates.values())):
             raise ValueError("every learning rate is 0; raise learning_rate")
         return self

@@ -1,45 +1,67 @@
-"""Running Lightning quietly, with early stopping, logs and progress."""
+"""Running Lightning quietly, on one device or several, from the start or from a checkpoint."""
 
 import logging
-import shutil
+import signal
+import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from copy import deepcopy
-from datetime import timedelta
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
+import torch
+import torch.distributed as dist
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.accelerators import AcceleratorRegistry
-from lightning.pytorch.callbacks import EarlyStopping
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
-from torch import Tensor
 
 from spdnet._errors import InputError
-from spdnet.training._batches import EvaluationBatches, TrainingBatches
+from spdnet.training._batches import EvaluationBatches, Share, TrainingBatches
+from spdnet.training._checkpoints import Checkpoint
+from spdnet.training._course import Course
 from spdnet.training._learner import FitOptions
 from spdnet.training._module import Classifier
+from spdnet.training._optimisation import make_optimiser
+from spdnet.training._ranks import check_ranks, shared
+from spdnet.training._settings import TrainingSettings
 
 
-class _KeepBest(EarlyStopping):
-    """Early stopping that remembers the weights to keep."""
+class _RunningRanks(LightningEnvironment):
+    """Ranks that are connected already. Lightning would start them by running the whole command again."""
 
-    weights: dict[str, Tensor]
+    def __init__(self, devices: int) -> None:
+        super().__init__()
+        self.devices = devices
 
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        super().on_validation_end(trainer, module)
-        if self.wait_count == 0 or module.settings.keep == "last":
-            self.weights = deepcopy(module.evaluated.state_dict())
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return dist.get_rank() % self.devices
+
+    def node_rank(self) -> int:
+        return dist.get_rank() // self.devices
+
+    def teardown(self) -> None:
+        """Keep WORLD_SIZE for the next fit."""
 
 
-class _ReportProgress(Callback):
-    def __init__(self, report: Callable[[float], None], steps: int) -> None:
-        self.report, self.steps = report, steps
+class _OwnSignals(Callback):
+    """Lightning answers SIGTERM with exit status 0, which Slurm would take for a finished fold."""
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self.report(trainer.global_step / self.steps)
+    def __init__(self) -> None:
+        self.handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def on_train_start(self, *_: Any) -> None:
+        self.restore()
+
+    def restore(self) -> None:
+        for number, handler in self.handlers.items():
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(number, handler)
 
 
 @contextmanager
@@ -58,42 +80,87 @@ def _quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+def _device(settings: TrainingSettings) -> torch.device:
+    """Of rank 0."""
+    name: str = settings.accelerator
+    if name == "auto":
+        name = next(each for each in ("mps", "cuda", "cpu") if AcceleratorRegistry.get(each).is_available())
+    elif not AcceleratorRegistry.get(name).is_available():
+        raise InputError(f"training.accelerator={name} is not available here. Set it to auto.")
+    if name == "cpu":
+        return torch.device(name)
+    if settings.devices > (count := torch.get_device_module(name).device_count()):
+        raise InputError(f"training.devices is {settings.devices}, and {name} has {count} here. Lower it.")
+    return torch.device(name, 0)
+
+
 def train(
     module: Classifier, training: TrainingBatches, validation: EvaluationBatches, options: FitOptions
 ) -> None:
     """Fit ``module``, and leave its network with the weights to keep."""
+    settings, checkpoints = module.settings, options.checkpoints
+    device = _device(settings)
+    check_ranks(settings.devices, settings.nodes)
+    state = checkpoints.load(options.stage, partial(_fits, module)) if checkpoints else None
+    if state is None or "step" in state:
+        if checkpoints and state:
+            checkpoints.note(f"Resuming from step {state['step']} in {checkpoints.folder}")
+        fit = partial(_fit, module, training, validation, state)
+        others = partial(fit, FitOptions(options.seed))  # They write and show nothing.
+        with shared(others, settings.devices) if settings.ranks > 1 else nullcontext():
+            state = fit(options)
+        if checkpoints:
+            checkpoints.keep(options.stage, state)
+    module.network.load_state_dict(state["weights"])
+    module.network.to(device)
+
+
+def _fits(module: Classifier, checkpoint: Checkpoint) -> bool:
+    own = (module if "step" in checkpoint else module.network).state_dict()
+    stored = checkpoint["weights"]
+    return own.keys() == stored.keys() and all(own[name].shape == stored[name].shape for name in own)
+
+
+def _fit(
+    module: Classifier,
+    training: TrainingBatches,
+    validation: EvaluationBatches,
+    earlier: Checkpoint | None,
+    options: FitOptions,
+) -> Checkpoint:
     settings = module.settings
-    if settings.accelerator != "auto" and not AcceleratorRegistry.get(settings.accelerator).is_available():
-        raise InputError(
-            f"training.accelerator={settings.accelerator} is not available here. Set it to auto."
-        )
-    best = _KeepBest(
-        f"validation/{settings.monitor}",
-        mode="min" if settings.monitor == "loss" else "max",
-        patience=settings.patience,
-        check_on_train_epoch_end=False,
-    )
+    course, signals, threads = Course(module, options, earlier), _OwnSignals(), torch.get_num_threads()
+    training.current_pass, training.first_batch = divmod(course.step, len(training))
+    environment = LightningEnvironment()  # A fold inside a Slurm job is not one rank of that job.
+    if settings.ranks > 1:
+        environment = _RunningRanks(settings.devices)
+        training.share = validation.share = Share(dist.get_rank(), settings.ranks)
+        make_optimiser(module.network.body, settings)  # Freezes and thaws, before DDP lists the parameters.
     with _quiet():
-        logger = None
-        if options.logs is not None:
-            shutil.rmtree(options.logs, ignore_errors=True)  # The curves of an interrupted attempt.
-            logger = TensorBoardLogger(options.logs, name="", version="", default_hp_metric=False)
-            logger.experiment.add_text("notes", "\n\n".join(options.notes))
         trainer = Trainer(
             accelerator=settings.accelerator,
-            devices=1,
-            plugins=[LightningEnvironment()],  # A fold inside a Slurm job is not one rank of that job.
-            max_epochs=settings.max_passes,
-            max_time=timedelta(hours=settings.max_hours) if settings.max_hours else None,
-            val_check_interval=max(1, len(training) // settings.validations_per_pass),
+            devices=settings.devices,
+            num_nodes=settings.nodes,
+            strategy=DDPStrategy(find_unused_parameters=True) if settings.ranks > 1 else "auto",
+            plugins=[environment],
+            use_distributed_sampler=False,
+            max_epochs=settings.max_passes - training.current_pass,
             gradient_clip_val=settings.gradient_clip,
-            callbacks=[best, _ReportProgress(options.progress, settings.max_passes * len(training))],
-            logger=logger or False,
+            callbacks=[course.best, course, signals],
+            logger=course.curves or False,
             num_sanity_val_steps=0,
             enable_checkpointing=False,
             enable_model_summary=False,
             enable_progress_bar=False,
         )
-        trainer.fit(module, training, validation)
-    module.network.load_state_dict(best.weights)
-    module.network.to(trainer.strategy.root_device)
+        try:
+            trainer.fit(module, training, validation)
+        except SystemExit as error:
+            if isinstance(error.__context__, KeyboardInterrupt):  # Lightning turns Ctrl-C into status 1.
+                raise KeyboardInterrupt from None
+            raise
+        finally:
+            signals.restore()
+            if torch.get_num_threads() != threads:  # DDP divides them among the ranks.
+                torch.set_num_threads(threads)
+    return {"weights": course.best.weights}

@@ -1,0 +1,104 @@
+"""The course of a fit: when to validate, stop and checkpoint, and how to pick it up again.
+
+A resumed fit is a new Lightning fit of the steps that remain. Lightning's own checkpoints are pickles, and
+hold neither the random generators nor the place in the batches.
+"""
+
+import sys
+from copy import deepcopy
+from time import monotonic
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping
+from torch import Tensor
+
+from spdnet.training._checkpoints import Checkpoint
+from spdnet.training._curves import Curves
+from spdnet.training._learner import FitOptions
+from spdnet.training._module import Classifier
+
+
+class KeepBest(EarlyStopping):
+    """Early stopping that remembers the weights to keep."""
+
+    weights: dict[str, Tensor] | None = None
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        super().on_validation_end(trainer, module)
+        if self.wait_count == 0 or module.settings.keep == "last":
+            self.weights = deepcopy(module.evaluated.state_dict())
+
+
+class Course(Callback):
+    def __init__(self, module: Classifier, options: FitOptions, earlier: Checkpoint | None) -> None:
+        self.module, self.options, self.earlier = module, options, earlier
+        self.step: int = earlier["step"] if earlier else 0
+        self.began = monotonic() - (earlier["seconds"] if earlier else 0)
+        settings = module.settings
+        self.best = KeepBest(
+            f"validation/{settings.monitor}",
+            mode="min" if settings.monitor == "loss" else "max",
+            patience=settings.patience,
+            check_on_train_epoch_end=False,
+        )
+        self.curves = None
+        if options.logs is not None:
+            records = earlier["curves"].numpy().tobytes() if earlier else b""
+            self.curves = Curves(options.logs, options.notes, records, self.step)
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        # Here the step before is complete, with its weight average and its validation.
+        checkpoints = self.options.checkpoints
+        if self.earlier is not None:
+            self._restore(trainer, self.earlier)
+            self.earlier = None
+        elif checkpoints is not None and self.step and checkpoints.due():
+            checkpoints.keep(self.options.stage, self._checkpoint(trainer))
+        if trainer.world_size > 1:
+            # Each rank has its own dropout, and yet rank 0's checkpoint is enough.
+            entropy = [self.options.seed, self.step, trainer.global_rank]
+            torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        settings, length = self.module.settings, self.module.steps_per_pass
+        # Lightning counts from the first batch that it saw, which after a resume is not the pass's first.
+        due = (self.step % length + 1) % max(1, length // settings.validations_per_pass) == 0
+        trainer.val_check_batch = 1 if due else sys.maxsize
+        self.step += 1
+        if settings.max_hours:
+            trainer.should_stop |= trainer.strategy.broadcast(
+                monotonic() - self.began >= 3600 * settings.max_hours
+            )
+        self.options.progress(self.step / (settings.max_passes * length))
+
+    def _checkpoint(self, trainer: Trainer) -> Checkpoint:
+        device = self.module.device
+        records = self.curves.records if self.curves else b""
+        return {
+            "step": self.step,
+            "seconds": monotonic() - self.began,
+            "weights": self.module.state_dict(),
+            "optimiser": trainer.optimizers[0].state_dict(),
+            "schedule": trainer.lr_scheduler_configs[0].scheduler.state_dict(),
+            "stopping": self.best.state_dict(),
+            "best": self.best.weights,
+            "random": {"cpu": torch.get_rng_state()}
+            | (
+                {} if device.type == "cpu" else {device.type: torch.get_device_module(device).get_rng_state()}
+            ),
+            "curves": torch.tensor(np.frombuffer(records, np.uint8)),
+        }
+
+    def _restore(self, trainer: Trainer, checkpoint: Checkpoint) -> None:
+        self.module.load_state_dict(checkpoint["weights"])
+        trainer.optimizers[0].load_state_dict(checkpoint["optimiser"])
+        trainer.lr_scheduler_configs[0].scheduler.load_state_dict(checkpoint["schedule"])
+        self.best.load_state_dict(checkpoint["stopping"])
+        self.best.weights = checkpoint["best"]
+        torch.set_rng_state(checkpoint["random"]["cpu"])
+        device = self.module.device
+        if device.type != "cpu" and device.type in checkpoint["random"]:
+            torch.get_device_module(device).set_rng_state(checkpoint["random"][device.type])
