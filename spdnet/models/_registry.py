@@ -3,6 +3,7 @@
 from pkgutil import resolve_name
 
 from spdnet._errors import unknown_name
+from spdnet.models._own_network import own_network
 from spdnet.models._spec import ModelSpec
 
 # Named rather than imported, so that a run loads only the libraries of its own models.
@@ -14,9 +15,16 @@ MODELS = {
     "causal-transformer": "_causal_transformer:CAUSAL_TRANSFORMER",
     "simplecnn": "_simplecnn:SIMPLECNN",
     "logistic": "_logistic:LOGISTIC",
+    "conformer": "_conformer:CONFORMER",
+    "conv-lstm": "_conv_lstm:CONV_LSTM",
     "sleepvgg16": "_sleepvgg16:SLEEPVGG16",
     "deepsleepnet": "_deepsleepnet:DEEPSLEEPNET",
     "iitnet": "_iitnet:IITNET",
+    "eegnet": "_eegnet:EEGNET",
+    "shallowconvnet": "_shallowconvnet:SHALLOWCONVNET",
+    "cnn-transformer": "_cnn_transformer:CNN_TRANSFORMER",
+    "csp": "_csp:CSP_SPEC",
+    "fbcsp": "_csp:FBCSP_SPEC",
     "spdnet": "_spdnet:SPDNET",
     "mdm": "_riemannian:MDM_SPEC",
     "fgmdm": "_riemannian:FGMDM_SPEC",
@@ -26,6 +34,8 @@ MODELS = {
 
 
 def model_spec(name: str) -> ModelSpec:
+    if ":" in name:
+        return own_network(name)
     if name not in MODELS:
         raise unknown_name("model", name, MODELS)
     return resolve_name(f"spdnet.models.{MODELS[name]}")

@@ -9,12 +9,9 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from pydantic import Field
-from pyriemann.geometry.base import invsqrtm
-from pyriemann.geometry.distance import distance_riemann
-from pyriemann.geometry.mean import mean_riemann
-from pyriemann.geometry.tangentspace import tangent_space, untangent_space
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -22,28 +19,42 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.utils.validation import check_is_fitted
 
 from spdnet._errors import InputError
-from spdnet._settings import Settings
-from spdnet.models._spec import ModelSpec
+from spdnet.geometry import distance, expm, logm, mean, sqrtm, unvectorize, vectorize, whiten
+from spdnet.models._filter_bank import MOTOR_BANDS
+from spdnet.models._spec import EstimatorSettings, ModelSpec
+
+
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    # Torch takes no read-only or reversed arrays, which a parallel search or a user may pass.
+    return torch.from_numpy(np.require(array, requirements="CW"))
 
 
 def _band_means(covariances: np.ndarray) -> np.ndarray:
-    return np.stack([mean_riemann(band, tol=1e-7, maxiter=500) for band in covariances.swapaxes(0, 1)])
+    return mean(_tensor(covariances), max_iter=500).numpy()
 
 
 def _to_tangent(covariances: np.ndarray, references: np.ndarray) -> np.ndarray:
-    bands = zip(covariances.swapaxes(0, 1), references, strict=True)
-    return np.hstack([tangent_space(band, reference) for band, reference in bands])
+    return vectorize(logm(whiten(_tensor(covariances), _tensor(references)))).flatten(1).numpy()
 
 
 def _from_tangent(vectors: np.ndarray, references: np.ndarray) -> np.ndarray:
-    bands = zip(np.hsplit(vectors, len(references)), references, strict=True)
-    return np.stack([untangent_space(band, reference) for band, reference in bands], axis=1)
+    roots = sqrtm(_tensor(references))
+    return (roots @ expm(unvectorize(_tensor(vectors).unflatten(1, (len(roots), -1)))) @ roots).numpy()
+
+
+def linear_logits(features: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+    """One logit per class, from a scikit-learn linear model, which holds a single row for two classes."""
+    scores = features @ coef.T + intercept
+    return np.hstack([np.zeros_like(scores), scores]) if len(coef) == 1 else scores
 
 
 def _as_bands(covariances: ArrayLike) -> np.ndarray:
     matrices = np.asarray(covariances, dtype=np.float64)
     if matrices.ndim not in (3, 4) or matrices.shape[-1] != matrices.shape[-2]:
-        raise InputError(f"X must be covariances (examples, bands, n, n), not of shape {matrices.shape}.")
+        raise InputError(
+            f"X must be covariances (examples, bands, n, n), not of shape {matrices.shape}. "
+            "For raw trials, put FilterBankCovariances first in a Pipeline."
+        )
     matrices = matrices[:, None] if matrices.ndim == 3 else matrices
     sound = np.isfinite(matrices).all(axis=(-1, -2))
     if sound.all():
@@ -58,7 +69,9 @@ def _as_bands(covariances: ArrayLike) -> np.ndarray:
     return matrices
 
 
-class _BandClassifier(ClassifierMixin, BaseEstimator, ABC):
+class BandClassifier(ClassifierMixin, BaseEstimator, ABC):
+    """Checks and recentres the covariances, and leaves the fit and the logits to a subclass."""
+
     def __init__(self, recentre: bool = False) -> None:
         self.recentre = recentre
 
@@ -74,17 +87,20 @@ class _BandClassifier(ClassifierMixin, BaseEstimator, ABC):
 
     def predict_proba(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
         """Probabilities ``(examples, classes)``. With ``recentre``, they depend on the rest of the group."""
+        return softmax(self._logits(self._as_fitted(X, groups)), axis=1)
+
+    def predict(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
+        best = self.predict_proba(X, groups).argmax(axis=1)
+        return self.classes_[best]
+
+    def _as_fitted(self, X: ArrayLike, groups: ArrayLike | None) -> np.ndarray:
         check_is_fitted(self)
         matrices = self._prepare(X, groups)
         if matrices.shape[1:] != tuple(self.shape_):
             raise InputError(
                 f"X has examples of shape {matrices.shape[1:]}; fitted on {self.shape_.tolist()}."
             )
-        return softmax(self._logits(matrices), axis=1)
-
-    def predict(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
-        best = self.predict_proba(X, groups).argmax(axis=1)
-        return self.classes_[best]
+        return matrices
 
     def _prepare(self, X: ArrayLike, groups: ArrayLike | None) -> np.ndarray:
         matrices = _as_bands(X)
@@ -102,8 +118,7 @@ class _BandClassifier(ClassifierMixin, BaseEstimator, ABC):
                 raise InputError(
                     "Recentring a lone example erases it. Give each subject's examples together."
                 )
-            whitener = invsqrtm(_band_means(members))
-            recentred[groups == group] = whitener @ members @ whitener
+            recentred[groups == group] = whiten(_tensor(members), _tensor(_band_means(members))).numpy()
         return recentred
 
     @abstractmethod
@@ -113,7 +128,7 @@ class _BandClassifier(ClassifierMixin, BaseEstimator, ABC):
     def _logits(self, matrices: np.ndarray) -> np.ndarray: ...
 
 
-class MDM(_BandClassifier):
+class MDM(BandClassifier):
     """Minimum affine-invariant distance to the class means (Barachant et al., 2012).
 
     ``recentre`` first whitens each group's examples by their own unlabelled mean.
@@ -125,14 +140,8 @@ class MDM(_BandClassifier):
         )
 
     def _logits(self, matrices: np.ndarray) -> np.ndarray:
-        squared = [
-            sum(
-                distance_riemann(centre, band, squared=True)
-                for centre, band in zip(means, matrices.swapaxes(0, 1), strict=True)
-            )
-            for means in self.means_
-        ]
-        return -np.stack(squared, axis=1)
+        distances = distance(_tensor(self.means_), _tensor(matrices)[:, None])
+        return -distances.square().sum(dim=-1).numpy()
 
 
 class FgMDM(MDM):
@@ -153,7 +162,7 @@ class FgMDM(MDM):
         return _from_tangent(scores @ np.linalg.pinv(self.directions_, rcond=1e-5).T, self.references_)
 
 
-class TangentClassifier(_BandClassifier):
+class TangentClassifier(BandClassifier):
     """Balanced logistic regression (inverse penalty ``C``) in the tangent space at the training mean."""
 
     def __init__(self, recentre: bool = False, C: float = 1.0) -> None:
@@ -167,29 +176,28 @@ class TangentClassifier(_BandClassifier):
         self.coef_, self.intercept_ = regression.coef_, regression.intercept_
 
     def _logits(self, matrices: np.ndarray) -> np.ndarray:
-        scores = _to_tangent(matrices, self.references_) @ self.coef_.T + self.intercept_
-        return np.hstack([np.zeros_like(scores), scores]) if len(self.classes_) == 2 else scores
+        return linear_logits(_to_tangent(matrices, self.references_), self.coef_, self.intercept_)
 
 
-class _TangentSettings(Settings):
+class _TangentSettings(EstimatorSettings):
     C: float = Field(1.0, gt=0)
 
 
+TRIAL_COVARIANCES: dict[str, Any] = {
+    "kind": "covariances",
+    "scope": "subject",
+    "span": (0.5, 3.5),
+    "bands": MOTOR_BANDS,
+    "unit_trace": True,
+}
 _PRESETS: dict[str, dict[str, Any]] = {
     "sleep": {"features": {"kind": "covariances"}},
-    "trials": {
-        "features": {
-            "kind": "covariances",
-            "scope": "subject",
-            "span": (0.5, 3.5),
-            "bands": [(low, low + 2) for low in range(8, 30, 2)],
-            "unit_trace": True,
-        }
-    },
+    "seizure": {"features": {"kind": "background-covariances"}, "model": {"max_imbalance": 10.0}},
+    "trials": {"features": TRIAL_COVARIANCES},
 }
 
-MDM_SPEC = ModelSpec("estimator", Settings, lambda problem, settings: MDM(), _PRESETS)
-FGMDM_SPEC = ModelSpec("estimator", Settings, lambda problem, settings: FgMDM(), _PRESETS)
+MDM_SPEC = ModelSpec("estimator", EstimatorSettings, lambda problem, settings: MDM(), _PRESETS)
+FGMDM_SPEC = ModelSpec("estimator", EstimatorSettings, lambda problem, settings: FgMDM(), _PRESETS)
 TANGENT_SPEC = ModelSpec(
     "estimator", _TangentSettings, lambda problem, settings: TangentClassifier(C=settings.C), _PRESETS
 )
