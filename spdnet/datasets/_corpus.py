@@ -17,6 +17,10 @@ class Source:
     scoring: Path | None = None
     """The file with its labels, where that is a separate one."""
     run: int | None = None
+    events: tuple[tuple[float, float], ...] = ()
+    """The start and end, in seconds, of whatever is to be detected."""
+    coding: str | None = None
+    """What the integer codes in its hypnogram mean, where a manifest says."""
 
 
 @dataclass(frozen=True)

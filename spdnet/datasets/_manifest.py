@@ -1,16 +1,17 @@
 """Any sleep corpus, as a table of recordings, hypnograms and subjects."""
 
 import os
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from spdnet._errors import InputError
 from spdnet.datasets._corpus import Corpus, Source
+from spdnet.io._stages import stated_coding
 from spdnet.io._table import read_table
-from spdnet.io._text import other_readings
+from spdnet.io._text import folded, other_readings
 
 MANIFEST = "manifest"
 MANIFEST_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -19,7 +20,7 @@ COLUMNS = ("recording", "hypnogram", "subject")
 
 def read_manifest(manifest: Path) -> Corpus:
     """An empty hypnogram cell says that the recording holds its own scoring."""
-    rows = read_table(manifest, COLUMNS)
+    rows = read_table(manifest, COLUMNS, optional=("coding",))
     if not rows:
         raise InputError(f"{manifest} lists no recording. Add a row for each night.")
     folder = Path(os.path.normpath(manifest.absolute().parent))
@@ -37,12 +38,17 @@ def read_manifest(manifest: Path) -> Corpus:
             if (first := first_lines.setdefault(path.resolve(), line)) != line:
                 raise InputError(f"{place} repeats {path.name} from line {first}. List each file once.")
         # One person under two spellings would be on both sides of a split.
-        subject = spellings.setdefault(_folded(cells["subject"]), cells["subject"])
+        subject = spellings.setdefault(folded(cells["subject"]), cells["subject"])
         if subject != cells["subject"]:
             notes.append(f'Subject "{cells["subject"]}" is taken to be "{subject}".')
-        nights.append((subject, recording, scoring))
-    names = _unique_names([recording for _, recording, _ in nights])
-    sources = [Source(name, *night) for name, night in zip(names, nights, strict=True)]
+        try:
+            if cells["coding"]:
+                stated_coding(cells["coding"])
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
+        nights.append(Source("", subject, recording, scoring, coding=cells["coding"] or None))
+    names = _unique_names([night.path for night in nights])
+    sources = [replace(night, name=name) for name, night in zip(names, nights, strict=True)]
     return Corpus(tuple(sorted(sources, key=lambda source: source.name)), tuple(dict.fromkeys(notes)))
 
 
@@ -66,12 +72,8 @@ def _locate(folder: Path, cell: str, place: str) -> Path:
 def _child(folder: Path, name: str) -> Path:
     if (folder / name).exists():
         return folder / name
-    alike = [path for path in folder.iterdir() if _folded(path.name) == _folded(name)]
+    alike = [path for path in folder.iterdir() if folded(path.name) == folded(name)]
     return alike[0] if len(alike) == 1 else folder / name
-
-
-def _folded(text: str) -> str:
-    return unicodedata.normalize("NFC", text).casefold()
 
 
 def _unique_names(paths: Sequence[Path]) -> list[str]:

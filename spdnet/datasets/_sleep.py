@@ -1,13 +1,13 @@
 """Sleep staging: one of five stages for each 30 s of a night."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from spdnet._errors import InputError
 from spdnet.datasets._corpus import Source
@@ -17,6 +17,7 @@ from spdnet.datasets._signals import SignalSettings, common_signals
 from spdnet.io._header import Header
 from spdnet.io._hypnogram import EPOCH_SECONDS, NO_STAGE, STAGES, read_hypnogram
 from spdnet.io._recording import open_recording
+from spdnet.io._stages import stated_coding
 
 _LABELS = {NO_STAGE: UNSCORED} | {stage: index for index, stage in enumerate(STAGES)}
 
@@ -27,6 +28,21 @@ class SleepSettings(SignalSettings):
     wake_margin: Annotated[float, Field(ge=0)] | Literal["auto"] | None = "auto"
     """Minutes kept before the first and after the last epoch of sleep. None keeps every epoch, and
     ``auto`` follows the corpus: every epoch of MASS and DOD-H, and 30 minutes elsewhere."""
+    coding: str | None = None
+    """What integer codes in the hypnograms mean, unless a manifest's column says: a name such as ``aasm``
+    or ``rk``, or pairs as in ``0=W 1=REM``."""
+
+    @field_validator("coding", mode="before")
+    @classmethod
+    def _known_coding(cls, coding: object) -> object:
+        if isinstance(coding, dict):
+            coding = " ".join(f"{code}={stage}" for code, stage in coding.items())
+        if isinstance(coding, str):
+            try:
+                stated_coding(coding)
+            except InputError as error:
+                raise ValueError(str(error).rstrip(".")) from None
+        return coding
 
 
 def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
@@ -38,9 +54,11 @@ def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
     )
 
     records, notes, trimmed = [], [], 0
+    noted: dict[str, list[str]] = defaultdict(list)
     for source, header in zip(corpus.sources, headers, strict=True):
-        onsets, labels, mismatches = _recorded_epochs(source, header, signals.sfreq)
-        notes += mismatches
+        onsets, labels, remarks = _recorded_epochs(source, header, signals.sfreq, settings.coding)
+        for remark in remarks:
+            noted[remark].append(source.name)
         kept = _sleep_period(labels, margin)
         if not np.any(labels[kept] != UNSCORED):
             notes.append(f"{source.name} is left out: it has no epoch of sleep.")
@@ -53,6 +71,9 @@ def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
     if not records:
         raise InputError(f"No night in {data} has an epoch scored as sleep. Check the hypnograms.")
 
+    for remark, names in noted.items():
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        notes.append(f"Hypnogram of {', '.join(names[:3])}{more}: {remark}")
     if trimmed:
         notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
     if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
@@ -85,11 +106,11 @@ def _eeg_and_eog(headers: Sequence[Header]) -> tuple[str, ...]:
 
 
 def _recorded_epochs(
-    source: Source, header: Header, sfreq: float
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Onsets and labels of the epochs that lie wholly within the signal, and notes on any mismatch."""
+    source: Source, header: Header, sfreq: float, coding: str | None
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Onsets and labels of the epochs that lie wholly within the signal, and the hypnogram's notes."""
     scoring = source.scoring or source.path
-    hypnogram = read_hypnogram(scoring, recording=source.path)
+    hypnogram = read_hypnogram(scoring, recording=source.path, coding=source.coding or coding)
     labels = np.array([_LABELS[stage] for stage in hypnogram.stages], dtype=np.int64)
     # An epoch begins with the sample in which its onset falls.
     first = math.floor(hypnogram.onset * sfreq + 1e-6) / sfreq
@@ -101,12 +122,7 @@ def _recorded_epochs(
             f"{onsets[0]:.0f} s to {onsets[-1] + EPOCH_SECONDS:.0f} s of a signal that lasts "
             f"{header.duration:.0f} s. Check that the two files belong together."
         )
-    notes = []
-    if lost := np.count_nonzero(labels[~inside] != UNSCORED):
-        notes.append(f"{source.name}: scored epochs that lie outside the signal are left out: {lost}.")
-    if (uncovered := header.duration - EPOCH_SECONDS * inside.sum()) >= 2 * EPOCH_SECONDS:
-        notes.append(f"{source.name}: {uncovered / 60:.0f} minutes of signal lie outside the hypnogram.")
-    return onsets[inside], labels[inside], notes
+    return onsets[inside], labels[inside], hypnogram.notes
 
 
 def _sleep_period(labels: np.ndarray, wake_margin: float | None) -> slice:

@@ -1,46 +1,70 @@
 """Reading subject folds from JSON."""
 
-import json
+from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 
-from spdnet._errors import InputError
+from spdnet._errors import InputError, unknown_name
+from spdnet.evaluation._yaml import lower_keys
+from spdnet.io._text import folded, read_json
 
 _SHAPE = 'a list of {"train": [...], "validation": [...], "test": [...]}, alone or under the key "folds"'
+_PARTS = ("train", "validation", "test")
 
 
-def read_folds(path: Path) -> list[dict[str, list[str]]]:
-    """Subjects by part for each fold; ``validation`` may be missing."""
-    try:
-        content = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(
-            f"--folds {path}: {error.strerror}. Give a number of folds or a JSON file."
-        ) from None
-    except ValueError as error:
-        raise InputError(f"{path} is not JSON: {error}. It should hold {_SHAPE}.") from None
-    entries = content.get("folds") if isinstance(content, dict) else content
+class _Spellings:
+    """Finds the data's own name for a subject in another letter case, or given as a number."""
+
+    def __init__(self, subjects: Iterable[str]) -> None:
+        self._known: dict[str, list[str]] = defaultdict(list)
+        self._numbered: dict[str, list[str]] = defaultdict(list)
+        for subject in subjects:
+            self._known[folded(subject)].append(subject)
+            if subject.isdecimal():
+                self._numbered[subject.lstrip("0")].append(subject)
+
+    def of(self, name: str | int, where: str) -> str:
+        text = str(name).strip()
+        if isinstance(name, int):
+            matches = self._numbered.get(text.lstrip("0"), [text])
+        else:
+            matches = self._known.setdefault(folded(text), [text])
+            matches = [text] if text in matches else matches
+        if len(matches) > 1:
+            raise InputError(
+                f"{where}: subject {name} may be {' or '.join(matches)}. Spell it out in quotes."
+            )
+        return matches[0]
+
+
+def read_folds(path: Path, subjects: Iterable[str] = ()) -> list[dict[str, list[str]]]:
+    """Subjects by part for each fold, spelled as in ``subjects``; ``validation`` may be missing."""
+    if not path.is_file():
+        raise InputError(f"--folds {path}: there is no such file. Give a number of folds or a JSON file.")
+    content = read_json(path)
+    entries = lower_keys(content, str(path)).get("folds") if isinstance(content, dict) else content
     if not isinstance(entries, list) or not entries:
         raise InputError(f"{path} holds no folds. It should hold {_SHAPE}.")
-    return [_read_fold(entry, f"Fold {number} of {path}") for number, entry in enumerate(entries)]
+    spellings = _Spellings(subjects)
+    return [_read_fold(entry, f"Fold {number} of {path}", spellings) for number, entry in enumerate(entries)]
 
 
-def _read_fold(entry: object, where: str) -> dict[str, list[str]]:
-    if not isinstance(entry, dict) or not {"train", "test"} <= entry.keys():
-        raise InputError(f"{where} lacks its train or test subjects. The file should hold {_SHAPE}.")
-    parts = {key: subjects for key, subjects in entry.items() if key != "fold"}
+def _read_fold(entry: object, where: str, spellings: _Spellings) -> dict[str, list[str]]:
+    listed = lower_keys(entry, where) if isinstance(entry, dict) else {}
+    listed.pop("fold", None)
+    parts: dict[str, list[str]] = {}
     seen: dict[str, str] = {}
-    for key, subjects in parts.items():
-        if key not in ("train", "validation", "test"):
-            raise InputError(f'{where} has a part "{key}". Name the parts train, validation and test.')
-        if (
-            not isinstance(subjects, list)
-            or not subjects
-            or not all(isinstance(name, str) for name in subjects)
-        ):
+    for key, names in listed.items():
+        if key not in _PARTS:
+            raise InputError(f"{where}: {unknown_name('part', key, _PARTS)}")
+        if not isinstance(names, list) or not names or any(type(name) not in (str, int) for name in names):
             raise InputError(f'{where}: "{key}" must be a list of subject names, each in quotes.')
-        for subject in subjects:
+        parts[key] = [spellings.of(name, where) for name in names]
+        for subject in parts[key]:
             if seen.setdefault(subject, key) != key:
                 raise InputError(
                     f"{where} leaks: subject {subject} is in both {seen[subject]} and {key}. Keep one."
                 )
+    if not {"train", "test"} <= parts.keys():
+        raise InputError(f"{where} lacks its train or test subjects. The file should hold {_SHAPE}.")
     return parts

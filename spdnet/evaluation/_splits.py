@@ -187,7 +187,7 @@ def _deal(dataset: Dataset, count: int, random: np.random.Generator) -> list[np.
 
 
 def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.Generator) -> Split:
-    listed = read_folds(path)
+    listed = read_folds(path, dataset.subjects)
     named = {subject for fold in listed for part in fold.values() for subject in part}
     present = set(dataset.subjects)
     if not named & present:

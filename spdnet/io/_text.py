@@ -1,13 +1,19 @@
 """Text files, in whichever encoding an editor or a spreadsheet saved them."""
 
 import codecs
+import json
+import re
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from spdnet._errors import InputError
 
 MAX_TEXT_BYTES = 64 * 2**20
+MAX_LINES = 2_000_000
+MAX_NESTING = 32
 
 # UTF-32 comes first, as one of its marks begins with that of UTF-16.
 _MARKS = {
@@ -19,6 +25,7 @@ _MARKS = {
 }
 # Windows-1252, with Latin-1 in its five holes, so that any bytes can be decoded and had back.
 _WESTERN = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
+_JSON_TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|//[^\n]*|[][{}]|,(?=\s*+[]}])|(?<![\w.+-])0[0-9]++(?![.\w])')
 _OTHER_PAGES = (1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950, 437, 850)
 
 
@@ -40,7 +47,47 @@ def read_text(path: Path) -> str:
     text = _decode(content)
     if text is None or "\0" in text:
         raise InputError(f"{path} is not a text file, or is damaged. Save it as text or CSV, in UTF-8.")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = (
+        text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    )
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path} has over {MAX_LINES:,} lines, too many for a text file. Check the path.")
+    return text
+
+
+def read_json(path: Path) -> Any:
+    """JSON as people type it, with ``//`` comments, trailing commas and a bare ``007``, but no key twice."""
+    text, depth = read_text(path), 0
+    if sum(map(text.count, ",[{")) > MAX_LINES:
+        raise InputError(f"{path} holds over {MAX_LINES:,} values. Check the path.")
+
+    def mended(match: re.Match[str]) -> str:
+        nonlocal depth
+        token = match[0]
+        depth += (token in "[{") - (token in "]}")
+        if depth > MAX_NESTING:
+            raise InputError(f"{path} is nested over {MAX_NESTING} deep. Check the path.")
+        return "" if token[0] in ",/" else f'"{token}"' if token[0] == "0" else token
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        content: dict[str, Any] = {}
+        for key, value in pairs:
+            if key in content:
+                raise InputError(f'{path} has the key "{key}" twice in one object. Keep one.')
+            content[key] = value
+        return content
+
+    try:
+        return json.loads(_JSON_TOKEN.sub(mended, text), object_pairs_hook=unique)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is not JSON: {error}. Check its quotes, commas and brackets.") from None
+
+
+def folded(text: str) -> str:
+    """The same for names that differ only in letter case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
 
 
 def other_readings(text: str) -> Iterator[str]:

@@ -109,3 +109,20 @@ def test_wrong_folders_are_refused(tmp_path):
     write_night(tmp_path / "copy")
     with pytest.raises(InputError, match="SC4001 is there twice"):
         load(tmp_path)
+
+
+def test_a_manifests_coding_comes_before_the_tasks_and_both_are_reported(tmp_path):
+    for name in ("SC4001", "SC4011"):
+        write_night(tmp_path, name, sfreq=10 if name == "SC4001" else 16)
+        (tmp_path / f"{name}.txt").write_text("0\n4\n" * 5)
+    rows = "SC4001E0-PSG.edf,SC4001.txt,007,rk\nSC4011E0-PSG.edf,SC4011.txt,008,\n"
+    manifest = tmp_path / "nights.csv"
+    manifest.write_text(f"recording,hypnogram,subject,coding\n{rows}")
+    dataset = load(manifest, coding="aasm")
+    assert [dataset.classes[record.labels[1]] for record in dataset.records] == ["N3", "REM"]
+    assert "SC4011E0-PSG: Codes are read by the coding aasm" in " ".join(dataset.notes)
+    with pytest.raises(InputError, match="State the coding"):
+        load(manifest)
+    manifest.write_text(f"recording,hypnogram,subject,codng\n{rows}")
+    with pytest.raises(InputError, match='Call it "coding"'):
+        load(manifest, coding="aasm")
