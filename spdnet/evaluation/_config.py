@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import yaml
 from pydantic import AfterValidator, Field
 
 from spdnet._errors import InputError, check_format, unknown_name
@@ -175,7 +174,9 @@ class Config:
 
 
 def _find(key: str, places: Mapping[tuple[str, ...], Settings]) -> list[tuple[str, ...]]:
-    found = [place for place in places if key in _spellings(place)]
+    found = [place for place in places if key in _spellings(place)] or [
+        place for place in places if key.lower() in map(str.lower, _spellings(place))
+    ]
     if not found:
         raise unknown_name("setting", key, dict.fromkeys(".".join(place[-2:]) for place in places))
     if len(meanings := sorted({".".join(place[-2:]) for place in found})) > 1:
@@ -186,13 +187,3 @@ def _find(key: str, places: Mapping[tuple[str, ...], Settings]) -> list[tuple[st
 def _spellings(place: tuple[str, ...]) -> set[str]:
     suffixes = {".".join(place[start:]) for start in range(len(place))}
     return suffixes | {f"{place[1]}.{place[-1]}"} if place[0] == "models" else suffixes
-
-
-def read_yaml(path: Path) -> dict[str, Any]:
-    try:
-        values = yaml.safe_load(path.read_bytes())
-    except (OSError, yaml.YAMLError) as error:
-        raise InputError(f"{path} cannot be read as YAML: {error}") from None
-    if not isinstance(values, dict):
-        raise InputError(f"{path} is not a configuration. Give an experiment, or the config.yaml of a run.")
-    return values
