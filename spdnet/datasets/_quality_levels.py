@@ -29,17 +29,26 @@ def aggregate(probabilities: np.ndarray, how: Aggregation) -> np.ndarray:
     return weights / weights.sum()
 
 
-def level_scores(dataset: Dataset, predictions: Predictions, how: Aggregation) -> Scores:
-    """Every score, as ``record_*`` and ``subject_*``. The true class is that of the median window."""
+def levels(
+    dataset: Dataset, predictions: Predictions, how: Aggregation
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Labels and probabilities of the records and of the subjects. The true class is the median window's."""
     records = _groups(predictions.records)
     by_record = np.array([aggregate(predictions.probabilities[rows], how) for rows in records])
     owners = _groups(np.array([dataset.records[predictions.records[rows[0]]].subject for rows in records]))
     subjects = [np.concatenate([records[index] for index in own]) for own in owners]
     by_subject = np.array([by_record[own].mean(axis=0) for own in owners])
 
+    def medians(groups: list[np.ndarray]) -> np.ndarray:
+        return np.array([np.quantile(predictions.labels[rows], 0.5, method="lower") for rows in groups])
+
+    return {"record": (medians(records), by_record), "subject": (medians(subjects), by_subject)}
+
+
+def level_scores(dataset: Dataset, predictions: Predictions, how: Aggregation) -> Scores:
+    """Every score, as ``record_*`` and ``subject_*``."""
     scores: Scores = {}
-    for level, groups, probabilities in (("record", records, by_record), ("subject", subjects, by_subject)):
-        labels = np.array([np.quantile(predictions.labels[rows], 0.5, method="lower") for rows in groups])
+    for level, (labels, probabilities) in levels(dataset, predictions, how).items():
         own = score(labels, probabilities.argmax(axis=1), dataset.classes) | calibration(
             labels, probabilities
         )

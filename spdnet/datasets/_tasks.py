@@ -20,6 +20,7 @@ from spdnet.datasets._quality import (
     measure_quality,
     quality_scores,
 )
+from spdnet.datasets._quality_levels import levels
 from spdnet.datasets._records import Dataset
 from spdnet.datasets._scoring import Scoring
 from spdnet.datasets._seizure import SeizureScoring, SeizureSettings, load_seizure
@@ -58,6 +59,8 @@ class Task:
     """Metrics of the task's own, for any subset of the predictions. Leaves out what is undefined."""
     shown: tuple[str, ...] = ()
     """Those of them that the results show."""
+    levels: Callable[[Dataset, Predictions, Any], dict[str, tuple[np.ndarray, np.ndarray]]] = lambda *_: {}
+    """Labels and probabilities at each level above the example, where the task has such."""
     adjust: Callable[["Features", Mapping[str, Any], float], "Features"] = lambda features, *_: features
     """Fits a model's features to the task's examples, given their preset and the length of an example."""
     survey_span: tuple[float, float] | None = None
@@ -97,6 +100,7 @@ TASKS: dict[str, Task] = {
         family="quality",
         headline="balanced_accuracy",
         scoring=QualityScoring(),
+        levels=lambda dataset, predictions, settings: levels(dataset, predictions, settings.aggregation),
         simulate=simulate_small_quality_corpus,
         measure=measure_quality,
         more_scores=quality_scores,

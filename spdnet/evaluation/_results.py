@@ -7,7 +7,6 @@ import numpy as np
 
 from spdnet.datasets._metrics import Scores, calibration, reliability, score, summarise
 from spdnet.datasets._predictions import Predictions
-from spdnet.datasets._quality_levels import Aggregation, aggregate
 from spdnet.evaluation._config import FORMAT
 from spdnet.evaluation._fold import FoldResult
 from spdnet.evaluation._plan import Plan
@@ -88,8 +87,8 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
         }
     subjects = np.array([record.subject for record in plan.dataset.records])[tested.records]
     metrics["subjects"] = _scores_by(plan, tested, subjects)
-    if how := getattr(plan.config.task_settings, "aggregation", None):
-        metrics["reliability"] = _reliability_by_level(tested, subjects, how)
+    if levels := plan.config.task.levels(plan.dataset, tested, plan.config.task_settings):
+        metrics["reliability"] = {name: reliability(*level).tolist() for name, level in levels.items()}
     if plan.split.groups:
         metrics["groups"] = _scores_by(
             plan, tested, np.repeat(plan.split.groups, [len(test.labels) for test in tests])
@@ -98,21 +97,6 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
         if name in folds[0].facts:
             metrics[name] = [fold.facts[name].tolist() for fold in folds]
     return metrics
-
-
-def _reliability_by_level(tested: Predictions, subjects: np.ndarray, how: Aggregation) -> dict[str, Any]:
-    """Recorded for the report: the rounded probabilities in predictions.csv do not give the mean logits."""
-    records, firsts = np.unique(tested.records, return_index=True)
-    by_record = np.array([aggregate(tested.probabilities[tested.records == each], how) for each in records])
-    by_subject = np.array([by_record[subjects[firsts] == each].mean(axis=0) for each in np.unique(subjects)])
-
-    def bins(groups: np.ndarray, probabilities: np.ndarray) -> list[list[float]]:
-        labels = [
-            np.quantile(tested.labels[groups == each], 0.5, method="lower") for each in np.unique(groups)
-        ]
-        return reliability(np.array(labels), probabilities).tolist()
-
-    return {"record": bins(tested.records, by_record), "subject": bins(subjects, by_subject)}
 
 
 def _scores_by(plan: Plan, predictions: Predictions, names: np.ndarray) -> dict[str, Scores]:

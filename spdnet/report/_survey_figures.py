@@ -14,18 +14,17 @@ from spdnet.evaluation._survey import (
     standardised,
 )
 from spdnet.features._cleaning import placed_info
+from spdnet.report._drawing import COLOURS, MARKERS
 
 Surveys = Mapping[str, Survey]
 
-# Okabe and Ito's colours; markers and dashes differ too.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
-_MARKERS, _DASHES = "o^sDvP", ("-", "--", ":", "-.")
+_DASHES = ("-", "--", ":", "-.")
 _RHYTHMS = {"mu": (8, 13), "beta": (13, 30)}
 _MOST_POINTS = 1000
 
 
 def _colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
+    return COLOURS[index % len(COLOURS)]
 
 
 def _measure(subject: SubjectSurvey, name: str) -> float:
@@ -47,7 +46,7 @@ def plot_subjects(surveys: Surveys) -> Figure:
     for axes, (name, (title, level)) in zip(rows, panels.items(), strict=True):
         for index, (stage, survey) in enumerate(surveys.items()):
             values = [_measure(each, name) for each in survey.subjects]
-            axes.plot(values, _MARKERS[index], color=_colour(index), label=stage, fillstyle="none")
+            axes.plot(values, MARKERS[index], color=_colour(index), label=stage, fillstyle="none")
         if level is not None:
             axes.axhline(level, color="0.4", linestyle="--", linewidth=1, label="flag level")
         axes.set_ylabel(title)
@@ -133,7 +132,7 @@ def plot_embedding(surveys: Surveys) -> Figure:
             tsne = TSNE(perplexity=min(30, len(points) / 3), init="random", max_iter=500, random_state=0)
             embedded = tsne.fit_transform(points)
         for index, name in enumerate(survey.classes):
-            marker = _MARKERS[index % len(_MARKERS)]
+            marker = MARKERS[index % len(MARKERS)]
             axes.scatter(*embedded[labels == index].T, s=12, c=_colour(index), marker=marker, label=name)
         axes.set(title=f"t-SNE of log-variance, {stage}", xticks=[], yticks=[])
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
