@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from spdnet._errors import InputError
+from spdnet.datasets._chbmit import CHBMIT
 from spdnet.datasets._corpus import Corpus, Layout
 from spdnet.datasets._dodh import DODH
 from spdnet.datasets._eegmmidb import EEGMMIDB
@@ -12,7 +13,7 @@ from spdnet.datasets._mass import MASS_SS1, MASS_SS3
 from spdnet.datasets._sleep_edf import SLEEP_EDF
 
 LAYOUTS: dict[str, Layout] = {
-    layout.name: layout for layout in (SLEEP_EDF, MASS_SS1, MASS_SS3, DODH, EEGMMIDB)
+    layout.name: layout for layout in (SLEEP_EDF, MASS_SS1, MASS_SS3, DODH, EEGMMIDB, CHBMIT)
 }
 CORPORA = (*LAYOUTS, MANIFEST)
 

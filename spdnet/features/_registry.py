@@ -2,6 +2,11 @@
 
 from spdnet.features._ablated_tokens import AblatedTokenFeatures
 from spdnet.features._absolute import AbsoluteCovarianceFeatures, AbsoluteTokenFeatures
+from spdnet.features._background import (
+    BackgroundCovarianceFeatures,
+    BackgroundSignalFeatures,
+    BackgroundTokenFeatures,
+)
 from spdnet.features._base import Features
 from spdnet.features._covariances import CovarianceFeatures
 from spdnet.features._potentials import PotentialFeatures
@@ -21,5 +26,8 @@ FEATURES: dict[str, type[Features]] = {
     "quality": QualityFeatures,
     "absolute-covariances": AbsoluteCovarianceFeatures,
     "absolute-tokens": AbsoluteTokenFeatures,
+    "background-covariances": BackgroundCovarianceFeatures,
+    "background-signal": BackgroundSignalFeatures,
+    "background-tokens": BackgroundTokenFeatures,
     "spectrograms": SpectrogramFeatures,
 }

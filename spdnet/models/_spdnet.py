@@ -64,6 +64,10 @@ SPDNET = ModelSpec(
     _build,
     {
         "sleep": {"features": {"kind": "covariances"}, "training": {**_TRAINING, "learning_rate": 3e-2}},
+        "seizure": {
+            "features": {"kind": "background-covariances"},
+            "training": {**_TRAINING, "balance": "undersample"},
+        },
         "trials": {
             "features": {
                 "kind": "covariances",

@@ -64,6 +64,18 @@ SPDTRANSNET = ModelSpec(
                 "mirror": True,
             },
         },
+        "seizure": {
+            "features": {"kind": "background-tokens", "window": 2.0, "statistic": "none"},
+            # Context would show where a file ends, and files are often cut around their seizure.
+            "model": {**_SMALL, "context": 0, "pooled_tokens": 5},
+            "training": {
+                "balance": "undersample",
+                "max_passes": 8,
+                "keep": "last",
+                "learning_rate": 2e-3,
+                "standardise": False,
+            },
+        },
         "quality": {
             "features": {"kind": "absolute-tokens"},
             "model": {**_SMALL, "context": 0, "pooled_tokens": None},

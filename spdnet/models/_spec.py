@@ -4,7 +4,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from pydantic import Field
+
 from spdnet._settings import Settings
+
+
+class EstimatorSettings(Settings):
+    """For an estimator that may be fitted on a sample, since it holds all its examples in memory."""
+
+    max_imbalance: float | None = Field(None, ge=1)
+    """Each class is undersampled to at most this many times the examples of the rarest."""
 
 
 @dataclass(frozen=True)

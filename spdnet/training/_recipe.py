@@ -11,7 +11,7 @@ from spdnet.datasets._records import Dataset
 from spdnet.features._base import Features
 from spdnet.features._registry import FEATURES
 from spdnet.models._registry import model_spec
-from spdnet.models._spec import Problem
+from spdnet.models._spec import EstimatorSettings, Problem
 from spdnet.training._augment import Axes
 from spdnet.training._ensemble import EnsembleLearner
 from spdnet.training._estimator_learner import EstimatorLearner
@@ -115,7 +115,8 @@ class Recipe:
     def learner(self, problem: Problem) -> Learner:
         build = partial(model_spec(self.name).build, problem, self.model)
         if self.training is None:
-            return EstimatorLearner(build(), problem.n_outputs)
+            limit = self.model.max_imbalance if isinstance(self.model, EstimatorSettings) else None
+            return EstimatorLearner(build(), problem.n_outputs, limit)
         members = [
             NetworkLearner(build, problem, self.training, self._axes) for _ in range(self.training.members)
         ]

@@ -25,6 +25,17 @@ def draw(
     return np.concatenate(classes)
 
 
+def capped(labels: np.ndarray, ratio: float, seed: int) -> np.ndarray:
+    """A random mask that leaves no class more than ``ratio`` times the examples of the rarest."""
+    random = np.random.default_rng(seed)
+    classes = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    most = int(ratio * min(map(len, classes)))
+    kept = np.zeros(len(labels), bool)
+    for rows in classes:
+        kept[random.permutation(rows)[:most]] = True
+    return kept
+
+
 def _even_over(subjects: np.ndarray, rows: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
     _, owner, totals = np.unique(subjects[rows], return_inverse=True, return_counts=True)
     return random.choice(rows, count, p=1 / (totals[owner] * len(totals)))
