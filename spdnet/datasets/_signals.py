@@ -4,19 +4,23 @@ import hashlib
 import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from pydantic import Field, field_validator
 
-from spdnet._errors import unknown_name
+from spdnet._errors import InputError, unknown_name
 from spdnet._settings import Settings
+from spdnet.datasets._corpus import Source
 from spdnet.datasets._layouts import CORPORA
-from spdnet.io._channels import standard_name
+from spdnet.datasets._unreadable import read_each
+from spdnet.io._channels import standard_name, without_copy_number
 from spdnet.io._digest import file_digest
 from spdnet.io._header import Header
 from spdnet.io._recording import open_recording, pick_voltages, read_signal
+from spdnet.io._remarks import missing_notes, reading_notes
 
 SIMULATOR = "spdnet-simulator"
 """The equipment that simulated files name in their header."""
@@ -31,6 +35,8 @@ class SignalSettings(Settings):
     """By default, the task's own choice."""
     sfreq: float | None = Field(default=None, ge=1, le=50_000)
     """In hertz. By default, the corpus's most common rate."""
+    skip_unreadable: bool = False
+    """Leave out, with a note, the recordings that cannot be read."""
 
     @field_validator("corpus")
     @classmethod
@@ -57,7 +63,8 @@ class SignalLoader:
         file = open_recording(self.path)
         content = [file_digest(path) for path in file.files]
         span = [float(self.sfreq), float(self.start), float(self.stop)]
-        loaded = json.dumps([content, pick_voltages(file.header, self.channels), span])
+        terms = [pick.terms for pick in pick_voltages(file.header, self.channels)]
+        loaded = json.dumps([content, terms, span])
         return hashlib.sha256(loaded.encode()).hexdigest()
 
 
@@ -72,9 +79,18 @@ class CommonSignals:
         return SignalLoader(path, self.channels, self.sfreq, start, stop)
 
 
+def read_headers(
+    sources: Sequence[Source], settings: SignalSettings
+) -> tuple[list[Source], list[Header], list[str]]:
+    """The sources that can be read, their headers, and notes on any that are skipped."""
+    return read_each(sources, lambda source: open_recording(source.path).header, settings.skip_unreadable)
+
+
 def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: float | None) -> CommonSignals:
     """Check that every recording has the channels, and settle their names and rate."""
-    picks = [[header.channels[index] for index in pick_voltages(header, channels)] for header in headers]
+    montages = {header.channels: header for header in reversed(headers)}
+    found = {montage: pick_voltages(header, channels) for montage, header in reversed(montages.items())}
+    picks = [[pick.channel for pick in found[header.channels]] for header in headers]
     if sfreq is None:
         rates = Counter(_nominal(max(channel.sfreq for channel in picked)) for picked in picks)
         sfreq = max(rates, key=lambda rate: (rates[rate], rate))
@@ -89,10 +105,18 @@ def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: fl
         for (rate, which), some in resampled.items()
     ]
 
+    made = defaultdict(list)
+    for header in headers:
+        own = found[header.channels]
+        for note in reading_notes(header, own) + missing_notes(header, own):
+            made[note].append(header)
+    notes += [f"In {_file_names(some, headers)}: {note}" for note, some in made.items()]
+
     simulated = [header for header in headers if SIMULATOR in header.equipment]
     if 0 < len(simulated) < len(headers):
         notes.append(f"Simulated recordings are mixed with real ones: {_file_names(simulated, headers)}.")
-    return CommonSignals(_shared_names(headers, channels), sfreq, bool(simulated), tuple(notes))
+    names = [_shared_name(list(montages.values()), given) for given in channels]
+    return CommonSignals(tuple(names), sfreq, bool(simulated), tuple(notes))
 
 
 def _nominal(sfreq: float) -> float:
@@ -100,19 +124,15 @@ def _nominal(sfreq: float) -> float:
     return float(round(sfreq)) if abs(sfreq - round(sfreq)) < 1e-4 * sfreq else sfreq
 
 
-def _shared_names(headers: Sequence[Header], channels: Sequence[str]) -> tuple[str, ...]:
-    """Standard spellings, unless a file has rival labels that only the given spelling tells apart."""
-    first = headers[0]
-    names = [standard_name(first.labels[index]) for index in pick_voltages(first, channels)]
-    rivals = {
-        name
-        for header in headers
-        for name, count in Counter(standard_name(label).casefold() for label in header.labels).items()
-        if count > 1
-    }
-    return tuple(
-        given if name.casefold() in rivals else name for given, name in zip(channels, names, strict=True)
-    )
+def _shared_name(headers: Sequence[Header], given: str) -> str:
+    """The files' standard spelling, or else that of ``given``, if it finds the same channel in each file."""
+    meant = [pick_voltages(header, [given])[0] for header in headers]
+    stored = {standard_name(without_copy_number(pick.channel.label)) for pick in meant}
+    for name in (*(stored if len(stored) == 1 else ()), standard_name(given)):
+        with suppress(InputError):
+            if [pick_voltages(header, [name])[0].terms for header in headers] == [p.terms for p in meant]:
+                return name
+    return given
 
 
 def _file_names(some: Sequence[Header], everything: Sequence[Header]) -> str:

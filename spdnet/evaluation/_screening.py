@@ -1,19 +1,25 @@
-"""Finding the examples and channels that hold no signal, before anything is fitted."""
+"""Finding what is unreadable, blank, implausible or there twice, before anything is fitted."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._settings import Settings
 from spdnet.datasets._grading import fit_cuts, graded
 from spdnet.datasets._records import UNSCORED, Dataset, Loader, Record
+from spdnet.datasets._signals import SignalSettings
 from spdnet.datasets._tasks import Task
+from spdnet.datasets._unreadable import read_each
 from spdnet.evaluation._cache import cache_key, fetch, store
+from spdnet.evaluation._duplicates import refuse_duplicates, sketch
 from spdnet.features._base import Signal
 from spdnet.features._cleaning import rejection_notes
 from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
+from spdnet.io._units import amplitude, implausible, listed
+
+Load = Callable[[], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -30,13 +36,63 @@ class _KeptLoader:
         return self.load.fingerprint()
 
 
-def screened(dataset: Dataset, progress: Callable[[float], None]) -> Dataset:
+def _kept(key: str, compute: Load) -> np.ndarray:
+    stored = fetch(key)
+    return (store(key, compute()) if stored is None else stored)[:]
+
+
+def _sketch(record: Record, load: Load) -> np.ndarray:
+    return _kept(cache_key("sketch", record.load.fingerprint()), lambda: sketch(load()))
+
+
+def _amplitudes(record: Record, load: Load) -> np.ndarray:
+    def of(values: np.ndarray) -> float:
+        return amplitude(lambda first, last: values[first:last], len(values))
+
+    return _kept(cache_key("amplitudes", record.load.fingerprint()), lambda: np.array([*map(of, load())]))
+
+
+def _examined(
+    dataset: Dataset,
+    examine: Callable[[Record, Load], np.ndarray],
+    progress: Callable[[float], None],
+    skip: bool,
+) -> tuple[Dataset, list[np.ndarray]]:
+    """The readable part of ``dataset``, and what ``examine`` gives for each record. Each is loaded once."""
+    results, doubts = [], {}
+
+    def read(position: int) -> Record:
+        record = dataset.records[position]
+        load = cache(record.load.__call__)
+        _sketch(record, load)
+        if implausible(dataset.channels, amplitudes := _amplitudes(record, load)):
+            doubts[record.name] = amplitudes
+        results.append(examine(record, load))
+        progress((position + 1) / len(dataset.records))
+        return record
+
+    _, records, notes = read_each(range(len(dataset.records)), read, skip)
+    if doubts:
+        (first, amplitudes), *others = doubts.items()
+        likewise = f" The same goes for {listed(name for name, _ in others)}." if others else ""
+        notes.append(f"{first}: {implausible(dataset.channels, amplitudes)[0]}{likewise}")
+    return replace(dataset, records=tuple(records), notes=(*dataset.notes, *notes)), results
+
+
+def check_distinct(dataset: Dataset) -> None:
+    """Refuse one recording under two subjects' names."""
+    refuse_duplicates(dataset.records, [_sketch(record, record.load) for record in dataset.records])
+
+
+def screened(dataset: Dataset, progress: Callable[[float], None], skip_unreadable: bool = False) -> Dataset:
     """``dataset`` with its blank examples unscored and its blank records left out, each with a note."""
+    if dataset.cleaning and dataset.cleaning.ica:
+        kept = tuple(replace(record, load=_KeptLoader(record.load)) for record in dataset.records)
+        dataset = replace(dataset, records=kept)
+    dataset, all_shares = _examined(dataset, partial(_missing_shares, dataset), progress, skip_unreadable)
     records, notes, any_rejected = [], [], False
-    for done, record in enumerate(dataset.records, start=1):
-        if dataset.cleaning and dataset.cleaning.ica:
-            record = replace(record, load=_KeptLoader(record.load))
-        shares, rejected = _missing_shares(dataset, record), _rejected(dataset, record)
+    for record, shares in zip(dataset.records, all_shares, strict=True):
+        rejected = _rejected(dataset, record)
         labels = np.where(blank_examples(shares) | rejected, UNSCORED, record.labels)
         notes += [f"{record.name}: {note}" for note in rejection_notes(rejected)]
         any_rejected |= bool(rejected.any())
@@ -47,7 +103,6 @@ def screened(dataset: Dataset, progress: Callable[[float], None]) -> Dataset:
         else:
             notes += [f"{record.name}: {note}" for note in describe_dropouts(shares, dataset.channels)]
             records.append(replace(record, labels=labels))
-        progress(done / len(dataset.records))
     if not records and any_rejected:
         raise InputError(
             "Every trial is rejected. Raise task.hard_clip or task.peak_to_peak, which are in microvolts; "
@@ -68,36 +123,31 @@ def _rejected(dataset: Dataset, record: Record) -> np.ndarray:
     return dataset.cleaning.rejected(record.load(), dataset.sfreq, onsets, dataset.duration)
 
 
-def _missing_shares(dataset: Dataset, record: Record) -> np.ndarray:
+def _missing_shares(dataset: Dataset, record: Record, load: Load) -> np.ndarray:
     key = cache_key("missing", record.load.fingerprint(), record.onsets, dataset.duration)
-    stored = fetch(key)
-    if stored is None:
-        signal = Signal(record.load(), dataset.sfreq, record.onsets - record.start, dataset.duration)
-        stored = store(key, missing_shares(signal))
-    return stored[:]
+    onsets = record.onsets - record.start
+    return _kept(key, lambda: missing_shares(Signal(load(), dataset.sfreq, onsets, dataset.duration)))
 
 
-def measured(dataset: Dataset, task: Task, settings: Settings, progress: Callable[[float], None]) -> Dataset:
+def measured(
+    dataset: Dataset, task: Task, settings: SignalSettings, progress: Callable[[float], None]
+) -> Dataset:
     """``dataset`` with the scores that the task gives its signal; there, a flat example is a poor one.
 
     Its labels, cut at the quantiles of all subjects, serve to count and to stratify. Each fold cuts its own.
     """
-    assert task.measure is not None
-    records = []
-    for done, record in enumerate(dataset.records, start=1):
+    measure, sfreq, duration, channels = task.measure, dataset.sfreq, dataset.duration, dataset.channels
+    assert measure is not None
+
+    def score(record: Record, load: Load) -> np.ndarray:
         key = cache_key("scores", record.load.fingerprint(), record.onsets, settings.model_dump(mode="json"))
-        stored = fetch(key)
-        if stored is None:
-            signal = Signal(
-                record.load(),
-                dataset.sfreq,
-                record.onsets - record.start,
-                dataset.duration,
-                channels=dataset.channels,
-            )
-            stored = store(key, task.measure(signal, settings))
-        records.append(replace(record, scores=stored[:]))
-        progress(done / len(dataset.records))
+        onsets = record.onsets - record.start
+        return _kept(
+            key, lambda: measure(Signal(load(), sfreq, onsets, duration, channels=channels), settings)
+        )
+
+    dataset, scores = _examined(dataset, score, progress, settings.skip_unreadable)
+    records = [replace(record, scores=own) for record, own in zip(dataset.records, scores, strict=True)]
     dataset = replace(dataset, records=tuple(records))
     everything = [(index, np.arange(len(record.onsets))) for index, record in enumerate(records)]
     return graded(dataset, fit_cuts(dataset, everything))

@@ -2,37 +2,85 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from spdnet._errors import InputError
 
 _ELECTRODE = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|[FCTPOIAMN])(\d{1,2}|Z)", re.IGNORECASE)
-_COPY_NUMBER = re.compile(r" #\d+$")
-# MASS names its common references: linked ears by resistor, and computed linked ears.
-_LINKED_EARS = ("LER", "CLE")
+_JOINED_PAIR = re.compile(rf"({_ELECTRODE.pattern}) ?(?P<ear>[AM][12])", re.IGNORECASE)
+# Ours, and MNE's, which makes T8-P8-0 of the first T8-P8.
+_COPY_NUMBER = re.compile(r" #\d+$|(?<=[A-Za-z][\dzZ])-\d$")
+_DUMMY = re.compile(r"[-._ ]*(-\d+| #\d+)?")
+# The recorder's own reference, and linked ears as TUH and MASS name them.
+_COMMON_REFERENCES = ("REF", "LE", "LER", "CLE")
+_TEN_TEN = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _KINDS = {"EEG": "eeg", "EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg"}
 _OTHER_SENSORS = ("RESP", "TEMP", "SAO2", "EVENT", "MARKER", "STATUS", "LIGHT", "SOUND")
 
 
 def channel_kind(label: str, is_voltage: bool) -> str:
+    if is_dummy(label):
+        return "misc"
     for word, kind in _KINDS.items():
         if word in label.upper():
             return kind
     return "eeg" if is_voltage and not label.upper().startswith(_OTHER_SENSORS) else "misc"
 
 
+def names_a_voltage(label: str) -> bool:
+    return channel_kind(label, False) != "misc" or _ELECTRODE.fullmatch(_electrodes(label)[0]) is not None
+
+
+def is_dummy(label: str) -> bool:
+    """Whether a label only spaces a display, as ``-`` and ``.`` do."""
+    return _DUMMY.fullmatch(label) is not None
+
+
+def without_copy_number(label: str) -> str:
+    return _COPY_NUMBER.sub("", label)
+
+
+def _bare(label: str) -> str:
+    return re.sub(r"^EEG[\s_:-]+", "", label.strip(), flags=re.IGNORECASE).rstrip(". ")
+
+
+@lru_cache(maxsize=8192)
+def _electrodes(label: str) -> tuple[str, ...]:
+    name = _bare(label).upper()
+    if joined := _JOINED_PAIR.fullmatch(name):
+        return joined[1], joined["ear"]
+    return tuple(part.strip(". ") for part in re.split(r"[-_:/]", name))
+
+
+@lru_cache(maxsize=8192)
 def standard_name(label: str) -> str:
     """Spell a label as the 10-10 system does: ``Fcz.`` is ``FCz``, ``EEG FPZ-CZ`` is ``Fpz-Cz``.
 
-    A linked-ear reference is left out: ``EEG F3-LER`` and ``EEG F3-CLE`` are both ``F3``.
+    A common reference is left out: ``EEG F3-REF`` and ``EEG F3-LER`` are both ``F3``.
     """
-    name = re.sub(r"^EEG\s+", "", label.strip(), flags=re.IGNORECASE).rstrip(". ")
-    electrodes = re.split(r"\s*[-_]\s*", name)
-    if len(electrodes) == 2 and electrodes[1].upper() in _LINKED_EARS:
-        del electrodes[1]
+    electrodes = _electrodes(label)
+    if len(electrodes) == 2 and electrodes[1] in _COMMON_REFERENCES:
+        electrodes = electrodes[:1]
     if all(_ELECTRODE.fullmatch(electrode) for electrode in electrodes):
-        return "-".join(electrodes).upper().replace("Z", "z").replace("FP", "Fp")
-    return name or label
+        return "-".join(electrodes).replace("Z", "z").replace("FP", "Fp")
+    return re.sub(r"^EEG\s+", "", label.strip(), flags=re.IGNORECASE).rstrip(". ") or label
+
+
+def renaming(labels: Sequence[str]) -> dict[str, str]:
+    """Other names of electrodes. Where A3 or 03 is among the labels, A1 or 01 is only a socket's number."""
+    present = {_electrodes(label)[0] for label in labels}
+    ears = {} if "A3" in present else {"A1": "M1", "A2": "M2"}
+    zeros = {} if "03" in present else {"01": "O1", "02": "O2"}
+    return _TEN_TEN | ears | zeros
+
+
+def poles(label: str, renamed: Mapping[str, str]) -> tuple[str, str] | None:
+    """What a channel is measured at, and against; the latter is empty if the label does not say."""
+    electrodes = [renamed.get(each, each) for each in _electrodes(without_copy_number(label))]
+    if len(electrodes) > 2 or not all(electrodes):
+        return None
+    return electrodes[0], "".join(electrodes[1:])
 
 
 def mirror_order(labels: Sequence[str]) -> tuple[int, ...] | None:
@@ -61,37 +109,81 @@ def number_copies(labels: Sequence[str]) -> list[str]:
 
 
 def match_channels(wanted: Sequence[str], available: Sequence[str], source: str) -> list[int]:
-    """Find each wanted name among the labels of the file called ``source``, however either is spelt."""
-    if isinstance(wanted, str) or len(wanted) == 0 or not all(isinstance(name, str) for name in wanted):
-        raise InputError(f'channels must be a list of one or more names, like ["C3", "C4"], not {wanted!r}.')
+    """Find each wanted name among the labels of ``source``, however either is spelt. Nothing is derived."""
+    check_names(wanted)
     indices: list[int] = []
     for name in wanted:
-        index = _match(name, available, source)
-        if index in indices:
-            raise InputError(
-                f'"{wanted[indices.index(index)]}" and "{name}" are the same channel of {source}. '
-                "Name each channel once in --channels."
-            )
-        indices.append(index)
+        found = namesakes(name, available) or referenced(name, available)
+        if not found:
+            raise missing(name, available, source)
+        if len(found) > 1:
+            raise ambiguous(name, [available[index] for index in found], source)
+        if found[0] in indices:
+            raise named_twice(wanted[indices.index(found[0])], name, source)
+        indices += found
     return indices
 
 
-def _match(name: str, available: Sequence[str], source: str) -> int:
-    if name in available:
-        return available.index(name)
-    candidates = [
-        index
-        for index, label in enumerate(available)
-        if _key(name) in (_key(label), _key(_COPY_NUMBER.sub("", label)))
-    ]
-    if not candidates:
-        names = ", ".join(map(standard_name, available))
-        raise InputError(f'{source} has no channel "{name}". It has: {names}. Choose with --channels.')
-    if len(candidates) > 1:
-        names = ", ".join(f'"{available[index]}"' for index in candidates)
-        raise InputError(f'"{name}" is ambiguous in {source}: it could be {names}. Give one in --channels.')
-    return candidates[0]
+def namesakes(name: str, labels: Sequence[str]) -> list[int]:
+    """The labels that mean ``name``. Closer spellings hide the others, so T3 is T3 where T7 is there too."""
+    if name in labels:
+        return [labels.index(name)]
+    for key in (_electrodes, _key):
+        wanted = key(name)
+        found = [
+            i for i, label in enumerate(labels) if wanted in (key(label), key(without_copy_number(label)))
+        ]
+        if found:
+            return found
+    renamed = renaming(labels)
+    if without_copy_number(name) != name:
+        return []
+    meant = identity(name, renamed)
+    return [index for index, label in enumerate(labels) if identity(label, renamed) == meant]
+
+
+def referenced(name: str, labels: Sequence[str]) -> list[int]:
+    """For a lone electrode, every channel that involves it, provided that one is measured at it."""
+    renamed = renaming(labels)
+    wanted = poles(name, renamed)
+    if wanted is None or wanted[1] or not _ELECTRODE.fullmatch(wanted[0]):
+        return []
+    pairs = {i: pair for i, label in enumerate(labels) if wanted[0] in (pair := poles(label, renamed) or ())}
+    return list(pairs) if any(pair[:1] == wanted[:1] for pair in pairs.values()) else []
+
+
+def identity(label: str, renamed: Mapping[str, str]) -> tuple[str, ...]:
+    """Equal for all the labels that mean one channel."""
+    pair = poles(label, renamed)
+    if pair is None:
+        return (_key(without_copy_number(label)),)
+    return pair[0], "" if pair[1] in _COMMON_REFERENCES else pair[1]
+
+
+def spelt_alike(name: str, label: str) -> bool:
+    return identity(name, {}) == identity(label, {})
 
 
 def _key(label: str) -> str:
     return " ".join(standard_name(label).casefold().split())
+
+
+def check_names(wanted: Sequence[str]) -> None:
+    if isinstance(wanted, str) or len(wanted) == 0 or not all(isinstance(name, str) for name in wanted):
+        raise InputError(f'channels must be a list of one or more names, like ["C3", "C4"], not {wanted!r}.')
+
+
+def missing(name: str, labels: Sequence[str], source: str) -> InputError:
+    names = ", ".join(standard_name(label) for label in labels if not is_dummy(label))
+    return InputError(f'{source} has no channel "{name}". It has: {names}. Choose with --channels.')
+
+
+def ambiguous(name: str, candidates: Sequence[str], source: str) -> InputError:
+    names = ", ".join(f'"{label}"' for label in candidates)
+    return InputError(f'"{name}" is ambiguous in {source}: it could be {names}. Give one in --channels.')
+
+
+def named_twice(first: str, second: str, source: str) -> InputError:
+    return InputError(
+        f'"{first}" and "{second}" are the same channel of {source}. Name each channel once in --channels.'
+    )

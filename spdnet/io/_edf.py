@@ -2,22 +2,23 @@
 
 import re
 from datetime import timedelta
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet.io._channels import channel_kind, number_copies
-from spdnet.io._edf_header import damaged, decode, read_edf_header
-from spdnet.io._header import Annotation, Channel, Header
+from spdnet.io._channels import number_copies
+from spdnet.io._edf_header import EdfSignal, damaged, decode, read_edf_header
+from spdnet.io._header import Annotation, Header
+from spdnet.io._limits import MOST_ANNOTATIONS, MOST_GAPS, MOST_HOURS, at_most
+from spdnet.io._units import described, volts
 
-# Case-folded, which turns the micro sign into the Greek letter.
-_VOLTS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6, "\N{GREEK SMALL LETTER MU}v": 1e-6, "nv": 1e-9}
 _TIMED_LIST = re.compile(rb"([+-]\d{1,10}(?:\.\d*)?)(?:\x15(\d{1,10}(?:\.\d*)?))?\x14(.*)\x14", re.DOTALL)
 
 
 class EdfFile:
-    """Opening reads the header and the time stamps that prove the file continuous, and no samples."""
+    """Opening reads the header and the time stamps that place the data records, and no samples."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -27,53 +28,47 @@ class EdfFile:
         self._annotation_columns = [signal.columns for signal in edf.signals if signal.is_annotations]
         # EDF+ counts time from the whole second in the header, which the first sample may follow.
         self._delay = self._record_onset(self._records(), 0) if self._signals else 0.0
-        self._refuse_gaps()
+        self._stretches = self._find_stretches()
+        spans = [(onset, onset + len(rows) * edf.record_duration) for onset, rows in self._stretches]
         labels = number_copies([signal.label for signal in self._signals])
-        channels = []
-        for label, signal in zip(labels, self._signals, strict=True):
-            is_voltage = signal.unit.casefold() in _VOLTS
-            sfreq = round(signal.samples_per_record / edf.record_duration, 9)
-            channels.append(Channel(label, sfreq, signal.unit, channel_kind(label, is_voltage), is_voltage))
+        rates = [round(signal.samples_per_record / edf.record_duration, 9) for signal in self._signals]
         self.header = Header(
             path=path,
-            channels=tuple(channels),
-            duration=edf.n_records * edf.record_duration,
+            channels=tuple(map(described, labels, rates, [signal.unit for signal in self._signals])),
+            duration=spans[-1][1],
             start=edf.start + timedelta(seconds=self._delay) if edf.start else None,
             dated=not edf.recording.startswith("Startdate X"),
             equipment=edf.recording,
+            gaps=tuple((before[1], after[0]) for before, after in pairwise(spans)),
+            notes=edf.notes,
         )
 
     def samples(self, channel: int, first: int, last: int) -> np.ndarray:
-        """Samples ``first:last`` of a channel at its own rate, in volts if it is a voltage."""
-        signal = self._signals[channel]
-        (low, high), (digital_low, digital_high) = signal.physical_range, signal.digital_range
-        if low == high or digital_low >= digital_high:
-            raise InputError(
-                f'Channel "{signal.label}" of {self._path} has an empty range in the header, so its scale is '
-                "unknown. Leave it out with --channels."
-            )
-        per_record = signal.samples_per_record
-        stored = np.ascontiguousarray(
-            self._records()[first // per_record : -(-last // per_record), signal.columns]
-        )
-        digital = stored.view("<i2").ravel() if self._edf.sample_bytes == 2 else _int24(stored)
-        skip = first % per_record
-        unit = _VOLTS.get(signal.unit.casefold(), 1.0)
-        gain = (high - low) / (digital_high - digital_low)
-        values = digital[skip : skip + last - first] * (gain * unit)
-        values += (low - digital_low * gain) * unit
+        signal, records = self._signals[channel], self._records()
+        if len(self._stretches) == 1:
+            return record_samples(self._path, records, signal, first, last)
+        values = np.full(last - first, np.nan)
+        for onset, rows in self._stretches:
+            origin = round(onset * self.header.channels[channel].sfreq)
+            start, stop = max(first, origin), min(last, origin + len(rows) * signal.samples_per_record)
+            if start < stop:
+                values[start - first : stop - first] = record_samples(
+                    self._path, records[rows.start : rows.stop], signal, start - origin, stop - origin
+                )
         return values
 
     def annotations(self) -> list[Annotation]:
         records = self._records()
-        found = [
+        stream = (
             Annotation(onset - self._delay, duration, text)
             for columns in self._annotation_columns
             for stored in records[:, columns]
             for onset, duration, texts in self._timed_lists(stored)
             for text in texts
             if text
-        ]
+        )
+        found = list(islice(stream, MOST_ANNOTATIONS + 1))
+        at_most(self._path, len(found), MOST_ANNOTATIONS, "or more annotations")
         return sorted(found, key=lambda annotation: annotation.onset)
 
     def _records(self) -> np.ndarray:
@@ -100,23 +95,51 @@ class EdfFile:
             raise damaged(self._path, f"it is discontinuous, and data record {index + 1} has no time stamp")
         return index * self._edf.record_duration + (self._record_onset(records, 0) if index else 0.0)
 
-    def _refuse_gaps(self) -> None:
-        if not self._signals:
-            return
+    def _find_stretches(self) -> list[tuple[float, range]]:
+        """The onset and the data records of each continuous stretch."""
         edf, records = self._edf, self._records()
-        if edf.discontinuous:
-            indices = range(edf.n_records)
-            tolerance = edf.record_duration / max(signal.samples_per_record for signal in self._signals) / 2
-        else:  # A gap in a file that claims to have none still shows in its last stamp.
-            indices = range(edf.n_records - 1, edf.n_records)
-            tolerance = edf.record_duration / 2
-        for index in indices:
-            onset, expected = self._record_onset(records, index) - self._delay, index * edf.record_duration
-            if abs(onset - expected) > tolerance:
-                raise InputError(
-                    f"{self._path} has gaps (EDF+D): data record {index + 1} starts at {onset:g} s instead "
-                    f"of {expected:g} s. Export each continuous part as a file of its own."
+        seconds, count = edf.record_duration, edf.n_records
+        if not self._signals:
+            return [(0.0, range(count))]
+        at_most(self._path, count * seconds / 3600, MOST_HOURS, "hours")
+        # A gap in a file that claims to have none still shows in its last stamp.
+        lag = self._record_onset(records, count - 1) - self._delay - (count - 1) * seconds
+        if not edf.discontinuous and abs(lag) <= seconds / 2:
+            return [(0.0, range(count))]
+        tolerance = max(seconds / max(signal.samples_per_record for signal in self._signals) / 2, 1e-3)
+        onsets, firsts = [0.0], [0]
+        for index in range(1, count):
+            onset = self._record_onset(records, index) - self._delay
+            expected = onsets[-1] + (index - firsts[-1]) * seconds
+            if onset < expected - tolerance:
+                cause = (
+                    f"data record {index + 1} starts at {onset:g} s, before the last ends at {expected:g} s"
                 )
+                raise damaged(self._path, cause)
+            if onset > expected + tolerance:
+                at_most(self._path, len(onsets), MOST_GAPS, "or more gaps")
+                onsets.append(onset)
+                firsts.append(index)
+        return list(zip(onsets, map(range, firsts, [*firsts[1:], count]), strict=True))
+
+
+def record_samples(path: Path, records: np.ndarray, signal: EdfSignal, first: int, last: int) -> np.ndarray:
+    """Samples ``first:last`` of a signal in ``(records, bytes)``, in volts if its unit is a voltage."""
+    (low, high), (digital_low, digital_high) = signal.physical_range, signal.digital_range
+    if not (0 < abs(high - low) < 1e40 and 1e-30 < digital_high - digital_low < 1e40):
+        raise InputError(
+            f'Channel "{signal.label}" of {path} has an empty range in the header, so its scale is '
+            "unknown. Leave it out with --channels."
+        )
+    per_record = signal.samples_per_record
+    stored = np.ascontiguousarray(records[first // per_record : -(-last // per_record), signal.columns])
+    digital = _int24(stored) if signal.dtype == "i3" else stored.view(f"<{signal.dtype}").ravel()
+    skip, unit = first % per_record, volts(signal.unit)
+    gain = (high - low) / (digital_high - digital_low)
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = np.multiply(digital[skip : skip + last - first], gain * unit, dtype=np.float64)
+        values += (low - digital_low * gain) * unit
+    return values
 
 
 def _int24(stored: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from datetime import datetime
 from pathlib import Path
 
 from spdnet._errors import InputError
+from spdnet.io._limits import MOST_CHANNELS, at_most
 
 _BLOCK = 256
 _SAMPLE_BYTES = {b"0": 2, b"\xffBIOSEMI": 3}
@@ -35,6 +36,8 @@ class EdfSignal:
     samples_per_record: int
     columns: slice
     """Its bytes within a data record."""
+    dtype: str
+    """As NumPy names it, or ``i3`` for 24 bits."""
 
     @property
     def is_annotations(self) -> bool:
@@ -46,12 +49,12 @@ class EdfHeader:
     signals: tuple[EdfSignal, ...]
     header_bytes: int
     record_bytes: int
-    sample_bytes: int
     n_records: int
     record_duration: float
     discontinuous: bool
     start: datetime | None
     recording: str
+    notes: tuple[str, ...]
 
 
 def decode(text: bytes) -> str:
@@ -76,6 +79,7 @@ def read_edf_header(path: Path) -> EdfHeader:
         if len(fixed) < _BLOCK:
             raise damaged(path, "it is truncated within its header")
         n_signals = _count(path, "number of signals", fixed[252:256], minimum=1)
+        at_most(path, n_signals, MOST_CHANNELS, "channels")
         table = file.read(_BLOCK * n_signals)
     if len(table) < _BLOCK * n_signals:
         raise damaged(path, "it is truncated within its header")
@@ -90,16 +94,18 @@ def read_edf_header(path: Path) -> EdfHeader:
         raise damaged(path, f"its data records last {record_duration:g} s")
     record_bytes = signals[-1].columns.stop
     claimed = _count(path, "number of records", fixed[236:244], minimum=-1)
+    data_bytes = path.stat().st_size - header_bytes
+    n_records, notes = count_records(path, claimed, data_bytes, record_bytes, record_duration)
     return EdfHeader(
         signals=signals,
         header_bytes=header_bytes,
         record_bytes=record_bytes,
-        sample_bytes=sample_bytes,
-        n_records=_count_records(path, claimed, path.stat().st_size - header_bytes, record_bytes),
+        n_records=n_records,
         record_duration=record_duration,
         discontinuous=fixed[192:197] in (b"EDF+D", b"BDF+D"),
         start=_parse_start(fixed[168:176], fixed[176:184]),
         recording=_text(fixed[88:168]),
+        notes=notes,
     )
 
 
@@ -118,34 +124,38 @@ def _parse_signals(path: Path, table: bytes, n_signals: int, sample_bytes: int) 
         )
         samples = _count(path, f'samples per record of "{label}"', fields["samples per record"], minimum=1)
         columns = slice(column, column + samples * sample_bytes)
-        unit = _text(fields["unit"])
-        signals.append(EdfSignal(label, unit, (low, high), (digital_low, digital_high), samples, columns))
+        unit, ranges = _text(fields["unit"]), ((low, high), (digital_low, digital_high))
+        signals.append(EdfSignal(label, unit, *ranges, samples, columns, f"i{sample_bytes}"))
         column = columns.stop
     return tuple(signals)
 
 
-def _count_records(path: Path, claimed: int, data_bytes: int, record_bytes: int) -> int:
+def count_records(
+    path: Path, claimed: int, data_bytes: int, record_bytes: int, seconds: float
+) -> tuple[int, tuple[str, ...]]:
+    """The number of data records, and any note. A recorder that was never stopped leaves -1 as its claim."""
     held, remainder = divmod(data_bytes, record_bytes)
-    if claimed == -1:  # The recorder was never stopped, so only the size tells.
-        if remainder:
-            raise damaged(path, f"it is truncated within data record {held + 1}")
-    elif held < claimed:
-        missing = claimed * record_bytes - data_bytes
+    if held < claimed:
         raise damaged(
-            path, f"it is truncated, with {held} of its {claimed} data records ({missing} bytes are missing)"
+            path,
+            f"it is truncated, with {held} of its {claimed} data records "
+            f"({claimed * record_bytes - data_bytes} bytes are missing, or {(claimed - held) * seconds:g} s)",
         )
-    elif held > claimed:
+    if held > claimed != -1:
         raise damaged(path, f"its header announces {claimed} data records, but it holds {held}")
     if held == 0:
         raise damaged(path, "it holds no data records")
-    return held
+    note = (
+        f"It was never closed, and its last data record, {record_bytes - remainder} bytes short, is left out."
+    )
+    return held, (note,) if remainder and claimed == -1 else ()
 
 
 def _parse_start(date: bytes, time: bytes) -> datetime | None:
     try:
         day, month, year, hour, minute, second = map(int, re.findall(rb"\d+", date + b" " + time))
         return datetime(year % 100 + (1900 if year % 100 >= 85 else 2000), month, day, hour, minute, second)
-    except ValueError:
+    except (OverflowError, ValueError):
         return None
 
 

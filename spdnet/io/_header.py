@@ -7,6 +7,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+GAP = "BAD_ACQ_SKIP"
+SPLICE = "BAD boundary"
+"""MNE's annotations for time that was not recorded, and for a join of separate stretches."""
+
 
 class Annotation(NamedTuple):
     onset: float
@@ -25,6 +29,11 @@ class Channel:
     kind: str
     """``eeg``, ``eog``, ``emg`` or ``ecg``; ``misc`` for anything else."""
     is_voltage: bool
+    copy_of: int | None = None
+    """The index of an earlier channel of the same name that seems to hold the same samples."""
+    guessed_unit: str = ""
+    """For a voltage that states no unit, the likeliest one. Its samples are in that unit."""
+    bad: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,11 @@ class Header:
     """False where the date in ``start`` is a placeholder, so that only the time of day counts."""
     equipment: str
     """Free text about how the recording was made."""
+    gaps: tuple[tuple[float, float], ...] = ()
+    """The start and end of each stretch that was not recorded. It counts towards ``duration``."""
+    splices: tuple[float, ...] = ()
+    """Where separate stretches are joined, with no time in between."""
+    notes: tuple[str, ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -50,9 +64,9 @@ class RecordingFile(Protocol):
 
     header: Header
     files: tuple[Path, ...]
-    """Every file that the samples depend on."""
+    """Every file that the recording is read from."""
 
     def samples(self, channel: int, first: int, last: int) -> np.ndarray:
-        """Samples ``first:last`` of a channel at its own rate, in volts if it is a voltage."""
+        """Samples ``first:last`` of a channel at its own rate, in volts if it says how. Gaps are NaN."""
 
     def annotations(self) -> list[Annotation]: ...

@@ -1,5 +1,6 @@
 """An MNE Raw as a recording, and the formats that are read through one."""
 
+import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,13 +12,16 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet.io._channels import channel_kind
-from spdnet.io._header import Annotation, Channel, Header
+from spdnet.io._edf_header import damaged
+from spdnet.io._header import GAP, SPLICE, Annotation, Channel, Header
+from spdnet.io._limits import MOST_ANNOTATIONS, at_most
 
 if TYPE_CHECKING:
     import mne
 
 _BODY_SENSORS = ("eog", "emg", "ecg")
 _BRAIN_SENSORS = ("eeg", "seeg", "ecog", "dbs")
+_SPLICES = (SPLICE, "boundary", "New Segment/")
 
 
 class RawFile:
@@ -35,21 +39,30 @@ class RawFile:
             kind = sensor if sensor in _BODY_SENSORS else "misc"
             if sensor in _BRAIN_SENSORS:  # MNE calls every channel of an EDF file EEG.
                 kind = channel_kind(label, is_voltage)
-            channels.append(Channel(label, sfreq, "V" if is_voltage else "", kind, is_voltage))
+            unit, bad = "V" if is_voltage else "", label in raw.info["bads"]
+            channels.append(Channel(label, sfreq, unit, kind, is_voltage, bad=bad))
+        path = self.files[0] if self.files else Path("the Raw")
+        at_most(path, len(raw.annotations), MOST_ANNOTATIONS, "annotations")
+        events = self.annotations()
         self.header = Header(
-            path=self.files[0] if self.files else Path("the Raw"),
+            path=path,
             channels=tuple(channels),
             duration=int(raw.n_times) / sfreq,
             start=date.replace(tzinfo=None) + timedelta(seconds=raw.first_time) if date else None,
             dated=date is not None,
             equipment=raw.info["description"] or "",
+            gaps=tuple((max(onset, 0.0), onset + length) for onset, length, text in events if text == GAP),
+            splices=tuple(onset for onset, _, text in events if text in _SPLICES and onset > 0),
         )
 
     def samples(self, channel: int, first: int, last: int) -> np.ndarray:
-        with _refusing_damage(self.header.path):
+        with refusing_damage(self.header.path):
             values = self._raw.get_data([channel], first, last, verbose="error")[0]
         if np.iscomplexobj(values):
             raise InputError(f"{self.header.path} holds complex numbers. Give the signal as it was recorded.")
+        values, sfreq = values.astype(np.float64), self.header.channels[channel].sfreq
+        for start, stop in self.header.gaps:
+            values[max(round(start * sfreq) - first, 0) : max(round(stop * sfreq) - first, 0)] = np.nan
         return values
 
     def annotations(self) -> list[Annotation]:
@@ -63,19 +76,41 @@ class RawFile:
 def open_fif(path: Path) -> RawFile:
     import mne
 
-    with _refusing_damage(path), warnings.catch_warnings():
+    _check_tags(path)
+    with refusing_damage(path), warnings.catch_warnings():
         # MNE only warns of a truncated file, and goes on with what there is.
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "Invalid tag")
         return RawFile(mne.io.read_raw_fif(path, on_split_missing="raise", verbose="warning"))
 
 
+def _check_tags(path: Path) -> None:
+    """Each tag of a FIF file states its size and where the next lies, and MNE trusts both."""
+    size, position = path.stat().st_size, 0
+    with path.open("rb") as file:
+        if file.read(4) != b"\0\0\0\x64":
+            raise InputError(f"{path} does not begin with a FIF header. Copy or export it again.")
+        seen = set()
+        while 0 <= position < size:
+            file.seek(position)
+            length, following = struct.unpack(">8xIi", file.read(16).ljust(16, b"\0"))
+            if (end := position + 16 + length) > size:
+                raise damaged(path, f"it is truncated (at least {end - size} bytes are missing)")
+            if following in seen:
+                raise damaged(path, "its tags form a loop")
+            if following:
+                seen.add(following)
+            position = following or end
+
+
 @contextmanager
-def _refusing_damage(path: Path) -> Iterator[None]:
+def refusing_damage(path: Path) -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{path} asks for more memory than there is. Export a part of it.") from None
     except Exception as error:  # MNE meets a damaged file with errors of every type.
         raise InputError(
             f"{path} cannot be read as a continuous recording: {str(error).rstrip('.') or 'it is damaged'}. "

@@ -5,8 +5,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from spdnet._errors import InputError
 from spdnet.io._dropouts import DROPOUT_SECONDS, dropouts
 from spdnet.io._header import RecordingFile
+
+_MOST_RATIO = 100_000
 
 
 def resampled(file: RecordingFile, index: int, sfreq: float, first: int, count: int) -> np.ndarray:
@@ -15,16 +18,25 @@ def resampled(file: RecordingFile, index: int, sfreq: float, first: int, count: 
     total = round(file.header.duration * channel.sfreq)
     if not channel.is_voltage:  # Filtering would invent event codes, so hold each value.
         held = (np.arange(first, first + count) * channel.sfreq / sfreq).astype(np.intp)
-        return file.samples(index, 0, total)[held]
+        return file.samples(index, 0, total)[np.minimum(held, total - 1)]
 
-    up, down = Fraction(sfreq / channel.sfreq).limit_denominator(100_000).as_integer_ratio()
+    slow, fast = sorted((sfreq, channel.sfreq))
+    if fast > slow * _MOST_RATIO:
+        raise InputError(
+            f'Channel "{channel.label}" of {file.header.path} has {channel.sfreq:g} Hz, too far from '
+            f"{sfreq:g} Hz to resample. Leave it out with --channels."
+        )
+    ratio = Fraction(slow / fast).limit_denominator(_MOST_RATIO)
+    up, down = (ratio if sfreq == slow else 1 / ratio).as_integer_ratio()
     # The two grids meet every `down` samples in and `up` samples out: read whole such blocks, and enough
     # more on each side to cover SciPy's filter and to recognise a dropout that only reaches into the span.
     margin = math.ceil(10 / min(up, down) + DROPOUT_SECONDS * channel.sfreq / down)
     first_block = max(first // up - margin, 0)
     last_block = math.ceil((first + count) / up) + margin
     values = file.samples(index, first_block * down, min(last_block * down, total))
-    return _keeping_dropouts(values, channel.sfreq, up, down)[first - first_block * up :][:count]
+    span = _keeping_dropouts(values, channel.sfreq, up, down)[first - first_block * up :][:count]
+    # After a gap, a slow channel may end a fraction of its sample early.
+    return span if len(span) == count else np.pad(span, (0, count - len(span)), mode="edge")
 
 
 def _keeping_dropouts(values: np.ndarray, sfreq: float, up: int, down: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spdnet import InputError
+from spdnet.io import read_recording
 from spdnet.io._recording import open_recording, read_signal
 
 
@@ -40,5 +41,20 @@ def test_a_fif_file_of_any_name_is_read_whole_or_refused(tmp_path):
     content = path.read_bytes()
     for size in (0, 100, len(content) // 2, len(content) - 500):
         path.write_bytes(content[:size])
-        with pytest.raises(InputError, match=r"night\.FIF cannot be read"):
+        with pytest.raises(InputError, match=r"night\.FIF (does not begin|is damaged: it is truncated)"):
             open_recording(path)
+
+
+def test_bad_channels_and_nan_stay_marked(tmp_path):
+    raw = make_raw()
+    raw.info["bads"] = ["EOG left"]
+    raw[0, 300:450] = np.nan
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    again = read_recording(tmp_path / "a_raw.fif")
+    assert again.info["bads"] == ["EOG left"]
+    assert (again.annotations.description[0], again.annotations.onset[0], again.annotations.duration[0]) == (
+        "BAD_NAN",
+        3,
+        1.5,
+    )
+    assert np.isnan(read_signal(raw, ["C3", "EOG left"], 100, 0, 20)).sum(axis=1).tolist() == [150, 2000]

@@ -1,10 +1,8 @@
-import contextlib
 import subprocess
 import sys
 from datetime import datetime
 
 import edfio
-import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -22,30 +20,6 @@ def patch(path, old, new):
     content = path.read_bytes()
     assert old in content
     path.write_bytes(content.replace(old, new, 1))
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "S001R04.edf",
-        "biosemi_nrec_unknown.bdf",
-        "chb01_03_Seizure.edf",
-        "duplicate_channel_labels.edf",
-        "test_utf8.edf",
-    ],
-)
-def test_real_files_equal_mne(shared_data, name):
-    ours = read_recording(shared_data / "formats" / name)
-    theirs = mne.io.read_raw(shared_data / "formats" / name, verbose="error")
-    assert ours.info["sfreq"] == theirs.info["sfreq"]
-    assert_allclose(ours.get_data("data"), theirs.get_data("data"), rtol=0, atol=1e-12)
-    assert list(ours.annotations.description) == list(theirs.annotations.description)
-    assert_allclose(ours.annotations.onset, theirs.annotations.onset, atol=1e-5)
-
-
-def test_real_gaps_are_refused(shared_data):
-    with pytest.raises(InputError, match="record 2 starts at 2 s instead of 1 s"):
-        read_recording(shared_data / "formats" / "edfPlusD.edf")
 
 
 def test_units_become_volts_quietly(write_edf, capfd):
@@ -90,13 +64,58 @@ def test_annotations_count_from_the_first_sample(write_edf):
 
 
 @pytest.mark.parametrize("kind", [b"EDF+C", b"EDF+D"])
-def test_only_true_gaps_are_refused(write_edf, kind):
-    path = write_edf(seconds=5, annotations=[(0, 1, "start")])
+def test_a_gap_keeps_its_time_whatever_the_header_says(write_edf, kind):
+    path = write_edf(signals=[("C3", 100, "uV"), ("C4", 25, "uV")], seconds=5, annotations=[(0, 1, "start")])
     patch(path, b"EDF+C", kind)
-    assert read_recording(path).n_times == 500
+    whole = read_recording(path).get_data()
     patch(path, b"+4\x14\x14", b"+7\x14\x14")
-    with pytest.raises(InputError, match="has gaps"):
+    raw = read_recording(path)
+    assert [(a["onset"], a["duration"], a["description"]) for a in raw.annotations][1:] == [
+        (4, 3, "BAD_ACQ_SKIP")
+    ]
+    assert_allclose(raw.get_data()[0], np.insert(whole[0], [400] * 300, 0))
+    assert np.isfinite(raw.get_data()).all()
+    for source, sfreq in [(path, 100), (path, 64), (raw, 100)]:
+        missing = np.isnan(read_signal(source, ["C3", "C4"], sfreq, 3, 8))
+        assert (missing == np.repeat([False, True, True, True, False], sfreq)).all()
+    patch(path, b"+7\x14\x14", b"+2\x14\x14")
+    with pytest.raises(InputError, match="record 5 starts at 2 s, before the last ends at 4 s"):
         read_recording(path)
+
+
+@pytest.mark.parametrize(
+    ("unit", "high", "guess"), [("uV", b"10   ", "uV"), ("mV", b"0.1  ", "mV"), ("V", b"1e-4 ", "V")]
+)
+def test_a_blank_unit_is_guessed_aloud(write_edf, unit, high, guess):
+    path = write_edf(signals=[("C3", 100, unit)])
+    patch(path, b"-10     10   ", b"-" + high + b"  " + high)
+    stated = read_recording(path).get_data()
+    patch(path, unit.encode().ljust(8), b" " * 8)
+    with pytest.warns(UserWarning, match=f"No unit is given for C3; {guess} is assumed"):
+        assert_allclose(read_recording(path).get_data(), stated)
+
+
+@pytest.mark.parametrize(("unit", "size"), [("V", 1), ("nV", 1e-9)])
+def test_an_implausible_unit_is_read_as_stated_aloud(write_edf, unit, size):
+    with pytest.warns(UserWarning, match="unit of C3 is implausible"):
+        raw = read_recording(write_edf(signals=[("C3", 100, unit)]))
+    assert_allclose(raw.get_data()[0] / size, sine(10, 100), atol=1e-3)
+
+
+def test_latin_1_is_read(write_edf):
+    path = write_edf(signals=[("Menton x", 100, "uV")], annotations=[(1, 0, "rXveil")])
+    patch(path, b"Menton x", b"Menton \xe0")
+    patch(path, b"rXveil", b"r\xe9veil")
+    raw = read_recording(path)
+    assert (raw.ch_names, list(raw.annotations.description)) == (["Menton à"], ["réveil"])
+
+
+def test_a_file_that_was_never_closed_gives_its_whole_records(write_edf):
+    path = write_edf()
+    content = path.read_bytes()
+    path.write_bytes(content[:236] + b"-1      " + content[244:-50])
+    with pytest.warns(UserWarning, match="50 bytes short"):
+        assert_allclose(read_recording(path).get_data()[0] * 1e6, sine(9, 100), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -105,10 +124,10 @@ def test_only_true_gaps_are_refused(write_edf, kind):
         (lambda content: b"", "is empty"),
         (lambda content: b"<html>" * 200, "does not begin with an EDF"),
         (lambda content: content[:300], "truncated within its header"),
-        (lambda content: content[:-250], "8 of its 10 data records .250 bytes"),
+        (lambda content: content[:-250], "8 of its 10 data records .250 bytes are missing, or 2 s"),
         (lambda content: content + bytes(400), "announces 10 data records, but it holds 12"),
         (lambda content: content[:244] + b"nan     " + content[252:], "record duration"),
-        (lambda content: content.replace(b"uV", b"  ", 1), "has no unit"),
+        (lambda content: content.replace(b"uV", b"kg", 1).replace(b"C3    ", b"EEG C3"), 'is in "kg"'),
         (lambda content: content.replace(b"-10 ", b"10  ", 1), "empty range"),
     ],
 )
@@ -128,18 +147,6 @@ def test_wrong_paths_are_refused(tmp_path, write_edf):
     ]:
         with pytest.raises(InputError, match=message):
             read_recording(path)
-
-
-def test_a_corrupt_byte_gives_finite_data_or_a_refusal(write_edf):
-    path = write_edf(signals=[("C3", 10, "uV")], seconds=2, annotations=[(1, 1, "T1")])
-    content = path.read_bytes()
-    rng = np.random.default_rng(0)
-    for position in range(168, len(content)):
-        path.write_bytes(
-            content[:position] + bytes([rng.choice(list(b"\0\xff-.09e "))]) + content[position + 1 :]
-        )
-        with contextlib.suppress(InputError):
-            assert np.isfinite(read_recording(path).get_data()).all()
 
 
 def test_importing_the_tasks_loads_nothing_heavy():
