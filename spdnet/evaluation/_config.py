@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field
 
 from spdnet._errors import InputError, check_format, unknown_name
-from spdnet._settings import Settings, checked, merged
+from spdnet._settings import Settings, checked
 from spdnet.datasets._signals import SignalSettings
 from spdnet.datasets._tasks import TASKS, Task
 from spdnet.evaluation._splits import Folds, SplitSettings
@@ -110,7 +112,7 @@ class Config:
             scoring=checked(ScoringSettings, outline.scoring, "scoring."),
             transfer=checked(TransferSettings, outline.transfer, "transfer.") if outline.transfer else None,
             models={
-                label: Recipe.parse({"name": label} | entry, task.family)
+                label: Recipe.parse({"name": label} | entry, task.family, stored=bool(outline.versions))
                 for label, entry in outline.models.items()
             },
             published=outline.published,
@@ -151,10 +153,7 @@ class Config:
         matches = {key: _find(key, places) for key in settings}
         for key, value in settings.items():
             for place in matches[key]:
-                change = value
-                for step in reversed(place):
-                    change = {step: change}
-                values = merged(values, change)
+                reduce(getitem, place[:-1], values)[place[-1]] = value
         result = self.resolve(values)
         groups = result._places()
         for key, found in matches.items():

@@ -55,7 +55,7 @@ def _shuffle_time(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, s
     result: Arms = {}
     for label, arm in arms.items():
         axis = arm.recipe.features.time_axis
-        if dataset.sequential:
+        if dataset.sequential and arm.recipe.reads_neighbours:
             disturbance: Disturbance = ShuffledSequences()
         elif axis is not None:
             disturbance = ShuffledWindows(axis)
@@ -64,12 +64,10 @@ def _shuffle_time(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, s
                 f"--control shuffle-time has no meaning for {label}, which sees no time. Leave it out."
             )
         result |= {label: arm, f"{label}: shuffled": replace(arm, disturbance=disturbance)}
-    what = (
-        "the epochs of each sequence, with their labels,"
-        if dataset.sequential
-        else "the time steps of each trial"
+    return result, (
+        "each model is also run with the epochs of each sequence in random order or, if it reads one epoch "
+        "at a time, with that epoch's time steps in random order."
     )
-    return result, f"each model is also run with {what} in random order."
 
 
 @dataclass(frozen=True)
@@ -112,7 +110,9 @@ def _eyes_only(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]
     if config.transfer is not None:
         raise InputError("--control eyes-only runs within one corpus. Leave out the transfer.")
     channels = _channels_near_the_eyes(dataset)
-    frontal = config.task.load(config.data, config.task_settings.model_copy(update={"channels": channels}))
+    frontal = config.task.load(
+        config.data, config.task_settings.model_copy(update={"channels": channels, "sfreq": dataset.sfreq})
+    )
     loaders = {record.name: record.load for record in frontal.records}
     records = tuple(replace(record, load=loaders[record.name]) for record in dataset.records)
     recipe = Recipe.resolve("slow-potentials", config.task.family, {})

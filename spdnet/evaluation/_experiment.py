@@ -40,6 +40,9 @@ def load_experiment(
                 if isinstance(entry, dict):
                     entry["size"] = size
         config = Config.resolve(values)
+        if any(entry.get("size") == "small" for entry in values["models"].values()):
+            remark = "size=small: models that have such a size are far smaller than the published ones."
+            config = replace(config, remarks=(*config.remarks, remark))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     models = [spelled_as(label, config.models) for label in models]

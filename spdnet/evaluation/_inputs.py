@@ -35,6 +35,7 @@ class Inputs:
         if not all(self._kept(record).all() for record in dataset.records):
             self.notes.append("Epochs that are not scored are cut out, and the rest joined.")
         self._arrays: dict[int, StoredArray] = {}
+        self._new: list[StoredArray] = []
 
     @property
     def problem(self) -> Problem:
@@ -67,7 +68,14 @@ class Inputs:
             arrays = self.features.extract(map(self.signal, records))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        return [store(key, array) for key, array in zip(keys, arrays, strict=True)]
+        stored = [store(key, array) for key, array in zip(keys, arrays, strict=True)]
+        self._new += stored
+        return stored
+
+    def discard_new(self) -> None:
+        """Remove from the cache what this object had to compute."""
+        for array in self._new:
+            array.path.unlink(missing_ok=True)
 
     def relabelled(self, dataset: Dataset) -> Self:
         """The same features, for the same records with other labels."""

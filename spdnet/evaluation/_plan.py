@@ -15,7 +15,7 @@ from spdnet.evaluation._guard import check_split
 from spdnet.evaluation._identity import check_identifiable
 from spdnet.evaluation._inputs import Inputs
 from spdnet.evaluation._protocols import protocol_split
-from spdnet.evaluation._screening import measured, screened
+from spdnet.evaluation._screening import check_distinct, measured, screened
 from spdnet.evaluation._splits import Split, SplitSettings
 from spdnet.evaluation._transfer import transfer_source, with_transfer
 from spdnet.models._registry import model_spec
@@ -48,13 +48,15 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
     """The plan, with its split checked and announced, but no features yet."""
     dataset = config.task.load(config.data, config.task_settings)
     config = _adjusted(config, dataset)
-    splitter(dataset, config.split, config.seed)  # Refuses a wrong split before any signal is read.
-    dataset = _screened(config, dataset, display)
-    split = splitter(dataset, config.split, config.seed)
-    if config.transfer is not None:
+    if config.transfer is None:
+        splitter(dataset, config.split, config.seed)  # Refuses a wrong split before any signal is read.
+        dataset = _screened(config, dataset, display)
+        split = splitter(dataset, config.split, config.seed)
+    else:
         source = _screened(config, transfer_source(config, dataset), display)
-        dataset, split = with_transfer(config, source, dataset, split)
+        dataset, split = with_transfer(config, source, _screened(config, dataset, display))
     check_split(dataset, split)
+    check_distinct(dataset)
 
     shared = {
         recipe.features: Inputs(dataset, recipe.features, config.band) for recipe in config.models.values()
@@ -91,7 +93,7 @@ def _screened(config: Config, dataset: Dataset, display: Display) -> Dataset:
     with display.progress("Reading") as progress:
         if config.task.measure is not None:
             return measured(dataset, config.task, config.task_settings, progress)
-        return screened(dataset, progress)
+        return screened(dataset, progress, config.task_settings.skip_unreadable)
 
 
 def _overview(dataset: Dataset) -> str:

@@ -81,6 +81,11 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
     tested, tests = pooled.pop("test"), [fold.predictions["test"] for fold in folds]
     metrics = summarise(scores_of(plan, tested), [scores_of(plan, test) for test in tests])
     metrics |= {name: scores_of(plan, predictions) for name, predictions in pooled.items()}
+    if "validation" in metrics:
+        # A subject may validate several folds, whose events and records must not be merged.
+        task, settings = plan.config.task, plan.config.task_settings
+        own = [task.more_scores(plan.dataset, fold.predictions["validation"], settings) for fold in folds]
+        metrics["validation"] |= summarise({name: 0.0 for each in own for name in each}, own)["mean"]
     if "before" in metrics:
         metrics["gain"] = {
             name: metrics["pooled"].get(name, 0.0) - value for name, value in metrics["before"].items()

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from pydantic import Field
+from pydantic import Field, PositiveFloat, model_validator
 
 from spdnet._errors import InputError
 from spdnet._files import write_json
@@ -18,6 +18,7 @@ from spdnet.evaluation._inputs import Inputs
 from spdnet.evaluation._plan import Plan, make_plan
 from spdnet.evaluation._results import scores_of
 from spdnet.evaluation._run_folder import data_digest
+from spdnet.evaluation._splits import Fold
 from spdnet.training._learner import FitOptions
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class _LogRange(Settings):
-    log: tuple[float, float]
+    log: tuple[PositiveFloat, PositiveFloat]
 
 
 class SearchSettings(Settings):
@@ -33,6 +34,21 @@ class SearchSettings(Settings):
     trials: int = Field(50, ge=1)
     space: dict[str, _LogRange | list[Any]] = Field(min_length=1)
     """Setting -> a log-uniform range or a list of choices. The key ``a b`` takes a list of pairs."""
+
+    @model_validator(mode="after")
+    def _choices_fit_their_keys(self) -> Self:
+        for key, choices in self.space.items():
+            count = len(key.split())
+            if isinstance(choices, _LogRange):
+                fits = count == 1 and choices.log[0] <= choices.log[1]
+            else:
+                paired = all(isinstance(choice, list) and len(choice) == count for choice in choices)
+                fits = bool(choices) and (count == 1 or paired)
+            if not fits:
+                raise ValueError(
+                    f'"{key}" needs an ascending range, or choices with a value for each setting'
+                )
+        return self
 
 
 def search_model(config: Config, values: Mapping[str, Any], out: Path, display: Display) -> dict[str, Any]:
@@ -49,15 +65,13 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
     if config.transfer:
         raise InputError("A search runs within one corpus. Use the experiment of the source corpus.")
     plan = make_plan(config, display)
-    if settings.fold >= len(plan.split.folds):
-        raise InputError(
-            f"search.fold is {settings.fold}, but the folds are 0 to {len(plan.split.folds) - 1}."
-        )
+    fold = plan.split.numbered(settings.fold, "search.fold")
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = _open_study(plan, settings, out)
     headline = config.task.headline
-    while (done := len(study.get_trials(states=[optuna.trial.TrialState.COMPLETE]))) < settings.trials:
+    states = optuna.trial.TrialState
+    while (done := len(study.get_trials(states=[states.COMPLETE, states.FAIL]))) < settings.trials:
         # Seeded by the count, so that a resumed search draws what an uninterrupted one would.
         study.sampler = optuna.samplers.TPESampler(seed=(config.seed + done) % 2**32)
         trial = study.ask()
@@ -65,9 +79,16 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
         trial.set_user_attr("settings", chosen)
         with display.progress(f"Trial {done + 1} of {settings.trials}") as progress:
             options = FitOptions(config.seed, out / "logs" / f"trial-{trial.number}", plan.notes, progress)
-            value = _validation_score(plan, config.changed(chosen), settings.fold, options)
+            try:
+                value = _validation_score(plan, plan.config.changed(chosen), fold, options)
+            except InputError as error:
+                study.tell(trial, state=states.FAIL)
+                display.say([f"The trial with {_as_options(chosen)} failed: {error}"])
+                continue
         study.tell(trial, value)
         display.say([f"Validation {headline} {value:.3f} with {_as_options(chosen)}"])
+    if not study.get_trials(states=[states.COMPLETE]):
+        raise InputError(f"Every trial failed. Correct search.space, and delete {out}.")
     best = {
         "format": FORMAT,
         "trials": done,
@@ -111,15 +132,17 @@ def _suggest(trial: "optuna.Trial", space: Mapping[str, _LogRange | list[Any]]) 
     return chosen
 
 
-def _validation_score(plan: Plan, config: Config, number: int, options: FitOptions) -> float:
+def _validation_score(plan: Plan, config: Config, fold: Fold, options: FitOptions) -> float:
     (recipe,) = config.models.values()
     if replace(config, models=plan.config.models) != plan.config:
         raise InputError("search.space may hold settings of the model only, not of the task or the split.")
     inputs = Inputs(plan.dataset, recipe.features, config.band)
     inputs.compute(lambda share: None)
-    fold = plan.split.folds[number]
-    fitted = fit(Arm(recipe, inputs), fold, options, spare_validation=True)
-    return scores_of(plan, fitted.predict(fold.validation)).get(config.task.headline, 0.0)
+    try:
+        fitted = fit(Arm(recipe, inputs), fold, options, spare_validation=True)
+        return scores_of(plan, fitted.predict(fold.validation)).get(config.task.headline, 0.0)
+    finally:
+        inputs.discard_new()  # Fifty trials' features would fill a disk.
 
 
 def _as_options(settings: Mapping[str, Any]) -> str:

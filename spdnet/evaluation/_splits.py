@@ -93,6 +93,16 @@ class Split:
     """For each fold, the folds within its test subjects on which its model is fine-tuned and scored."""
     groups: tuple[str, ...] = ()
     """For each fold, a name under which it is also scored together with others."""
+    numbers: tuple[int, ...] = ()
+    """The folds' places in their file, which may list more."""
+
+    def numbered(self, number: int, setting: str) -> Fold:
+        numbers = self.numbers or range(len(self.folds))
+        if number not in numbers:
+            raise InputError(
+                f"{setting} is {number}. With these data, choose from: {', '.join(map(str, numbers))}."
+            )
+        return self.folds[numbers.index(number)]
 
 
 def make_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
@@ -110,7 +120,8 @@ def training_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Spli
     if isinstance(settings.folds, Path):
         listed = _by_file(dataset, settings.folds, settings.validation, random)
         description = f"the validation subjects of the first fold of {settings.folds.name}"
-        return Split([listed.folds[0]._replace(test=[])], True, description, listed.notes)
+        first = listed.folds[0]
+        return Split([Fold(first.train + first.test, first.validation, [])], True, description, listed.notes)
     count = settings.folds or settings.blocks
     share = 1 / count if count else settings.validation
     if settings.blocks is None and (len(dataset.subjects) > 1 or count):
@@ -213,7 +224,9 @@ def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.
             )
     if not folds:
         raise InputError(f"None of the test subjects of {path} is in the data. Add them, or give --folds N.")
-    return Split(folds, True, f"{len(folds)} folds of held-out subjects, from {path.name}", tuple(notes))
+    numbers = tuple(number for number, fold in enumerate(listed) if present & set(fold["test"]))
+    description = f"{len(folds)} folds of held-out subjects, from {path.name}"
+    return Split(folds, True, description, tuple(notes), numbers=numbers)
 
 
 def _some(names: list[str]) -> str:

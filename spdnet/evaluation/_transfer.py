@@ -19,8 +19,8 @@ def transfer_source(config: Config, target: Dataset) -> Dataset:
     return config.task.load(config.transfer.data or config.data, settings)
 
 
-def with_transfer(config: Config, source: Dataset, target: Dataset, split: Split) -> tuple[Dataset, Split]:
-    """One dataset of both corpora, and its folds, given the ``split`` of the target alone."""
+def with_transfer(config: Config, source: Dataset, target: Dataset) -> tuple[Dataset, Split]:
+    """One dataset of both corpora, and its folds."""
     transfer = config.transfer
     assert transfer is not None
     if source.classes != target.classes:
@@ -45,8 +45,9 @@ def with_transfer(config: Config, source: Dataset, target: Dataset, split: Split
     if transfer.kind == "direct":
         description = f"{len(folds)} models of the source corpus, each tested on all of the target corpus"
         return dataset, Split(folds, True, description, own.notes, tests_repeat=True)
-    if transfer.fold >= len(folds):
-        raise InputError(f"transfer.fold is {transfer.fold}, but the source has folds 0 to {len(folds) - 1}.")
+    split = make_split(target, config.split, config.seed)
+    start = own.numbered(transfer.fold, "transfer.fold")
+    pretraining = Fold(after_target(start.train), after_target(start.validation), everything)
     description = f"{split.description}, fine-tuned from fold {transfer.fold} of the source corpus"
     notes = (*split.notes, *own.notes)
-    return dataset, replace(split, description=description, notes=notes, pretraining=folds[transfer.fold])
+    return dataset, replace(split, description=description, notes=notes, pretraining=pretraining)

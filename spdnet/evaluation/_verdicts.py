@@ -60,7 +60,10 @@ def _margin(by_fold: Sequence[float], sampling_error: float) -> float:
 def _against_chance(folds: Sequence[Predictions], calm: str, alarm: str) -> Verdict:
     pooled = Predictions.pool(folds)
     counts = np.unique(pooled.labels, return_counts=True)[1]
-    chance, value = 1 / len(counts), _balanced_accuracy(pooled)
+    # A fold may hold only some of the classes, and a model then guesses among those.
+    odds = np.concatenate([np.full(len(fold.labels), 1 / len(np.unique(fold.labels))) for fold in folds])
+    chance = float(np.mean([odds[pooled.labels == label].mean() for label in np.unique(pooled.labels)]))
+    value = _balanced_accuracy(pooled)
     error = np.sqrt(chance * (1 - chance) * np.sum(1 / counts)) / len(counts)
     margin = _margin([_balanced_accuracy(fold) for fold in folds], error)
     low, high = max(chance - margin, 0.0), min(chance + margin, 1.0)

@@ -30,7 +30,9 @@ class Recipe:
     training: TrainingSettings | None
 
     @classmethod
-    def resolve(cls, name: str, family: str, changes: Mapping[str, Any], size: str = "full") -> Self:
+    def resolve(
+        cls, name: str, family: str, changes: Mapping[str, Any], size: str = "full", stored: bool = False
+    ) -> Self:
         """The preset of model ``name`` for a family of tasks, with ``changes`` to its sections."""
         spec = model_spec(name)
         if family not in spec.presets:
@@ -45,8 +47,13 @@ class Recipe:
                 raise InputError(f"{name}.{section} must hold settings by name, not {values!r}.")
         if size not in ("full", "small"):
             raise unknown_name("size", size, ("full", "small"))
-        values = merged(merged(spec.presets[family], (spec.small or {}) if size == "small" else {}), changes)
-        kind = spec.presets[family]["features"]["kind"]
+        preset = merged(spec.presets[family], (spec.small or {}) if size == "small" else {})
+        kind = preset["features"]["kind"]
+        if stored:  # A preset may have changed since; what a stored recipe lacks did not exist then.
+            preset, kind = {}, changes.get("features", {}).get("kind", kind)
+            if kind not in FEATURES:
+                raise unknown_name("kind of features", kind, FEATURES)
+        values = {section: {**preset.get(section, {}), **changes.get(section, {})} for section in sections}
         return cls(
             name,
             checked(FEATURES[kind], values["features"], "features."),
@@ -57,16 +64,20 @@ class Recipe:
         )
 
     @classmethod
-    def parse(cls, entry: Mapping[str, Any], family: str) -> Self:
+    def parse(cls, entry: Mapping[str, Any], family: str, stored: bool = False) -> Self:
         """From the form that `dump` gives, in which anything but the name may be left out."""
         sections = dict(entry)
         name, size = str(sections.pop("name", "")), sections.pop("size", "full")
-        return cls.resolve(name, family, sections, size)
+        return cls.resolve(name, family, sections, size, stored)
 
     @property
     def sections(self) -> dict[str, Settings]:
         training = {"training": self.training} if self.training else {}
         return {"features": self.features, "model": self.model, **training}
+
+    @property
+    def reads_neighbours(self) -> bool:
+        return bool(getattr(self.model, "context", 0) or (self.training and self.training.run_length > 1))
 
     def dump(self) -> dict[str, Any]:
         return {"name": self.name} | {

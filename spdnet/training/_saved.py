@@ -75,7 +75,7 @@ class TrainedModel:
             raise unknown_name("task", name, TASKS)
         self._task = TASKS[name]
         self._settings = checked(self._task.settings, values, "task.")
-        recipe = Recipe.parse(description.recipe, self._task.family)
+        recipe = Recipe.parse(description.recipe, self._task.family, stored=True)
         preset = model_spec(recipe.name).presets[self._task.family]["features"]
         self._recipe = replace(
             recipe, features=self._task.adjust(recipe.features, preset, description.duration)

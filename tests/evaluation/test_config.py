@@ -37,3 +37,15 @@ def test_no_setting_is_ignored(config, settings, message):
 def test_a_newer_format_is_refused(config):
     with pytest.raises(InputError, match="Upgrade"):
         Config.resolve(config.dump() | {"format": 99})
+
+
+def test_a_mapping_is_replaced_whole():
+    values = {"data": "x", "task": {"name": "motor"}, "models": {"eegnet": {}}}
+    assert Config.resolve(values).models["eegnet"].training.max_norms
+    assert Config.resolve(values).changed({"max_norms": {}}).models["eegnet"].training.max_norms == {}
+
+
+def test_a_stored_configuration_takes_nothing_from_todays_presets(config):
+    stored = config.dump() | {"versions": {"spdnet": "0.1.0"}}
+    del stored["models"]["spdtransnet"]["training"]["members"]
+    assert Config.resolve(stored).models["spdtransnet"].training.members == 1

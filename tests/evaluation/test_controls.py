@@ -1,12 +1,15 @@
 import csv
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from spdnet import InputError
+from spdnet.datasets._predictions import Predictions
 from spdnet.datasets._simulate_motor import simulate_motor_corpus
 from spdnet.evaluation import _identity, cross_validate
 from spdnet.evaluation._arms import DecoupledInputs, PermutedLabels, ShuffledSequences, ShuffledWindows
+from spdnet.evaluation._verdicts import _against_chance
 from spdnet.training._decision import decide, fit_threshold
 from spdnet.training._estimator_learner import EstimatorLearner
 from spdnet.training._examples import Examples
@@ -68,12 +71,26 @@ def test_identity_is_flagged_where_it_exists(sleep_corpus, tmp_path, monkeypatch
     assert not flagged("noise")
 
 
-def test_shuffling_time_changes_nothing_for_a_model_without_context(sleep_corpus, tmp_path):
-    metrics = cross_validate(
-        sleep_corpus, task="sleep", models="mdm", out=tmp_path, control="shuffle-time", verbose=False
-    )
-    assert metrics["models"]["mdm: shuffled"]["pooled"] == pytest.approx(metrics["models"]["mdm"]["pooled"])
-    assert "no clear effect" in metrics["verdicts"]["mdm: shuffled"]["verdict"]
+def test_shuffling_time_changes_what_a_model_with_context_predicts(sleep_corpus, tmp_path):
+    options = {"control": "shuffle-time", "settings": {"max_passes": 1, "members": 1}, "verbose": False}
+    metrics = cross_validate(sleep_corpus, task="sleep", models="spdtransnet", out=tmp_path, **options)
+    plain, shuffled = (scores["pooled"] for scores in metrics["models"].values())
+    assert plain["brier"] != shuffled["brier"]
+    change = shuffled["balanced_accuracy"] - plain["balanced_accuracy"]
+    assert metrics["verdicts"]["spdtransnet: shuffled"]["change"] == pytest.approx(change)
+
+
+def test_predictions_of_shuffled_sequences_return_to_their_places():
+    echo = SimpleNamespace(predict_proba=lambda part: np.concatenate([each.read() for each in part]))
+    part = [Examples(np.arange(40), rows, rows, "x") for rows in (np.arange(15), np.arange(15, 40))]
+    assert ShuffledSequences().predict(echo, part).tolist() == list(range(40))
+
+
+def test_chance_is_that_of_the_classes_in_each_fold():
+    labels = np.arange(400) % 2
+    guesses = np.arange(400) // 2 % 2
+    folds = [Predictions(labels, labels, labels + first, guesses + first, labels) for first in (0, 2)]
+    assert "0.500 is at chance" in _against_chance(folds, "", "")["verdict"]
 
 
 def test_disturbances_move_what_they_say():

@@ -98,3 +98,17 @@ def test_a_resumed_search_ends_like_a_whole_one_and_never_meets_the_test_part(
     assert uses == {("S001", True), ("S002", True), ("S003", False)}
     with pytest.raises(InputError, match="other settings"):
         search(path, out=tmp_path / "whole", settings={"estimator": "empirical"}, **options)
+
+
+def test_a_search_passes_over_failed_trials_and_keeps_no_features_of_them(
+    motor_corpus, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("SPDNET_CACHE", str(tmp_path / "cache"))
+    space = {"C estimator": [[-1, "oas"], [1, "empirical"]]}
+    content = {"task": {"name": "motor"}, "models": {"tangent": {}}, "search": {"space": space}}
+    path = write(tmp_path / "search.yaml", content)
+    run_experiment(path, data=motor_corpus, out=tmp_path / "run", verbose=False)
+    entries = set((tmp_path / "cache").glob("*.npy"))
+    best = search(path, data=motor_corpus, out=tmp_path / "search", trials=5, verbose=False)
+    assert best["settings"] == {"C": 1, "estimator": "empirical"}
+    assert set((tmp_path / "cache").glob("*.npy")) == entries
