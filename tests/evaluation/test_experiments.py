@@ -9,6 +9,7 @@ from spdnet import InputError
 from spdnet.evaluation import cross_validate, run_experiment, search
 from spdnet.evaluation._experiment import load_experiment
 from spdnet.evaluation._folds_file import read_folds
+from spdnet.training._estimator_learner import EstimatorLearner
 from spdnet.training._network_learner import NetworkLearner
 
 EXPERIMENTS = sorted((Path(__file__).parents[2] / "experiments").glob("*.yaml"))
@@ -89,13 +90,21 @@ def test_a_resumed_search_ends_like_a_whole_one_and_never_meets_the_test_part(
         uses.update((self.dataset.records[index].subject, labelled) for index, _ in part)
         return examples(self, part, labelled=labelled)
 
+    fitted_on, fit = set(), EstimatorLearner.fit
+
+    def watched_fit(self, train, validation, options):
+        fitted_on.update(each.subject for each in (*train, *validation))
+        fit(self, train, validation, options)
+
     monkeypatch.setattr(Inputs, "examples", watched)
+    monkeypatch.setattr(EstimatorLearner, "fit", watched_fit)
     options = {"data": motor_corpus, "verbose": False}
     search(path, out=tmp_path / "parts", trials=1, **options)
     assert search(path, out=tmp_path / "parts", trials=3, **options) == search(
         path, out=tmp_path / "whole", trials=3, **options
     )
-    assert uses == {("S001", True), ("S002", True), ("S003", False)}
+    assert {subject for subject, _ in uses} == {"S001", "S002", "S003"}
+    assert fitted_on == {"S001", "S002"}
     with pytest.raises(InputError, match="other settings"):
         search(path, out=tmp_path / "whole", settings={"estimator": "empirical"}, **options)
 
