@@ -40,17 +40,26 @@ class Covariance(nn.Module):
         matrices = covariance(x, self.estimator)
         if not self.rescale:
             return matrices
-        if self.training and can_update_buffers():
-            self._choose_unit(matrices.detach())
+        if self.training:
+            self._choose_unit(matrices.detach().diagonal(dim1=-2, dim2=-1).mean(-1))
         unit = 10 ** self.unit_exponent.to(matrices.dtype)
         return matrices / unit / unit
 
-    def _choose_unit(self, matrices: Tensor) -> None:
-        powers = matrices.diagonal(dim1=-2, dim2=-1).mean(-1)
-        live = powers > 0
-        exponent = torch.where(live, powers, 1.0).log10().sum() / (2 * live.sum().clamp_min(1))
-        self.unit_exponent.copy_(torch.where(self.has_unit, self.unit_exponent, exponent.round().long()))
-        self.has_unit.copy_(self.has_unit | live.any())
+    def _choose_unit(self, powers: Tensor) -> None:
+        tensors = powers, self.unit_exponent, self.has_unit
+        if can_update_buffers():
+            _store_first_unit(*tensors)
+            return
+        # The unit is a constant shared by all examples, so it can be set from outside the transforms.
+        with torch._C._DisableFuncTorch():
+            _store_first_unit(*map(torch.func.debug_unwrap, tensors))
 
     def extra_repr(self) -> str:
         return f"estimator={self.estimator!r}, rescale={self.rescale}"
+
+
+def _store_first_unit(powers: Tensor, unit_exponent: Tensor, has_unit: Tensor) -> None:
+    live = powers > 0
+    exponent = torch.where(live, powers, 1.0).log10().sum() / (2 * live.sum().clamp_min(1))
+    unit_exponent.copy_(torch.where(has_unit, unit_exponent, exponent.round().long()))
+    has_unit.copy_(has_unit | live.any())

@@ -37,3 +37,41 @@ def test_a_network_learns_as_well_from_volts_and_teslas_as_from_microvolts(seed,
     microvolts, *others = (held_out_accuracy(seed, unit, optimiser, rate) for unit in (1, 1e-6, 1e-13))
     assert microvolts > 0.9
     assert all(abs(other - microvolts) < 0.015 for other in others)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: torch.vmap(f, in_dims=1, out_dims=1),
+        lambda f: torch.func.grad(lambda x: f(x).square().sum()),
+        lambda f: torch.vmap(torch.func.grad(lambda x: f(x).square().sum())),
+    ],
+    ids=["vmap", "grad", "per-example"],
+)
+def test_a_first_batch_under_a_transform_fixes_the_same_unit(transform):
+    torch.manual_seed(0)
+    fresh, started, x = Covariance(), Covariance(), 2e-5 * torch.randn(2, 4, 3, 50)
+    started(x)
+    assert_close(transform(fresh)(x), transform(started)(x))
+    assert_close(fresh.state_dict(), started.state_dict())
+
+
+def test_a_stacked_ensemble_fixes_its_units():
+    torch.manual_seed(0)
+    layer, x = Covariance(), 2e-5 * torch.randn(4, 3, 50)
+    _, buffers = torch.func.stack_module_state([Covariance(), Covariance()])
+    outputs = torch.vmap(lambda buffers: torch.func.functional_call(layer, buffers, x))(buffers)
+    assert_close(outputs, covariance(1e5 * x).expand(2, 4, 3, 3))
+
+
+@pytest.mark.parametrize("estimator", ["oas", "lwf", "empirical"])
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_a_flat_trial_among_volts_has_no_gradient(estimator, offset):
+    torch.manual_seed(0)
+    x = 1e-5 * torch.randn(4, 3, 50)
+    x[1] = offset
+    network = torch.nn.Sequential(Covariance(estimator), BiMap(3, 2), ReEig(), LogEig())
+    network(x.requires_grad_()).sum().backward()
+    assert x.grad.isfinite().all()
+    assert network[1].weight.grad.isfinite().all()
+    assert not x.grad[1].any()
