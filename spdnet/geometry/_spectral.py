@@ -5,6 +5,7 @@ Matrices are ``(..., n, n)``. If one is singular to within rounding, its eigenva
 """
 
 import math
+from numbers import Real
 from typing import Any
 
 import torch
@@ -151,7 +152,7 @@ def powm(X: Tensor, p: float | Tensor) -> Tensor:
 
     ``p`` is a number, or a tensor that broadcasts over the batch dimensions and may be learned.
     """
-    if isinstance(p, Tensor):
+    if not isinstance(p, int | float | Real):
         logs = logm(X)
         return expm(as_coefficients(p, "p", logs) * logs)
     if not -math.inf < p < math.inf:

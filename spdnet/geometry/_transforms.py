@@ -12,7 +12,7 @@ from spdnet.geometry._checks import (
     finite,
     negative_slack,
 )
-from spdnet.geometry._cholesky import cholesky
+from spdnet.geometry._cholesky import cholesky, semidefinite
 from spdnet.geometry._operators import full_precision
 from spdnet.geometry._products import gram, product
 from spdnet.geometry._scalar import POWER, ScalarFunction
@@ -50,7 +50,7 @@ def augment(X: Tensor, A: Tensor) -> Tensor:
             f"(..., {n}, k) with batch dimensions that broadcast."
         )
     features = features.to(torch.promote_types(matrices.dtype, features.dtype))
-    corner = finite(matrices, "X") + gram(finite(features, "A"))
+    corner = semidefinite(matrices, negative_slack(X), "X") + gram(finite(features, "A"))
     batch, k = corner.shape[:-2], features.shape[-1]
     features = features.expand(*batch, n, k)
     identity = torch.eye(k, dtype=corner.dtype, device=corner.device).expand(*batch, k, k)

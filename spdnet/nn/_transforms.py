@@ -78,4 +78,4 @@ class Augment(nn.Module):
         nn.init.constant_(self.alpha, self.initial_alpha)
 
     def forward(self, X: Tensor, A: Tensor) -> Tensor:
-        return augment(checked_matrices(X), self.alpha * as_real(A, "A"))
+        return augment(X, self.alpha * as_real(A, "A"))

@@ -184,3 +184,12 @@ def test_unusual_layouts_and_types(spd):
 def test_what_is_not_a_real_matrix_is_refused(bad):
     with pytest.raises(InputError, match=r"^X "):
         logm(bad)
+
+
+def test_powers_may_be_an_array_or_a_list(spd):
+    matrices = spd(2)
+    expected = torch.stack([sqrtm(matrices[0]), matrices[1] @ matrices[1]])
+    assert_close(powm(matrices, np.array([0.5, 2.0])), expected)
+    assert_close(powm(matrices, [0.5, 2.0]), expected)
+    with pytest.raises(InputError, match="p must be"):
+        powm(matrices, "half")

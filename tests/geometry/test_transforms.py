@@ -51,3 +51,10 @@ def test_augmentation_refuses_missing_features(spd):
     features[2, 0] = torch.nan
     with pytest.raises(InputError, match=r"A\[2\] contains NaN"):
         augment(spd(3), features)
+
+
+def test_augmentation_refuses_an_indefinite_matrix(spd):
+    matrices = spd(3)
+    matrices[1] *= -1
+    with pytest.raises(InputError, match=r"X\[1\] is not positive definite"):
+        augment(matrices, torch.ones(3, 4, 1))
