@@ -70,9 +70,12 @@ SPDTRANSNET = ModelSpec(
             "model": {**_SMALL, "context": 0, "pooled_tokens": 5},
             "training": {
                 "balance": "undersample",
-                "max_passes": 8,
+                "max_passes": 5,
+                "members": 3,
                 "keep": "last",
                 "learning_rate": 2e-3,
+                "weight_decay": 0.3,
+                "average": 0.97,
                 "standardise": False,
             },
         },
