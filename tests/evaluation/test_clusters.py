@@ -27,7 +27,7 @@ SETTINGS = {"max_passes": 3, "batch_size": 4, "members": 1, "dropout": 0.2}
 QUICK = {"task": "motor", "models": "spdnet", "folds": 2, "channels": "C3,Cz,C4", "runs": [4]}
 QUICK |= {"verbose": False, "settings": SETTINGS}
 # A fresh process takes seconds to import these; a fork of one that has them takes none.
-WARM = ["spdnet.evaluation._api", "spdnet.training._trainer", "spdnet.report", "torch._dynamo"]
+WARM = ["spdnet.evaluation._api", "spdnet.training._trainer", "torch._dynamo"]
 
 
 def arguments(corpus, out, *more, command="cv", settings=SETTINGS):
@@ -114,7 +114,11 @@ def fork(tmp_path):
 
 
 def command(words):
-    return f"from spdnet.cli import main; sys.argv = ['spdnet', *{words!r}]; main()"
+    """Without the report, whose figures take longer than these runs."""
+    return (
+        "from spdnet.cli import _report, main; _report.report_if_finished = lambda run: None; "
+        f"sys.argv = ['spdnet', *{words!r}]; main()"
+    )
 
 
 def ended(process):
