@@ -48,7 +48,7 @@ def load_seizure(data: Path, settings: SeizureSettings) -> Dataset:
         if lost := np.count_nonzero(~ictal.any(axis=0)):
             notes.append(f"{source.name}: seizures after the last whole segment are not scored: {lost}.")
         span = 0.0, header.duration
-        labels, load = ictal.any(axis=1).astype(np.int64), signals.loader(source.path, *span)
+        labels, load = np.where(ictal.any(axis=1), 1, 0), signals.loader(source.path, *span)
         records.append(
             Record(
                 source.name, source.subject, source.path, load, *span, onsets, labels, events=source.events
