@@ -8,6 +8,7 @@ from spdnet._errors import InputError, unknown_name
 from spdnet.datasets._layouts import LAYOUTS
 from spdnet.datasets._manifest import MANIFEST
 from spdnet.datasets._motor import MotorSettings, check_runs
+from spdnet.datasets._quality import QualitySettings
 from spdnet.datasets._signals import SignalSettings
 
 _CASSETTE_SUBJECTS = [subject for subject in range(83) if subject not in (39, 68, 69, 78, 79)]
@@ -26,7 +27,7 @@ def download(corpus: str | None, folder: str | Path, settings: SignalSettings) -
     layout, folder = LAYOUTS[corpus], Path(folder)
     if corpus not in _FETCHERS:
         raise InputError(f"spdnet cannot download {layout.title}. {layout.obtain}, and put it in {folder}.")
-    if isinstance(settings, MotorSettings) != ("motor" in layout.tasks):
+    if isinstance(settings, MotorSettings | QualitySettings) != ("motor" in layout.tasks):
         raise InputError(
             f"{layout.title} has no labels for this task. Use --task {' or '.join(layout.tasks)}."
         )
@@ -51,10 +52,11 @@ def _fetch_sleep_edf(folder: Path, settings: SignalSettings) -> None:
     age.fetch_data(_CASSETTE_SUBJECTS, recording=[1, 2], path=folder, on_missing="ignore")
 
 
-def _fetch_eegmmidb(folder: Path, settings: MotorSettings) -> None:
+def _fetch_eegmmidb(folder: Path, settings: MotorSettings | QualitySettings) -> None:
     from mne.datasets import eegbci
 
-    check_runs(settings.runs)
+    if isinstance(settings, MotorSettings):
+        check_runs(settings.runs)
     eegbci.load_data(_MOTOR_SUBJECTS, list(settings.runs), path=folder, update_path=False)
 
 

@@ -49,7 +49,7 @@ class SleepScoring(Scoring):
             f"{span[1] / 3600:.1f} h. Latency and efficiency count from the start of the file."
         ]
 
-    def summarise(self, labelled: Labelled) -> dict[str, Any]:
+    def summarise(self, labelled: Labelled, settings: Any) -> dict[str, Any]:
         return sleep_statistics(labelled.predicted)
 
 
