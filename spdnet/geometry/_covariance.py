@@ -115,10 +115,11 @@ def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
     centred = (signals - signals[..., :1].detach()).div_(unit)
     centred = centred.sub_(centred.mean(-1, keepdim=True))
     scatter = gram(centred)
-    # A flat signal has no gradient, but that of a zero matrix's logarithm overflows, and 0 * inf is NaN.
-    scatter = torch.where(_level(scatter.detach()) > 0, scatter, 0.0)
     if estimator == "empirical":
-        return scatter / (n_samples - 1) * unit * unit
-    if estimator == "oas":
-        return oas_shrink(scatter / n_samples, n_samples) * unit * unit
-    return _ledoit_wolf_shrink(scatter / n_samples, centred) * unit * unit
+        matrices = scatter / (n_samples - 1)
+    elif estimator == "oas":
+        matrices = oas_shrink(scatter / n_samples, n_samples)
+    else:
+        matrices = _ledoit_wolf_shrink(scatter / n_samples, centred)
+    # A flat signal has no gradient, but that of a zero matrix's logarithm overflows, and 0 * inf is NaN.
+    return torch.where(_level(scatter.detach()) > 0, matrices, 0.0) * unit * unit

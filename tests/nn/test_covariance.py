@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 from spdnet.geometry import covariance
-from spdnet.nn import BiMap, Covariance, LogEig, ReEig
+from spdnet.nn import BiMap, Covariance, LogEig, ReEig, SPDBatchNorm
 
 
 def test_the_first_live_training_batch_fixes_one_unit():
@@ -70,8 +70,8 @@ def test_a_flat_trial_among_volts_has_no_gradient(estimator, offset):
     torch.manual_seed(0)
     x = 1e-5 * torch.randn(4, 3, 50)
     x[1] = offset
-    network = torch.nn.Sequential(Covariance(estimator), BiMap(3, 2), ReEig(), LogEig())
-    network(x.requires_grad_()).sum().backward()
+    network = torch.nn.Sequential(Covariance(estimator), BiMap(3, 2), SPDBatchNorm(2), LogEig())
+    network(x.requires_grad_())[0].sum().backward()
     assert x.grad.isfinite().all()
     assert network[1].weight.grad.isfinite().all()
     assert not x.grad[1].any()
