@@ -48,6 +48,37 @@ def composition(signal):
     return np.stack(tokens)
 
 
+def spectral(matrices, function):
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * function(values)[..., None, :] @ vectors.mT
+
+
+def vectorised(signal):
+    from scipy.signal import butter, sosfilt
+
+    signal, tokens = (signal - signal.mean(axis=1, keepdims=True)) / signal.std(axis=1, keepdims=True), []
+    rows, columns = np.triu_indices(CHANNELS + 1)
+    for band in BANDS:
+        filtered = sosfilt(butter(4, band, "bandpass", fs=SFREQ, output="sos"), signal) if band else signal
+        windows = filtered.reshape(CHANNELS, -1, SFREQ).swapaxes(0, 1)
+        windows = windows - windows.mean(axis=-1, keepdims=True)
+        scatter = windows @ windows.mT / SFREQ
+        power = np.einsum("wii->wi", scatter)
+        square, level = (scatter**2).mean(axis=(1, 2), keepdims=True), power.mean(axis=1)[:, None, None]
+        share = ((square + level**2) / ((SFREQ + 1) * (square - level**2 / CHANNELS))).clip(max=1)
+        matrices = (1 - share) * scatter + share * level * np.eye(CHANNELS)
+        centre, step = matrices.mean(axis=0), np.inf
+        while np.linalg.norm(step) > 1e-6:
+            root = spectral(centre, np.sqrt)
+            step = spectral(np.linalg.inv(root) @ matrices @ np.linalg.inv(root), np.log).mean(axis=0)
+            centre = root @ spectral(step, np.exp) @ root
+        power = power / (SFREQ // 2 + 1)
+        whitener = spectral(augment(centre, power.mean(axis=0)), lambda values: values**-0.5)
+        logarithms = spectral(BETA * whitener @ augment(matrices, power) @ whitener, np.log)
+        tokens.append(logarithms[:, rows, columns] * np.where(rows == columns, 1, np.sqrt(2)))
+    return np.stack(tokens)
+
+
 def timed(function, *arguments):
     start = perf_counter()
     result = function(*arguments)
@@ -57,13 +88,13 @@ def timed(function, *arguments):
 def main():
     signal = simulate(hours=1)
     ours = min(timed(covariance_tokens, signal, SFREQ)[0] for _ in range(5))
-    composition(signal[:, : 30 * SFREQ])
-    theirs, expected = timed(composition, signal)
-    difference = np.abs(covariance_tokens(signal, SFREQ) - expected).max()
-    print(f"One simulated hour, {CHANNELS} channels at {SFREQ} Hz; largest difference {difference:.1e}")
-    print(
-        f"covariance_tokens {ours:.3f} s, SciPy + pyRiemann {theirs:.1f} s: {theirs / ours:.0f}x", flush=True
-    )
+    tokens = covariance_tokens(signal, SFREQ)
+    print(f"One hour of {CHANNELS} channels at {SFREQ} Hz: covariance_tokens takes {ours:.3f} s")
+    for name, peer in (("SciPy + pyRiemann", composition), ("Vectorised NumPy", vectorised)):
+        peer(signal[:, : 30 * SFREQ])
+        theirs, expected = timed(peer, signal)
+        difference = np.abs(tokens - expected).max()
+        print(f"{name}: {theirs:.1f} s, or {theirs / ours:.1f}x; tokens within {difference:.0e}", flush=True)
     subprocess.run([sys.executable, __file__, "night"], check=True)
 
 
