@@ -32,15 +32,15 @@ def measure(*arguments, cache):
 
 
 def write_corpus(folder, night, count):
-    """Nights that differ, cheaply: copies of one, each with noise of its own in the lowest bits."""
+    """Nights that differ, cheaply: copies of one, each with noise of its own, lest they be refused as one."""
     folder.mkdir()
     hypnogram = night.with_name("SC4001EC-Hypnogram.edf")
     for number in range(count):
-        edf = edfio.read_edf(night, lazy_load_data=False)
+        edf, rng = edfio.read_edf(night, lazy_load_data=False), np.random.default_rng(number)
         for signal in edf.signals:
-            signal.digital[:] ^= np.random.default_rng(number).integers(
-                4, size=len(signal.digital), dtype=np.int16
-            )
+            size = int(signal.digital[:100_000].std() / 2) + 1
+            noise = rng.integers(-size, size + 1, len(signal.digital), dtype=np.int32)
+            signal.digital[:] = np.clip(signal.digital + noise, signal.digital_min, signal.digital_max)
         edf.write(folder / f"SC4{number:02}1E0-PSG.edf")
         shutil.copy(hypnogram, folder / f"SC4{number:02}1EC-Hypnogram.edf")
     return folder

@@ -58,10 +58,11 @@ def cv(
     fold: options.Fold = None,
     scheduler: options.Scheduler = None,
     mlflow: options.Mlflow = None,
+    skip_unreadable: options.SkipUnreadable = False,
     assignments: options.Assignments = None,
 ) -> None:
     """Compare models on held-out subjects."""
-    settings = options.parse_assignments(assignments)
+    settings = options.parse_assignments(assignments, skip_unreadable)
     from spdnet.evaluation import cross_validate
 
     cross_validate(
@@ -101,10 +102,11 @@ def train(
     runs: options.Runs = None,
     band: options.Band = None,
     seed: options.Seed = 0,
+    skip_unreadable: options.SkipUnreadable = False,
     assignments: options.Assignments = None,
 ) -> None:
     """Fit one model on all the data, and save it."""
-    settings = options.parse_assignments(assignments)
+    settings = options.parse_assignments(assignments, skip_unreadable)
     from spdnet import evaluation
 
     chosen = {
@@ -164,10 +166,11 @@ def run(
     fold: options.Fold = None,
     scheduler: options.Scheduler = None,
     mlflow: options.Mlflow = None,
+    skip_unreadable: options.SkipUnreadable = False,
     assignments: options.Assignments = None,
 ) -> None:
     """Run an experiment, and print ours beside the published."""
-    settings = options.parse_assignments(assignments)
+    settings = options.parse_assignments(assignments, skip_unreadable)
     from spdnet.evaluation import run_experiment
 
     run_experiment(

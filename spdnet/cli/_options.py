@@ -38,6 +38,9 @@ Control = Annotated[
         "or eyes-only.",
     ),
 ]
+SkipUnreadable = Annotated[
+    bool, Option("--skip-unreadable", help="Leave out, with a note, recordings that cannot be read.")
+]
 DryRun = Annotated[bool, Option("--dry-run", help="Print and check the splits; fit nothing.")]
 Fold = Annotated[
     int | None, Option(metavar="K", help="Run only this fold, from 0, into a folder that all folds share.")
@@ -65,10 +68,10 @@ Assignments = Annotated[
 ]
 
 
-def parse_assignments(assignments: list[str] | None) -> dict[str, Any]:
+def parse_assignments(assignments: list[str] | None, skip_unreadable: bool = False) -> dict[str, Any]:
     from spdnet.evaluation._yaml import parse_value  # Loads torch, which --help should not wait for.
 
-    settings = {}
+    settings: dict[str, Any] = {"task.skip_unreadable": True} if skip_unreadable else {}
     for assignment in assignments or []:
         key, equals, value = assignment.partition("=")
         if not equals or not value.strip():

@@ -25,7 +25,11 @@ def cleaning_notes(
     headers: Sequence[Header], channels: Sequence[str], sfreq: float, cleaning: Cleaning
 ) -> list[str]:
     montages = {header.channels: header for header in headers}.values()
-    notes = (cleaning.cleaning_notes(header, stored_voltages(header, channels), sfreq) for header in montages)
+    named = channels if cleaning.cleans or cleaning.montage else ()  # Otherwise they may be derived ones.
+    notes = (
+        cleaning.cleaning_notes(header, stored_voltages(header, named) if named else [], sfreq)
+        for header in montages
+    )
     return list(dict.fromkeys(note for some in notes for note in some))
 
 

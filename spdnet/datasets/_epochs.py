@@ -18,6 +18,7 @@ from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._scoring import Reading, Scoring
 from spdnet.datasets._signals import SignalSettings, common_signals
 from spdnet.datasets._trial_layout import laid_out, resampled_trials, trial_onsets
+from spdnet.datasets._unreadable import read_each
 from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import standard_name
 from spdnet.io._recording import stored_voltages
@@ -104,7 +105,7 @@ def load_epochs(data: Path, settings: EpochsSettings) -> Dataset:
     if settings.corpus is not None:
         raise InputError("task.corpus has no meaning for epochs. Leave it out.")
     data = Path(data)
-    files = [open_epochs(path) for path in find_epochs(data)]
+    _, files, skipped = read_each(find_epochs(data), open_epochs, settings.skip_unreadable)
     if settings.unit != "V" and files[0].header.path.suffix.lower() != ".npz":
         raise InputError("task.unit is for .npz archives; MNE's epochs are in volts. Leave it out.")
     headers = [file.header for file in files]
@@ -137,7 +138,7 @@ def load_epochs(data: Path, settings: EpochsSettings) -> Dataset:
         sfreq=cut.sfreq,
         duration=cut.samples / cut.sfreq,
         sequential=False,
-        notes=(*signals.notes, *notes, *cleaning_notes(headers, cut.channels, cut.sfreq, settings)),
+        notes=(*skipped, *signals.notes, *notes, *cleaning_notes(headers, cut.channels, cut.sfreq, settings)),
         simulated=signals.simulated,
         mirrored_classes=_mirrored(classes, settings.mirrored),
         cleaning=settings.cleaning,

@@ -13,7 +13,9 @@ from spdnet.datasets._eegmmidb import BASELINE_RUNS, CUES, EXECUTED_RUNS
 from spdnet.datasets._layouts import find_corpus
 from spdnet.datasets._records import Dataset, Loader, Record
 from spdnet.datasets._signals import SignalSettings, common_signals
+from spdnet.datasets._unreadable import read_each
 from spdnet.features._cleaning import Cleaning
+from spdnet.io._header import Annotation, Header
 from spdnet.io._recording import open_recording
 
 MOTOR_CHANNELS = ("C3", "C4", "Cz", "CP3", "CP4", "FC3", "FC4", "FCz")
@@ -39,16 +41,18 @@ def load_motor(data: Path, settings: MotorSettings) -> Dataset:
         raise InputError(
             f"{data} has no file of runs {_listed(runs)}. It has runs {_listed(present)}. Choose with --runs."
         )
-    files = [open_recording(source.path) for source, _ in sources]
-    headers = [file.header for file in files]
+    sources, opened, skipped = read_each(
+        sources, lambda each: _opened(each[0].path), settings.skip_unreadable
+    )
+    headers = [header for header, _ in opened]
     signals = common_signals(headers, settings.channels or MOTOR_CHANNELS, settings.sfreq)
     classes = tuple(name for name in _CLASSES if any(name in CUES[run].values() for run in runs))
 
     records, notes = [], _run_notes(corpus, runs)
     notes += cleaning_notes(headers, signals.channels, signals.sfreq, settings)
-    for (source, run), file in zip(sources, files, strict=True):
-        stop = file.header.duration
-        announced = [annotation for annotation in file.annotations() if annotation.text in CUES[run]]
+    for (source, run), (header, annotations) in zip(sources, opened, strict=True):
+        stop = header.duration
+        announced = [annotation for annotation in annotations if annotation.text in CUES[run]]
         cues = [cue for cue in announced if 0 <= cue.onset < stop]
         if outside := len(announced) - len(cues):
             notes.append(f"{source.name}: cues that lie outside the signal are left out: {outside}.")
@@ -78,11 +82,16 @@ def load_motor(data: Path, settings: MotorSettings) -> Dataset:
         sfreq=signals.sfreq,
         duration=TRIAL_SECONDS,
         sequential=False,
-        notes=(*corpus.notes, *signals.notes, *notes),
+        notes=(*corpus.notes, *skipped, *signals.notes, *notes),
         simulated=signals.simulated,
         mirrored_classes=tuple(classes.index(_OPPOSITES.get(name, name)) for name in classes),
         cleaning=settings.cleaning,
     )
+
+
+def _opened(path: Path) -> tuple[Header, list[Annotation]]:
+    file = open_recording(path)
+    return file.header, file.annotations()
 
 
 def check_runs(runs: Sequence[int]) -> None:

@@ -15,10 +15,9 @@ from spdnet.datasets._predictions import Predictions
 from spdnet.datasets._quality_levels import Aggregation, aggregate, level_scores
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._scoring import Classify, Labelled, NewRecording, Scoring
-from spdnet.datasets._signals import SignalSettings, common_signals
+from spdnet.datasets._signals import SignalSettings, common_signals, read_headers
 from spdnet.io._channels import standard_name
 from spdnet.io._header import Header
-from spdnet.io._recording import open_recording
 
 if TYPE_CHECKING:
     from spdnet.features._base import Signal
@@ -54,7 +53,7 @@ def load_quality(data: Path, settings: QualitySettings) -> Dataset:
     if not sources:
         present = ", ".join(map(str, sorted({source.run or 0 for source in corpus.sources})))
         raise InputError(f"{data} has none of the chosen runs. It has runs {present}. Choose with --runs.")
-    headers = [open_recording(source.path).header for source in sources]
+    sources, headers, skipped = read_headers(sources, settings)
     channels, notes = (settings.channels, []) if settings.channels else _shared_eeg(headers)
     signals = common_signals(headers, channels, settings.sfreq)
     if signals.sfreq <= 2 * settings.mains:
@@ -79,7 +78,7 @@ def load_quality(data: Path, settings: QualitySettings) -> Dataset:
         sfreq=signals.sfreq,
         duration=_WINDOW_SECONDS,
         sequential=True,
-        notes=(_HEURISTIC, *corpus.notes, *signals.notes, *notes),
+        notes=(_HEURISTIC, *corpus.notes, *skipped, *signals.notes, *notes),
         simulated=signals.simulated,
         quantiles=_QUANTILES,
         mains=settings.mains,

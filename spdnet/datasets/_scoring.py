@@ -10,6 +10,7 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet.io._recording import RecordingFile, open_recording, pick_voltages, read_signal
+from spdnet.io._remarks import amplitude_notes, missing_notes, reading_notes
 
 if TYPE_CHECKING:
     from spdnet.features._base import Signal
@@ -60,7 +61,8 @@ class NewRecording:
             notes.append(
                 f"The model learnt from frequencies above {rates[0] / 2:g} Hz too, which are missing here."
             )
-        notes += [f"{pick.note}." for pick in picks if pick.note]
+        notes += reading_notes(file.header, picks) + missing_notes(file.header, picks)
+        notes += amplitude_notes(file, picks)
         return cls(source, file, tuple(channels), sfreq, duration, tuple(notes))
 
     @property

@@ -14,8 +14,9 @@ from spdnet.datasets._corpus import Source
 from spdnet.datasets._layouts import find_corpus
 from spdnet.datasets._records import UNSCORED, Dataset, Record
 from spdnet.datasets._signals import SignalSettings, common_signals
+from spdnet.datasets._unreadable import read_each
 from spdnet.io._header import Header
-from spdnet.io._hypnogram import EPOCH_SECONDS, NO_STAGE, STAGES, read_hypnogram
+from spdnet.io._hypnogram import EPOCH_SECONDS, NO_STAGE, STAGES, Hypnogram, read_hypnogram
 from spdnet.io._recording import open_recording
 from spdnet.io._stages import stated_coding
 
@@ -48,15 +49,18 @@ class SleepSettings(SignalSettings):
 def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
     corpus = find_corpus(data, "sleep", settings.corpus)
     margin = corpus.wake_margin if settings.wake_margin == "auto" else settings.wake_margin
-    headers = [open_recording(source.path).header for source in corpus.sources]
+    sources, nights, skipped = read_each(
+        corpus.sources, lambda source: _opened(source, settings.coding), settings.skip_unreadable
+    )
+    headers = [header for header, _ in nights]
     signals = common_signals(
         headers, settings.channels or corpus.channels or _eeg_and_eog(headers), settings.sfreq
     )
 
     records, notes, trimmed = [], [], 0
     noted: dict[str, list[str]] = defaultdict(list)
-    for source, header in zip(corpus.sources, headers, strict=True):
-        onsets, labels, remarks = _recorded_epochs(source, header, signals.sfreq, settings.coding)
+    for source, (header, hypnogram) in zip(sources, nights, strict=True):
+        onsets, labels, remarks = _recorded_epochs(source, header, hypnogram, signals.sfreq)
         for remark in remarks:
             noted[remark].append(source.name)
         kept = _sleep_period(labels, margin)
@@ -85,10 +89,15 @@ def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
         sfreq=signals.sfreq,
         duration=EPOCH_SECONDS,
         sequential=True,
-        notes=(*corpus.notes, *signals.notes, *notes),
+        notes=(*corpus.notes, *skipped, *signals.notes, *notes),
         simulated=signals.simulated,
         resolved={"wake_margin": margin},
     )
+
+
+def _opened(source: Source, coding: str | None) -> tuple[Header, Hypnogram]:
+    header, scoring = open_recording(source.path).header, source.scoring or source.path
+    return header, read_hypnogram(scoring, recording=source.path, coding=source.coding or coding)
 
 
 def _eeg_and_eog(headers: Sequence[Header]) -> tuple[str, ...]:
@@ -106,11 +115,10 @@ def _eeg_and_eog(headers: Sequence[Header]) -> tuple[str, ...]:
 
 
 def _recorded_epochs(
-    source: Source, header: Header, sfreq: float, coding: str | None
+    source: Source, header: Header, hypnogram: Hypnogram, sfreq: float
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Onsets and labels of the epochs that lie wholly within the signal, and the hypnogram's notes."""
     scoring = source.scoring or source.path
-    hypnogram = read_hypnogram(scoring, recording=source.path, coding=source.coding or coding)
     labels = np.array([_LABELS[stage] for stage in hypnogram.stages], dtype=np.int64)
     # An epoch begins with the sample in which its onset falls.
     first = math.floor(hypnogram.onset * sfreq + 1e-6) / sfreq

@@ -10,20 +10,20 @@ from spdnet.io._channels import number_copies
 from spdnet.io._edf_header import damaged
 from spdnet.io._header import Annotation, Header
 from spdnet.io._limits import MOST_ANNOTATIONS, MOST_CHANNELS, at_most
+from spdnet.io._matlab import check_matlab
 from spdnet.io._matrix import MatrixFile, companion, count_samples
 from spdnet.io._raw import refusing_damage
 from spdnet.io._units import described
 
 _FIELDS = ("EEG", "data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event")
-_MAT_HEADER = 128
 
 
 def open_eeglab(path: Path) -> MatrixFile:
     """Values are microvolts, as EEGLAB has them. A boundary event is a splice."""
     from scipy.io import loadmat
 
-    _check_elements(path)
     with refusing_damage(path), path.open("rb") as file:
+        check_matlab(path)
         content = loadmat(file, simplify_cells=True, variable_names=_FIELDS)
         eeg = content.get("EEG", content)
         count, total, sfreq, data = int(eeg["nbchan"]), int(eeg["pnts"]), float(eeg["srate"]), eeg["data"]
@@ -60,27 +60,6 @@ def open_eeglab(path: Path) -> MatrixFile:
         splices=tuple(event.onset for event in inner if event.text == "boundary"),
     )
     return MatrixFile(header, files, matrix, [1e-6] * count, events)
-
-
-def _check_elements(path: Path) -> None:
-    """Each variable of a MATLAB file states its size, which the file must hold."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        head = file.read(_MAT_HEADER)
-        if head[124:] not in (b"\0\1IM", b"\1\0MI"):
-            raise InputError(
-                f"{path} is not a MATLAB file of version 6 or 7; version 7.3 is not read. "
-                "Save it in EEGLAB with the samples in a separate .fdt file and the 7.3 option off."
-            )
-        position = _MAT_HEADER
-        while position + 8 <= size:
-            file.seek(position + 4)
-            length = int.from_bytes(file.read(4), "little" if head.endswith(b"IM") else "big")
-            if length == 0:
-                break
-            position += 8 + length
-    if position > size:
-        raise damaged(path, f"it is truncated (at least {position - size} bytes are missing)")
 
 
 def _events(path: Path, rows: list[dict[str, Any]], sfreq: float) -> list[Annotation]:

@@ -98,6 +98,7 @@ class GdfFile:
             if len(head) < 8 or head[0] not in (1, 3, 5, 7):
                 raise damaged(self._path, "what follows its data records is no table of events")
             short = int.from_bytes(head[1:4], "little")
+            rate: float
             if self._version < 1.94:
                 rate, count = short, int.from_bytes(head[4:], "little")
             else:

@@ -100,7 +100,11 @@ def _examined(
 
     def read(unread: Dataset) -> Dataset:
         with display.progress("Reading") as progress:
-            return measured(unread, task, settings, progress) if task.measure else screened(unread, progress)
+            return (
+                measured(unread, task, settings, progress)
+                if task.measure
+                else screened(unread, progress, settings.skip_unreadable)
+            )
 
     if dataset.sequential:  # Their labels need no signal, which may be hundreds of hours.
         return (read(dataset) if task.measure else dataset), {}

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from spdnet import InputError
 from spdnet.datasets._scoring import NewRecording
 from spdnet.datasets._signals import common_signals
+from spdnet.datasets._tasks import TASKS
 from spdnet.io import read_recording
 from spdnet.io._recording import open_recording, read_signal
 
@@ -97,3 +98,14 @@ def test_montages_mix_in_a_corpus_with_a_note(tmp_path):
     assert NewRecording.open(referential, signals.channels, 100, 10).notes == (note,)
     with pytest.warns(UserWarning, match="is derived"):
         assert read_recording(referential, channels=["F7-T7"]).ch_names == ["F7-T7"]
+
+
+def test_trials_are_derived_unless_they_are_cleaned(tmp_path):
+    task = TASKS["motor"]
+    data = task.simulate(tmp_path, task.settings(), 1)
+    parts = task.load(data, task.settings(channels=("C3", "C4"))).records[0].load()
+    assert_allclose(
+        task.load(data, task.settings(channels=("C3-C4",))).records[0].load()[0], parts[0] - parts[1]
+    )
+    with pytest.raises(InputError, match='does not store "C3-C4"'):
+        task.load(data, task.settings(channels=("C3-C4",), common_average=True))

@@ -136,7 +136,11 @@ def test_joins_are_marked(formats):
     events = np.array(
         [("boundary", 150.5, 900.0)], [(name, object) for name in ("type", "latency", "duration")]
     )
-    savemat(formats["set"], formats["struct"] | {"event": events, "data": formats["microvolts"]})
+    savemat(
+        formats["set"],
+        formats["struct"] | {"event": events, "data": formats["microvolts"]},
+        do_compression=True,
+    )
     formats["vmrk"].write_text(formats["vmrk"].read_text() + "Mk3=New Segment,,151,1,0\n")
     for suffix in ("set", "vhdr"):
         raw = read_recording(formats[suffix])
@@ -146,7 +150,7 @@ def test_joins_are_marked(formats):
 
 
 @pytest.mark.parametrize(
-    ("suffix", "part"), [("edf", "edf"), ("gdf", "gdf"), ("vhdr", "vhdr"), ("vhdr", "vmrk")]
+    ("suffix", "part"), [("edf", "edf"), ("gdf", "gdf"), ("vhdr", "vhdr"), ("vhdr", "vmrk"), ("set", "set")]
 )
 def test_mutated_files_give_a_result_or_a_refusal(formats, suffix, part):
     content, rng = formats[part].read_bytes(), np.random.default_rng(0)
