@@ -20,15 +20,17 @@ LIMIT_GB = 4.0
 
 
 def write_corpus(folder):
-    """One simulated hour, copied. Each copy has its own patient field, or the cache would share features."""
+    """Hours that differ, cheaply: copies of one, each with noise of its own in the lowest bits."""
     hour = folder / "hour.edf"
     signal = synthesise_record(len(CHANNELS), 3600, SFREQ, SEIZURES, np.random.default_rng(0))
     write_simulated_edf(hour, signal=signal, channels=CHANNELS, sfreq=SFREQ)
     content = bytearray(hour.read_bytes())
+    samples = np.frombuffer(content, np.int16, offset=256 * (len(CHANNELS) + 1))
+    rng = np.random.default_rng(1)
     for subject in range(1, SUBJECTS + 1):
         names = [f"chb{subject:02d}_{number:02d}.edf" for number in range(HOURS_EACH)]
         for name in names:
-            content[8:88] = f"{name} X X X".ljust(80).encode()
+            samples ^= np.frombuffer(rng.bytes(samples.nbytes), np.int16) & 3
             (folder / name).write_bytes(content)
         write_summary(folder / f"chb{subject:02d}-summary.txt", dict.fromkeys(names, SEIZURES))
 
