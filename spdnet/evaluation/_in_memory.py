@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from spdnet._errors import InputError
 from spdnet._files import replacing, write_csv
 from spdnet.evaluation._cache import cache_folder, cache_key
@@ -37,6 +35,6 @@ def as_manifest(raws_by_subject: Mapping[str, Any]) -> Path:
 def _identity(raw: Any) -> list[Any]:
     digest, marks = hashlib.sha256(), raw.annotations
     for index in range(len(raw.ch_names)):
-        digest.update(np.ascontiguousarray(raw.get_data(picks=[index])))
+        digest.update(raw.get_data(picks=[index]).tobytes())
     layout = [raw.ch_names, raw.get_channel_types(), raw.info["bads"], raw.info["sfreq"], raw.first_time]
     return [digest.hexdigest(), layout, marks.onset, marks.duration, marks.description]

@@ -11,7 +11,7 @@ from spdnet.io._dropouts import dropouts
 
 
 def missing_shares(signal: Signal) -> np.ndarray:
-    """``(examples, channels)``: the share of each example that has no signal."""
+    """``(examples, channels)``: the share of each example that has no signal; 1 if a gap breaks it."""
     length = signal.data.shape[1]
     edges = np.rint((signal.onsets[:, None] + [0, signal.duration]) * signal.sfreq).clip(0, length)
     shares = np.zeros((len(edges), len(signal.data)))
@@ -20,6 +20,11 @@ def missing_shares(signal: Signal) -> np.ndarray:
             totals = np.cumsum(np.diff(stretches, axis=1, prepend=stretches[:, :1]))
             missing = np.diff(np.interp(edges, stretches.ravel(), totals))
             shares[:, index] = (missing / np.diff(edges).clip(1))[:, 0]
+            gaps = stretches[~np.isfinite(channel[stretches[:, 0]])]
+            broken = np.searchsorted(gaps[:, 0], edges[:, 1]) > np.searchsorted(
+                gaps[:, 1], edges[:, 0], "right"
+            )
+            shares[broken, index] = 1.0
     return shares
 
 

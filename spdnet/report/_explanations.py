@@ -78,7 +78,8 @@ def _class_means(found: Explanation) -> Figure:
 def _eigenvalues(found: Explanation) -> Figure:
     figure, column = panels("Eigenvalues of the covariances", found.origin, WIDE, [0.7] * len(found.bands))
     logarithms = np.log10(found.eigenvalues)
-    edges = np.linspace(*np.quantile(logarithms, [0.001, 0.999]), 60)
+    lowest, highest = np.quantile(logarithms, [0.001, 0.999])
+    edges = np.linspace(lowest, highest, 60)
     for band, (axes, name) in enumerate(zip(column, found.bands, strict=True)):
         handles = [
             axes.stairs(np.histogram(values[:, band], edges)[0], edges, color=colour, fill=fill, alpha=0.8)

@@ -90,3 +90,9 @@ def test_dead_channels_and_records_are_reported(sleep_corpus):
     assert len(screened(blank, lambda share: None).records) == 2
     with pytest.raises(InputError, match="flat or missing"):
         screened(replace(blank, records=blank.records[:1]), lambda share: None)
+
+
+def test_an_epoch_that_a_gap_touches_is_not_scored(sleep_corpus):
+    dataset = load(sleep_corpus)
+    labels = screened(edited(dataset, np.s_[:, 8900:12_000], np.nan), lambda share: None).records[0].labels
+    assert np.flatnonzero(labels != dataset.records[0].labels).tolist() == [2, 3]
