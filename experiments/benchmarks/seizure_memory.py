@@ -20,17 +20,17 @@ LIMIT_GB = 4.0
 
 
 def write_corpus(folder):
-    """Hours that differ, cheaply: copies of one, each with noise of its own in the lowest bits."""
+    """Hours that differ, cheaply: one simulated hour at half its size, plus noise of their own."""
     hour = folder / "hour.edf"
     signal = synthesise_record(len(CHANNELS), 3600, SFREQ, SEIZURES, np.random.default_rng(0))
     write_simulated_edf(hour, signal=signal, channels=CHANNELS, sfreq=SFREQ)
     content = bytearray(hour.read_bytes())
     samples = np.frombuffer(content, np.int16, offset=256 * (len(CHANNELS) + 1))
-    rng = np.random.default_rng(1)
+    halved, rng = samples >> 1, np.random.default_rng(1)
     for subject in range(1, SUBJECTS + 1):
         names = [f"chb{subject:02d}_{number:02d}.edf" for number in range(HOURS_EACH)]
         for name in names:
-            samples ^= np.frombuffer(rng.bytes(samples.nbytes), np.int16) & 3
+            samples[:] = halved + (np.frombuffer(rng.bytes(samples.nbytes), np.int16) >> 2)
             (folder / name).write_bytes(content)
         write_summary(folder / f"chb{subject:02d}-summary.txt", dict.fromkeys(names, SEIZURES))
 
