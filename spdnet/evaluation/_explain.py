@@ -78,7 +78,7 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
         channels=dataset.channels,
         bands=tuple(map(_name, usable_bands(covariances.bands, dataset.sfreq, band)[0])),
         extent=features.extent(dataset.duration),
-        origin=f"{model._recipe.name}, measured on {source} data: {', '.join(dataset.subjects)}",
+        origin=f"{model._recipe.name}, measured on {source} data (subjects: {len(dataset.subjects)})",
         class_means=np.stack(means),
         eigenvalues=np.linalg.eigvalsh(matrices),
         band_importance={_name(each): intact - probe.without(_band_displaced(each)) for each in rhythms},

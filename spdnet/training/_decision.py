@@ -2,8 +2,6 @@
 
 import numpy as np
 
-_TOLERANCE = 0.01  # Of F1.
-
 
 def decide(probabilities: np.ndarray, threshold: float | None) -> np.ndarray:
     """The likeliest class; or, with a ``threshold``, the second of two where its probability reaches that."""
@@ -13,7 +11,7 @@ def decide(probabilities: np.ndarray, threshold: float | None) -> np.ndarray:
 
 
 def fit_threshold(labels: np.ndarray, probabilities: np.ndarray) -> float:
-    """Of the thresholds with nearly the best F1 for the second class, the one nearest to a half.
+    """Of the thresholds within a standard error of the second class's best F1, the one nearest to a half.
 
     The very best would fit the noise of a few validation subjects.
     """
@@ -24,5 +22,6 @@ def fit_threshold(labels: np.ndarray, probabilities: np.ndarray) -> float:
     candidates = np.append((values + np.append(0.0, values[:-1])) / 2, 0.5)
     hits, false_alarms = (len(each) - np.searchsorted(each, candidates) for each in (positive, negative))
     f1 = 2 * hits / (hits + false_alarms + len(positive))
-    good = candidates[f1 >= f1.max() - _TOLERANCE]
+    best = f1.max()
+    good = candidates[f1 >= best - np.sqrt(best * (1 - best) / len(positive))]
     return float(good[np.abs(good - 0.5).argmin()])
