@@ -11,6 +11,8 @@ Data = Annotated[
     Path,
     Argument(metavar="DATA", help="A corpus as its publisher lays it out, a manifest CSV, or epochs files."),
 ]
+Model = Annotated[Path, Argument(metavar="MODEL_DIR", help="A folder that `spdnet train` wrote.")]
+RunFolder = Annotated[Path, Option(metavar="DIR", help="The run folder to write.")]
 DataOption = Annotated[
     Path | None, Option("--data", metavar="DATA", help="Where the experiment's corpus lies.")
 ]
@@ -20,7 +22,8 @@ Experiment = Annotated[
 Smoke = Annotated[
     bool, Option("--smoke", help="Shrink it, and run on simulated data, only to see that it runs.")
 ]
-Task = Annotated[str, Option(metavar="NAME", help="sleep, motor, quality, seizure or epochs.")]
+TASKS = "sleep, motor, quality, seizure or epochs"
+Task = Annotated[str, Option(metavar="NAME", help=f"{TASKS}.")]
 Channels = Annotated[
     str | None, Option(metavar="A,B,...", help="Channels to use. Default: the corpus's usual ones.")
 ]
@@ -69,7 +72,7 @@ Assignments = Annotated[
 
 
 def parse_assignments(assignments: list[str] | None, skip_unreadable: bool = False) -> dict[str, Any]:
-    from spdnet.evaluation._yaml import parse_value  # Loads torch, which --help should not wait for.
+    from spdnet.io._yaml import parse_value  # Loads NumPy, which --help should not wait for.
 
     settings: dict[str, Any] = {"task.skip_unreadable": True} if skip_unreadable else {}
     for assignment in assignments or []:

@@ -14,7 +14,7 @@ from spdnet.evaluation._runner import dry_run as check_only
 from spdnet.evaluation._runner import run
 from spdnet.evaluation._search import search_model
 from spdnet.evaluation._train import train_model
-from spdnet.evaluation._yaml import lower_keys, read_yaml
+from spdnet.io._yaml import lower_keys, read_yaml
 from spdnet.training._ranks import join_torchrun
 from spdnet.training._saved import TrainedModel
 

@@ -8,7 +8,7 @@ from typing import Any
 from spdnet._errors import InputError, unknown_name
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._letter_case import respelled, spelled_as
-from spdnet.evaluation._yaml import read_yaml
+from spdnet.io._yaml import read_yaml
 
 _LONGEST_PATH = 4096
 _SMOKE_SUBJECTS = 4

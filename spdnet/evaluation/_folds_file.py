@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.evaluation._yaml import lower_keys
 from spdnet.io._text import folded, read_json
+from spdnet.io._yaml import lower_keys
 
 _SHAPE = 'a list of {"train": [...], "validation": [...], "test": [...]}, alone or under the key "folds"'
 _PARTS = ("train", "validation", "test")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from spdnet.evaluation._yaml import lower_keys
+from spdnet.io._yaml import lower_keys
 from spdnet.models._registry import MODELS, model_spec
 
 _SECTIONS = ("task", "split", "scoring", "transfer", "features", "training", "pretraining", "fine_tuning")

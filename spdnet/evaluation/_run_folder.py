@@ -23,7 +23,7 @@ from spdnet.evaluation._fold import FoldResult
 from spdnet.evaluation._locks import locked
 from spdnet.evaluation._plan import Plan
 from spdnet.evaluation._splits import Fold, Selection
-from spdnet.evaluation._yaml import dump_yaml, read_yaml
+from spdnet.io._yaml import dump_yaml, read_yaml
 from spdnet.training._checkpoints import Checkpoints
 from spdnet.training._learner import State
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from spdnet._errors import InputError, check_format, unknown_name
 from spdnet._files import _as_text
 from spdnet.datasets._predictions import Predictions
+from spdnet.io._yaml import read_yaml
 
 _FORMAT = 1
 _LEADING_COLUMNS = ["model", "fold", "subject", "record", "onset", "label", "predicted"]
@@ -88,10 +88,7 @@ def read_run(folder: RunFolder) -> Run:
     if missing := [key for key in _NEEDED if key not in metrics]:
         raise InputError(f'{path / "metrics.json"} has no "{missing[0]}". {_REMEDY}')
     text = _read_text(path / "config.yaml")
-    try:
-        config = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    except yaml.YAMLError as error:
-        raise InputError(f"{path / 'config.yaml'} is damaged: {error}. {_REMEDY}") from None
+    config = read_yaml(path / "config.yaml")
     tested = (span for fold in splits["folds"] for span in fold["test"])
     records = sorted({(span["subject"], span["record"]) for span in tested})
     predictions, folds = _read_predictions(path / "predictions.csv", metrics, records)
