@@ -12,6 +12,7 @@ from spdnet.io._hypnogram_json import read_scoring_json
 from spdnet.io._hypnogram_text import read_scoring_text
 from spdnet.io._hypnogram_times import ANY_DAY
 from spdnet.io._hypnogram_xml import read_scoring_xml
+from spdnet.io._opening import RECORDING_SUFFIXES
 from spdnet.io._recording import open_recording
 from spdnet.io._stages import (
     DAY_SECONDS,
@@ -27,7 +28,7 @@ from spdnet.io._text import read_text
 
 __all__ = ["EPOCH_SECONDS", "NO_STAGE", "STAGES", "Hypnogram", "read_hypnogram"]
 
-_RECORDINGS = (".edf", ".bdf", ".rec", ".gdf", ".fif", ".gz", ".h5", ".hdf5", ".set", ".vhdr")
+_RECORDINGS = (*RECORDING_SUFFIXES, ".gz", ".hdf5")  # The last two, to be refused with the list of formats.
 _MAX_DAYS = 366
 _GRID_TOLERANCE = 0.05  # Seconds: scoring programs round their onsets to samples.
 _DRIFT_PER_EPOCH = 0.002  # Seconds: some count 30 s in samples of a clock that is slightly off.

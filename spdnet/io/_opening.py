@@ -37,6 +37,7 @@ _FORMATS: dict[str, Callable[[Path], RecordingFile]] = {
     ".fif": open_fif,
     ".h5": DreemFile,
 }
+RECORDING_SUFFIXES = tuple(_FORMATS)
 _HEADER_OF = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 
 
