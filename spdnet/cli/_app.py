@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer, echo
 
 from spdnet import InputError, __version__
+from spdnet._terminal import wrapped
 from spdnet.cli import _inspect, _report
 from spdnet.cli import _options as options
 
@@ -25,7 +26,11 @@ def _spdnet(
         bool, Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Deep learning on SPD matrices, applied to EEG."""
+    """Deep learning on SPD matrices, applied to EEG.
+
+    The tasks are sleep (stages), motor (imagery), quality (of the signal), seizure (detection) and epochs
+    (your own trials). Begin with `spdnet demo`.
+    """
 
 
 @app.command()
@@ -44,9 +49,13 @@ def cv(
     data: options.Data,
     task: options.Task,
     model: Annotated[
-        str, Option(metavar="NAME[,NAME...]", help="Models to compare, such as spdtransnet,fgmdm.")
+        str,
+        Option(
+            metavar="NAME[,NAME...]",
+            help="Models to compare, such as spdtransnet,fgmdm. Your own network is module:Class.",
+        ),
     ],
-    out: Annotated[Path, Option(metavar="DIR", help="The run folder to write.")],
+    out: options.RunFolder,
     folds: options.Folds = None,
     blocks: options.Blocks = None,
     channels: options.Channels = None,
@@ -91,7 +100,9 @@ def cv(
 def train(
     data: options.Data,
     task: options.Task,
-    model: Annotated[str, Option(metavar="NAME", help="The model, such as spdtransnet.")],
+    model: Annotated[
+        str, Option(metavar="NAME", help="The model, such as spdtransnet, or your own module:Class.")
+    ],
     out: Annotated[Path, Option(metavar="MODEL_DIR", help="The folder to save it in.")],
     folds: Annotated[
         str | None,
@@ -122,13 +133,19 @@ def train(
 
 @app.command()
 def predict(
-    model: Annotated[Path, Argument(metavar="MODEL_DIR", help="A folder that `spdnet train` wrote.")],
-    recording: Annotated[Path, Argument(metavar="RECORDING", help="The file to label.")],
+    model: options.Model,
+    recording: Annotated[
+        Path,
+        Argument(
+            metavar="RECORDING", help="The recording to label or, for the epochs task, a file of trials."
+        ),
+    ],
     out: Annotated[
         Path, Option(metavar="FILE", help="FILE.csv with probabilities, or FILE.edf with annotations.")
     ],
     plot: Annotated[
-        Path | None, Option(metavar="FILE.png", help="Also draw the labels over a spectrogram.")
+        Path | None,
+        Option(metavar="FILE.png", help="Also draw the labels over a spectrogram, as PNG, SVG or PDF."),
     ] = None,
 ) -> None:
     """Label a new recording with a saved model."""
@@ -145,7 +162,7 @@ def predict(
     summary = out.with_name(f"{out.stem}-summary.json")
     write_json(summary, {"format": 1, **labelling.summary, "notes": labelling.notes})
     for line in (*labelling.notes, *labelling.describe(), f"Wrote {out} and {summary}"):
-        echo(line)
+        echo(wrapped(line, sys.stdout))
     if plot is not None:
         _report.write_plot(plot, labelling, recording, trained.channels[0])
 
@@ -153,7 +170,7 @@ def predict(
 @app.command()
 def run(
     experiment: options.Experiment,
-    out: Annotated[Path, Option(metavar="DIR", help="The run folder to write.")],
+    out: options.RunFolder,
     data: options.DataOption = None,
     model: Annotated[
         str, Option(metavar="NAME[,NAME...]", help="Run only these of the experiment's models.")
@@ -222,14 +239,9 @@ def search(
 app.command()(_inspect.inspect)
 
 
-def _from_interrupt(error: BaseException | None) -> bool:
-    """Libraries wrap Ctrl-C in errors of their own, above all during an import."""
-    return error is not None and (isinstance(error, KeyboardInterrupt) or _from_interrupt(error.__context__))
-
-
 @app.command()
 def explain(
-    model: Annotated[Path, Argument(metavar="MODEL_DIR", help="A folder that `spdnet train` wrote.")],
+    model: options.Model,
     data: options.Data,
     out: Annotated[Path, Option(metavar="DIR", help="Where the figures go.")],
     subjects: Annotated[int, Option(metavar="N", help="How many of the subjects to use.")] = 4,
@@ -240,12 +252,17 @@ def explain(
     echo(f"Drew {', '.join(draw(model, data, out=out, subjects=subjects))} in {out}")
 
 
+def _from_interrupt(error: BaseException | None) -> bool:
+    """Libraries wrap Ctrl-C in errors of their own, above all during an import."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _from_interrupt(error.__context__))
+
+
 def main() -> None:
     """Run the ``spdnet`` command. A refusal is one message and exit status 2."""
     try:
         app(prog_name="spdnet")
     except InputError as error:
-        echo(f"Error: {error}", err=True)
+        echo(wrapped(f"Error: {error}", sys.stderr), err=True)
         sys.exit(2)
     except BaseException as error:
         if not _from_interrupt(error):

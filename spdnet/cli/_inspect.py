@@ -10,7 +10,9 @@ from spdnet.cli import _options as options
 
 def inspect(
     data: options.Data,
-    task: Annotated[str | None, Option(metavar="NAME", help="Default: the one that suits the files.")] = None,
+    task: Annotated[
+        str | None, Option(metavar="NAME", help=f"{options.TASKS}. Default: the one that suits the files.")
+    ] = None,
     out: Annotated[Path | None, Option(metavar="DIR", help="Where the tables and figures go.")] = None,
     channels: options.Channels = None,
     runs: options.Runs = None,
@@ -19,7 +21,7 @@ def inspect(
     ] = False,
     assignments: options.Assignments = None,
 ) -> None:
-    """Show what the data hold, and survey trials before and after cleaning."""
+    """Show what the data hold, and what cleaning does to trials."""
     settings = options.parse_assignments(assignments)
     from spdnet.report._inspect import inspect_data
 

@@ -10,8 +10,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from spdnet._terminal import wrapped
 from spdnet.datasets._grading import fit_cuts, graded
 from spdnet.datasets._records import Dataset
+from spdnet.datasets._titles import score_title
 from spdnet.evaluation._splits import Split
 
 _TITLES = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced", "macro_f1": "Macro-F1", "kappa": "Kappa"}
@@ -23,7 +25,7 @@ class Display:
 
     def say(self, lines: Iterable[str]) -> None:
         for line in lines:
-            self.console.print(line, soft_wrap=True)
+            self.console.print(wrapped(line, self.console.file), soft_wrap=True)
 
     @contextmanager
     def progress(self, description: str) -> Iterator[Callable[[float], None]]:
@@ -113,7 +115,7 @@ class Display:
 
 
 def _title(score: str) -> str:
-    return _TITLES.get(score, score.replace("_", " ").capitalize())
+    return _TITLES.get(score) or score_title(score)
 
 
 def _number(value: float | None) -> str:

@@ -99,7 +99,7 @@ def _screened(config: Config, dataset: Dataset, display: Display) -> Dataset:
 def _overview(dataset: Dataset) -> str:
     labels = np.concatenate([record.labels for record in dataset.records])
     counts = np.bincount(labels[labels != UNSCORED], minlength=len(dataset.classes))
-    by_class = ", ".join(f"{name} {count}" for name, count in zip(dataset.classes, counts, strict=True))
+    by_class = ", ".join(f"{name}: {count}" for name, count in zip(dataset.classes, counts, strict=True))
     return (
         f"{counts.sum()} epochs ({by_class}). "
         f"Subjects: {len(dataset.subjects)}. Records: {len(dataset.records)}.\n"

@@ -5,20 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from spdnet.datasets._titles import score_title
 from spdnet.report._run import Run
 from spdnet.report._statistics import LEVEL, MOST_PAIRED, Difference, Jackknife
 from spdnet.report._table import Table
 
 _COMMON = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
 _CALIBRATION = ("ece", "brier")
-_WORDS = {"f1": "F1", "ece": "ECE", "brier": "Brier", "auprc": "AUPRC", "auroc": "AUROC", "auc": "AUC"}
-
-
-def score_title(name: str) -> str:
-    if name.startswith("f1_"):
-        return f"F1 of {name.removeprefix('f1_')}"
-    text = " ".join(_WORDS.get(word, word) for word in name.split("_")).replace("macro ", "macro-")
-    return text[0].upper() + text[1:]
 
 
 def _number(value: float | None) -> str:
