@@ -20,12 +20,19 @@ from spdnet._errors import InputError
 _REMEDY = "Free some space, or choose another place."
 
 
+def check_place(path: Path) -> None:
+    """Refuse to write ``path`` inside a file."""
+    for parent in filter(os.path.isfile, path.parents):
+        raise InputError(f"{path} cannot be written: {parent} is a file, not a folder. Choose another place.")
+
+
 @contextmanager
 def writing(path: Path, remedy: str = _REMEDY) -> Iterator[None]:
     """Turn a full disk, or any other failure to write ``path``, into a refusal."""
     try:
         yield
     except OSError as error:
+        check_place(path)
         raise InputError(f"{path} cannot be written: {error.strerror or error}. {remedy}") from None
 
 

@@ -29,6 +29,9 @@ def report_if_finished(run: Path) -> None:
 
 
 def check_plot(path: Path) -> None:
+    from spdnet._files import check_place
+
+    check_place(path)
     if path.suffix.lower() not in _PICTURE_SUFFIXES:
         raise InputError(f"--plot {path} must end in one of {', '.join(_PICTURE_SUFFIXES)}.")
 

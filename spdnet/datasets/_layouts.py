@@ -35,6 +35,8 @@ def find_corpus(data: Path, task: str, name: str | None = None) -> Corpus:
     remedy = "a folder that holds " + " or ".join(f"{layout.title} ({layout.example})" for layout in wanted)
     if task == "sleep" and name is None:
         remedy += f", or a manifest CSV with the columns {', '.join(COLUMNS)}"
+    if data.name.lower().endswith((".npz", "epo.fif")):
+        remedy += ", or use --task epochs"
     try:
         if not data.is_dir():
             raise InputError(

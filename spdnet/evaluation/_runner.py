@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from spdnet._errors import InputError
+from spdnet._files import check_place
 from spdnet.datasets._records import Dataset
 from spdnet.evaluation._cluster import connected, run_on_workers
 from spdnet.evaluation._config import Config
@@ -35,6 +36,7 @@ def run(
     if fold is not None and scheduler is not None:
         raise InputError("--fold runs one fold here, and --scheduler all on Dask. Give one of them.")
     check_launch(config)
+    check_place(out)
     folder = RunFolder(out, config, lambda note: display.say([note]))
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._files import remove_partials, write_text
+from spdnet._files import check_place, remove_partials, write_text
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit
@@ -31,6 +31,7 @@ def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
     if config.scoring != type(config.scoring)() or config.split.protocol != "subjects" or config.control:
         raise InputError("Scoring, protocols and controls concern test parts. Leave them out of training.")
     check_launch(config)
+    check_place(out)
     work = out / CHECKPOINTS
     if not (work / _IDENTITY).exists():
         check_free(out)

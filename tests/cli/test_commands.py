@@ -56,6 +56,7 @@ def test_blocks_are_declared_wherever_results_are(sleep_corpus, tmp_path):
         (["--band", "30", "8"], "low < high"),
         (["--band", "8", "100"], "half the rate"),
         (["--set", "max_passes"], "KEY=VALUE"),
+        (["--out", f"{__file__}/run"], "is a file, not a folder"),
     ],
 )
 def test_a_refusal_is_one_message_and_status_2(motor_corpus, tmp_path, options, message, monkeypatch, capsys):
