@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._files import replacing, write_csv
+from spdnet._files import check_place, replacing, write_csv, writing
 from spdnet.io._hypnogram import NO_STAGE, STAGES
 from spdnet.io._recording import open_recording
 from spdnet.training._decision import decide
 
 _AUTHOR = "spdnet-predict"
+_COLUMNS = ("onset", "duration", "predicted")
 _STAGE_TEXTS = {name: f"Sleep stage {name}" for name in (*STAGES, NO_STAGE)} | {"REM": "Sleep stage R"}
 
 
@@ -55,7 +56,7 @@ class Labelling:
                 self.onsets.tolist(), self.predicted, self.probabilities.tolist(), strict=True
             )
         )
-        write_csv(path, ["onset", "duration", "predicted", *(f"p_{name}" for name in self.classes)], rows)
+        write_csv(path, [*_COLUMNS, *(f"p_{name}" for name in self.classes)], rows)
 
     def _write_edf(self, path: Path) -> None:
         import edfio
@@ -79,15 +80,25 @@ class Labelling:
 
 
 def check_output(path: Path) -> None:
-    """Refuse a name of another format, and any EDF file that is not an earlier prediction."""
+    """Refuse a name of another format, and any file that is not an earlier prediction."""
     if path.suffix.lower() not in (".csv", ".edf"):
         raise InputError(f"--out {path} must end in .csv, or in .edf for EDF+ annotations.")
-    if path.suffix.lower() == ".edf" and path.exists():
-        header = open_recording(path).header
-        if header.channels or _AUTHOR not in header.equipment:
-            raise InputError(
-                f"{path} is a recording or someone's scoring, and would be lost. Choose another --out."
-            )
+    check_place(path)
+    with writing(path):
+        if not path.exists() or path.stat().st_size == 0:
+            return
+        if path.suffix.lower() == ".edf":
+            header = open_recording(path).header
+            if header.channels or _AUTHOR not in header.equipment:
+                raise InputError(
+                    f"{path} is a recording or someone's scoring, and would be lost. Choose another --out."
+                )
+            return
+        with path.open("rb") as file:
+            if not file.readline(100).startswith(",".join([*_COLUMNS, "p_"]).encode()):
+                raise InputError(
+                    f"{path} is not an earlier prediction, and would be lost. Choose another --out."
+                )
 
 
 def _shown(value: object) -> str:

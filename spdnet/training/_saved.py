@@ -19,7 +19,6 @@ from spdnet.datasets._tasks import TASKS
 from spdnet.features._base import Signal
 from spdnet.features._cleaning import rejection_notes
 from spdnet.features._dropouts import blank_examples, conditioned, describe_dropouts, missing_shares
-from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
 from spdnet.training._examples import Examples
 from spdnet.training._labelling import Labelling
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
+_ABOUT_SPLITS = ", held-out ones too,"  # In the notes of features and cleaning; a new recording has no split.
 
 
 class Description(Settings):
@@ -75,11 +75,7 @@ class TrainedModel:
             raise unknown_name("task", name, TASKS)
         self._task = TASKS[name]
         self._settings = checked(self._task.settings, values, "task.")
-        recipe = Recipe.parse(description.recipe, self._task.family, stored=True)
-        preset = model_spec(recipe.name).presets[self._task.family]["features"]
-        self._recipe = replace(
-            recipe, features=self._task.adjust(recipe.features, preset, description.duration)
-        )
+        self._recipe = Recipe.parse(description.recipe, self._task.family, stored=True)
         self._learner = self._recipe.learner(description.problem)
         self._learner.restore(state)
 
@@ -105,7 +101,7 @@ class TrainedModel:
             self.classes,
             np.concatenate(probabilities)[order],
             {},
-            tuple(dict.fromkeys(note for some in notes for note in some)),
+            tuple(dict.fromkeys(note.replace(_ABOUT_SPLITS, "") for some in notes for note in some)),
             readings[0].start,
             description.threshold,
         )
@@ -147,6 +143,10 @@ def load_model(folder: str | PathLike[str]) -> TrainedModel:
     try:
         values = json.loads(path.read_bytes())
     except OSError as error:
+        if isinstance(error, FileNotFoundError) and Path(folder, "config.yaml").is_file():
+            raise InputError(
+                f"{folder} holds a comparison, not a saved model. Make one with `spdnet train`."
+            ) from None
         raise InputError(f"{path}: {error.strerror}. Give the folder that `spdnet train` wrote.") from None
     except ValueError as error:
         raise InputError(f"{path} is damaged: {error}. Copy it again, or retrain.") from None

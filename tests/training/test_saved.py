@@ -99,6 +99,23 @@ def test_annotations_read_back_and_never_replace_a_recording(model, night, tmp_p
             labelling.save(precious)
 
 
+def test_a_table_replaces_only_an_earlier_prediction(model, night, tmp_path):
+    labelling = model.predict(night)
+    for _ in range(2):
+        labelling.save(tmp_path / "stages.csv")
+    for text in ("recording,hypnogram,subject\n", "onset,duration,stage\n0,30,W\n"):
+        (tmp_path / "own.csv").write_text(text)
+        with pytest.raises(InputError, match="would be lost"):
+            labelling.save(tmp_path / "own.csv")
+        assert (tmp_path / "own.csv").read_text() == text
+
+
+def test_the_notes_on_a_new_recording_speak_of_no_split(model, night):
+    notes = " ".join(model.predict(night).notes)
+    assert "its own unlabelled signal" in notes
+    assert "held-out" not in notes
+
+
 def test_training_on_raws_equals_training_on_their_files(sleep_corpus, night, tmp_path):
     raws = {}
     for path in sorted(sleep_corpus.glob("*-PSG.edf")):
