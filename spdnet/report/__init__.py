@@ -10,21 +10,16 @@ from spdnet.report._timelines import plot_labelling, plot_timeline
 if TYPE_CHECKING:
     from spdnet.report._explanations import explain
     from spdnet.report._inspect import inspect_data
-    from spdnet.report._survey_figures import plot_embedding, plot_spectra, plot_subjects, plot_topographies
 
 __all__ = [
     "explain",
     "inspect_data",
     "plot_confusion",
-    "plot_embedding",
     "plot_labelling",
     "plot_learning_curves",
     "plot_reliability",
     "plot_scores",
-    "plot_spectra",
-    "plot_subjects",
     "plot_timeline",
-    "plot_topographies",
     "write_report",
 ]
 
@@ -33,5 +28,5 @@ def __getattr__(name: str) -> Any:
     # These need torch, which takes longer to load than a report takes to write.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = {"explain": "_explanations", "inspect_data": "_inspect"}.get(name, "_survey_figures")
+    module = {"explain": "_explanations", "inspect_data": "_inspect"}[name]
     return getattr(import_module(f"{__name__}.{module}"), name)

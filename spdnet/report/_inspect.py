@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from rich import box
 from rich.table import Table
 
@@ -27,6 +28,12 @@ from spdnet.features._cleaning import Cleaning
 from spdnet.report._survey_figures import plot_embedding, plot_spectra, plot_subjects, plot_topographies
 
 _TITLES = {"p99_uV": "p99 µV", "std_uV": "SD µV", "muscle_ratio": "20-40", "silhouette": "Silh."}
+_FIGURES = {
+    "subjects": plot_subjects,
+    "spectra": plot_spectra,
+    "topographies": plot_topographies,
+    "embedding": plot_embedding,
+}
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,10 @@ class Inspection:
     """Those of subjects.csv: one for each subject and stage."""
     surveys: dict[str, Survey]
     """For trials: ``as recorded`` and, with any cleaning, ``cleaned``."""
+
+    def figures(self) -> dict[str, Figure]:
+        """For trials: ``subjects``, ``spectra``, ``topographies`` and ``embedding``."""
+        return {name: plot(self.surveys) for name, plot in _FIGURES.items()} if self.surveys else {}
 
 
 def inspect_data(
@@ -75,12 +86,13 @@ def inspect_data(
     lines = [f"Task: {name}. Each example lasts {dataset.duration:g} s.", _overview(dataset), *notes]
     display.say(lines)
     _show(rows, display)
+    inspection = Inspection(name, dataset.classes, dataset.channels, dataset.sfreq, notes, rows, surveys)
     if out is not None:
-        _write(Path(out), lines, rows, surveys)
+        _write(Path(out), lines, inspection)
         if export:
             export_epochs(dataset, TASKS[name].survey_span, Path(out, "epochs"))
         display.say([f"The results are in {out}"])
-    return Inspection(name, dataset.classes, dataset.channels, dataset.sfreq, notes, rows, surveys)
+    return inspection
 
 
 def _check_export(dataset: Dataset, out: str | PathLike[str] | None) -> None:
@@ -167,12 +179,10 @@ def _cell(key: str, value: Any) -> str:
     return "-" if value is None else f"{value:.4g}" if key.endswith("uV") else f"{value:.3f}"
 
 
-def _write(
-    out: Path, lines: Sequence[str], rows: Sequence[Mapping[str, Any]], surveys: Mapping[str, Survey]
-) -> None:
+def _write(out: Path, lines: Sequence[str], inspection: Inspection) -> None:
+    rows = inspection.rows
     write_text(out / "overview.txt", "\n".join(lines) + "\n")
     write_csv(out / "subjects.csv", list(rows[0]), [list(row.values()) for row in rows])
-    if surveys:
-        for plot in (plot_subjects, plot_spectra, plot_topographies, plot_embedding):
-            with replacing(out / f"{plot.__name__.removeprefix('plot_')}.png") as temporary:
-                plot(surveys).savefig(temporary, dpi=110)
+    for name, figure in inspection.figures().items():
+        with replacing(out / f"{name}.png") as temporary:
+            figure.savefig(temporary, dpi=110)
