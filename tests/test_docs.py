@@ -1,4 +1,4 @@
-"""The Python in the manual runs. The blocks of one page share their variables."""
+"""The manual's links resolve and its Python runs. The blocks of one page share their variables."""
 
 import re
 import textwrap
@@ -6,13 +6,12 @@ from pathlib import Path
 
 import pytest
 
+from spdnet.training._settings import TrainingSettings
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^ *```python\b(?P<options>[^\n]*)\n(?P<code>.*?)^ *```", re.MULTILINE | re.DOTALL)
-PAGES = [
-    page
-    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text("utf-8")
-]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("data/*.md"))]
+PAGES = [page for page in MANUAL if "```python" in page.read_text("utf-8")]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -27,3 +26,28 @@ def test_examples_run(page, tmp_path, monkeypatch):
         code = compile(source, page, "exec")
         if 'title="needs data"' not in block["options"]:
             exec(code, variables)
+
+
+def prose(page):
+    return re.sub(r"^ *```.*?^ *```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: str(page.relative_to(ROOT)))
+def test_relative_links_resolve(page):
+    broken = []
+    for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", prose(page)):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []
+
+
+def test_every_training_setting_is_explained():
+    named = set(re.findall(r"`(\w+)`", prose(ROOT / "docs/settings.md")))
+    assert TrainingSettings.model_fields.keys() - named == set()
