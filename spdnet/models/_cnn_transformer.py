@@ -104,13 +104,13 @@ CNN_TRANSFORMER = ModelSpec(
             "features": TRIAL_FEATURES,
             "training": {
                 **TRIAL_TRAINING,
-                "max_passes": 6,
+                "max_passes": 3,
                 "keep": "last",
                 "warmup": 0.1,
                 "final_rate": 0.1,
                 "focal": 1.5,
                 "label_smoothing": 0.0,
-                "average": 0.97,
+                "average": 0.9,
                 "balance": "subjects",
                 "fine_tuning": (
                     {"learning_rates": {"head": 1e-3}},

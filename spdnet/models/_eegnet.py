@@ -102,11 +102,11 @@ EEGNET = ModelSpec(
             "training": {
                 **TRIAL_TRAINING,
                 "learning_rate": 3e-3,
-                "max_passes": 8,
+                "batch_size": 16,
+                "max_passes": 3,
                 "keep": "last",
                 "label_smoothing": 0.05,
                 "max_norms": {"spatial": 2.0, "head": 2.0},
-                "test_shifts": (0.0, -0.05, 0.05),
                 "fine_tuning": (
                     {"learning_rates": {"output": 1e-3}},
                     {"learning_rates": {"head": 1e-3}},

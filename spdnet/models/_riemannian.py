@@ -26,7 +26,7 @@ from spdnet.models._spec import EstimatorSettings, ModelSpec
 
 def _tensor(array: np.ndarray) -> torch.Tensor:
     # Torch takes no read-only or reversed arrays, which a parallel search or a user may pass.
-    return torch.from_numpy(np.require(array, requirements="CW"))
+    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
 
 
 def _band_means(covariances: np.ndarray) -> np.ndarray:

@@ -64,7 +64,8 @@ SHALLOWCONVNET = ModelSpec(
             "features": TRIAL_FEATURES,
             "training": {
                 **TRIAL_TRAINING,
-                "max_passes": 15,
+                "learning_rate": 2e-3,
+                "max_passes": 5,
                 "keep": "last",
                 "label_smoothing": 0.05,
                 "max_norms": {"spatial": 2.0, "head": 0.5},
