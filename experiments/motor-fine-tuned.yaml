@@ -1,0 +1,20 @@
+title: Imagined left against right fist, fine-tuned per subject
+remarks:
+  - The study leaves out subjects 38, 88, 89, 92, 100 and 104, and has folds of its own; give those as split.folds.
+  - Broadband scores can come from the eyes alone. Run --control eyes-only beside this.
+task: {name: motor, corpus: eegmmidb, runs: [4, 8, 12]}
+split: {folds: 5, protocol: fine-tuned}
+models:
+  light:
+    name: cnn-transformer
+    features: {resample: null}
+    model: {variant: light}
+    training: &published
+      {mirror: false, learning_rate: 1.0e-3, average: 0.9995, max_passes: 100, patience: 10, keep: best}
+  base: {name: cnn-transformer, features: {resample: null}, model: {variant: base}, training: *published}
+  medium: {name: cnn-transformer, features: {resample: null}, model: {variant: medium}, training: *published}
+  spdtransnet: {}
+published:
+  light: {accuracy: 0.873}
+  base: {accuracy: 0.86}
+  medium: {accuracy: 0.862}
