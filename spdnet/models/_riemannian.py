@@ -199,5 +199,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
 MDM_SPEC = ModelSpec("estimator", EstimatorSettings, lambda problem, settings: MDM(), _PRESETS)
 FGMDM_SPEC = ModelSpec("estimator", EstimatorSettings, lambda problem, settings: FgMDM(), _PRESETS)
 TANGENT_SPEC = ModelSpec(
-    "estimator", _TangentSettings, lambda problem, settings: TangentClassifier(C=settings.C), _PRESETS
+    "estimator",
+    _TangentSettings,
+    lambda problem, settings: TangentClassifier(C=settings.C),
+    _PRESETS | {"trials": {**_PRESETS["trials"], "model": {"C": 0.003}}},
 )
