@@ -41,7 +41,7 @@ def _code_digest() -> str:
     """Of the code that computes features, so that no other version's arrays are ever used."""
     package = Path(__file__).parents[1]
     folders = ("geometry", "io", "features", "datasets")
-    sources = sorted(path for folder in folders for path in (package / folder).glob("*.py"))
+    sources = sorted(path for folder in folders for path in (package / folder).rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
