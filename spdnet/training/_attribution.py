@@ -13,8 +13,8 @@ from spdnet.training._batches import Run, collate
 from spdnet.training._examples import Examples
 from spdnet.training._standardise import WithPreprocessing
 
-# Fused convolutions are not called as modules, but the normalisation after them is.
-_FEATURE_MAPS = (nn.Conv1d, nn.Conv2d, nn.BatchNorm1d, nn.BatchNorm2d, nn.GroupNorm)
+# Fused convolutions are not called as modules, but the normalisation and pooling after them are.
+_FEATURE_MAPS = (nn.Conv1d, nn.Conv2d, nn.BatchNorm1d, nn.BatchNorm2d, nn.GroupNorm, nn.AvgPool1d)
 
 
 @contextmanager

@@ -24,6 +24,8 @@ def corpus(tmp_path_factory):
 
 def run(corpus, out, control, model="tangent", **options):
     options = {"channels": "C3,C4", "folds": 6, "verbose": False} | options
+    if model == "tangent":
+        options["settings"] = {"C": 1}
     return cross_validate(corpus, task="motor", models=model, out=out, control=control, **options)
 
 

@@ -31,7 +31,7 @@ def data(tmp_path_factory):
 
 @pytest.mark.parametrize("name", ["spdtransnet", "tangent"])
 def test_the_informative_band_and_channel_stand_out(data, tmp_path, name):
-    settings = {"members": 1, "max_passes": 10} if name == "spdtransnet" else {}
+    settings = {"members": 1, "max_passes": 10} if name == "spdtransnet" else {"C": 1}
     model = train(data, task="epochs", model=name, out=tmp_path / "model", settings=settings, verbose=False)
     found = explain_model(model, data, subjects=2)
     for importance, informative in ((found.band_importance, "13-30 Hz"), (found.channel_importance, "Pz")):
