@@ -3,7 +3,9 @@
 import math
 import warnings
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -27,6 +29,8 @@ from spdnet.features._whitening import (
 from spdnet.features._windows import Estimator, Windows, window_statistics
 from spdnet.geometry import augment, vectorize, whiten
 from spdnet.geometry._spectral import floored_logm
+
+_MOST_THREADS = 4  # Each holds several copies of a band's matrices.
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +98,11 @@ class TokenFeatures(Features):
     def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
         parts = [self._measure(signal) for signal in signals]
         live = live_windows([part.windows for part in parts])
-        bands = [self._band_tokens(parts, band, live) for band in range(len(parts[0].statistics))]
+        # One band's mean is too small a job to share between threads, so each takes whole bands.
+        with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
+            bands = list(
+                pool.map(partial(self._band_tokens, parts, live=live), range(len(parts[0].statistics)))
+            )
         pieces = torch.stack(bands).split([len(part.windows.flat) for part in parts], dim=1)
         return [
             rearrange(piece, "band (example window) d -> example band window d", example=part.examples)
