@@ -18,7 +18,7 @@ from spdnet.evaluation._run_folder import RunFolder
 from spdnet.report import write_report
 from spdnet.training import load_model
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
 def recording():
