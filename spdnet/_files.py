@@ -1,6 +1,7 @@
-"""Writing files so that a reader never finds half of one."""
+"""Writing files so that a reader never finds half of one; locks; and digests of their content."""
 
 import csv
+import hashlib
 import io
 import json
 import os
@@ -9,11 +10,13 @@ import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import safetensors.numpy
+from filelock import FileLock, Timeout
 
 from spdnet._errors import InputError
 
@@ -114,11 +117,57 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [_as_text(cell) for cell in row] for row in (header, *rows)
+        [as_text(cell) for cell in row] for row in (header, *rows)
     )
     write_text(path, text.getvalue())
 
 
-def _as_text(cell: object) -> object:
+def as_text(cell: object) -> object:
     """Keep a spreadsheet from running a name as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+@contextmanager
+def locked(path: Path, *, wait: bool = True) -> Iterator[bool]:
+    """Hold the lock at ``path``. Without ``wait``, give false if another process has it."""
+    lock = FileLock(path)
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=wait)
+            held = True
+        except Timeout:
+            held = False
+    try:
+        yield held
+    finally:
+        lock.release()
+
+
+def file_digest(path: Path) -> str:
+    """SHA-256 of a file, which a process reads once for as long as its size and time stay the same."""
+    try:
+        status = path.stat()
+        return _digest(path.resolve(), status.st_size, status.st_mtime_ns)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check its path and rights.") from error
+
+
+@cache
+def _digest(path: Path, size: int, modified: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def files_under(root: Path) -> Iterator[Path]:
+    """Files that are not hidden, following links but entering each folder once."""
+    pending, seen = [root], {root}
+    while pending:
+        for path in sorted(pending.pop().iterdir()):
+            if path.name.startswith("."):
+                continue
+            if not path.is_dir():
+                yield path
+            elif (target := path.resolve()) not in seen:
+                seen.add(target)
+                pending.append(path)

@@ -17,14 +17,14 @@ def shared_data():
 
 @pytest.fixture(scope="session")
 def motor_corpus(tmp_path_factory):
-    from spdnet.datasets._simulate_motor import simulate_motor_corpus
+    from spdnet.datasets.simulate._eegmmidb import simulate_motor_corpus
 
     return simulate_motor_corpus(tmp_path_factory.mktemp("motor"), subjects=4, runs=(4, 8, 12), trials=10)
 
 
 @pytest.fixture(scope="session")
 def sleep_corpus(tmp_path_factory):
-    from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
+    from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
 
     return simulate_sleep_corpus(tmp_path_factory.mktemp("sleep"), subjects=3, hours=1)
 

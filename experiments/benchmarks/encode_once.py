@@ -10,7 +10,7 @@ import time
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from spdnet.models._spdtransnet_network import SPDTransNet, SPDTransNetSettings
+from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
 
 SHAPE = (7, 30, 45)  # 8 signals and one statistic
 

@@ -14,7 +14,7 @@ from spd_learn import modules as peer
 from torch import nn
 
 from spdnet.geometry import covariance
-from spdnet.models._spdnet import SPDNet, SPDNetSettings
+from spdnet.models.spd._spdnet import SPDNet, SPDNetSettings
 
 CHANNELS, BATCH, CLASSES = 22, 256, 4
 # The peer's batch norm always takes one Karcher step from the arithmetic mean.

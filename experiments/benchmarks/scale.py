@@ -11,7 +11,7 @@ from time import perf_counter
 import edfio
 import numpy as np
 
-from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
+from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
 
 CHANNELS = [f"EEG {name}" for name in ("F3", "F4", "C3", "C4", "T3", "T4", "O1", "O2")]
 NIGHTS = (6, 62)

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from scale import ONE_PASS, measure
 
-from spdnet.datasets._chbmit import DOUBLE_BANANA
-from spdnet.datasets._simulate_seizure import synthesise_record, write_summary
-from spdnet.datasets._simulated_files import write_simulated_edf
+from spdnet.datasets.corpora._chbmit import DOUBLE_BANANA
+from spdnet.datasets.simulate._seizure import synthesise_record, write_summary
+from spdnet.datasets.simulate._signals import write_simulated_edf
 
 CHANNELS = (*DOUBLE_BANANA, "P7-T7", "T7-FT9", "FT9-FT10", "FT10-T8", "T8-P10")
 SUBJECTS, HOURS_EACH, SFREQ, SEIZURES = 10, 10, 256, [(1800, 1810)]

@@ -2,16 +2,21 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option, Typer, echo
 
-from spdnet import InputError, __version__
-from spdnet._terminal import wrapped
-from spdnet.cli import _inspect, _report
+from spdnet import __version__
+from spdnet._errors import InputError
+from spdnet._notes import wrapped
 from spdnet.cli import _options as options
 
+if TYPE_CHECKING:
+    from spdnet.training._labelling import Labelling
+
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def _show_version(asked: bool) -> None:
@@ -38,10 +43,10 @@ def demo(
     out: Annotated[Path, Option(metavar="DIR", help="Where the data and the run go.")] = Path("spdnet-demo"),
 ) -> None:
     """Simulate a few nights and compare three models on them."""
-    from spdnet.evaluation._demo import run_demo
+    from spdnet.evaluation._api import run_demo
 
     run_demo(out)
-    _report.report_if_finished(out)
+    _report_if_finished(out)
 
 
 @app.command()
@@ -93,7 +98,7 @@ def cv(
         settings=settings,
     )
     if not dry_run:
-        _report.report_if_finished(out)
+        _report_if_finished(out)
 
 
 @app.command()
@@ -155,7 +160,7 @@ def predict(
 
     check_output(out)
     if plot is not None:
-        _report.check_plot(plot)
+        _check_plot(plot)
     trained = load_model(model)
     labelling = trained.predict(recording)
     labelling.save(out)
@@ -164,7 +169,7 @@ def predict(
     for line in (*labelling.notes, *labelling.describe(), f"Wrote {out} and {summary}"):
         echo(wrapped(line, sys.stdout))
     if plot is not None:
-        _report.write_plot(plot, labelling, recording, trained.channels[0])
+        _write_plot(plot, labelling, recording, trained.channels[0])
 
 
 @app.command()
@@ -206,13 +211,15 @@ def run(
         mlflow=mlflow,
     )
     if not dry_run:
-        _report.report_if_finished(out)
+        _report_if_finished(out)
 
 
 @app.command()
 def report(run: Annotated[Path, Argument(metavar="RUN", help="The folder of a finished run.")]) -> None:
     """Write a run's report.html, and its tables as Markdown and LaTeX."""
-    _report.report(run)
+    from spdnet.report import write_report
+
+    echo(f"The report is {write_report(run)}")
 
 
 @app.command()
@@ -236,7 +243,25 @@ def search(
     )
 
 
-app.command()(_inspect.inspect)
+@app.command()
+def inspect(
+    data: options.Data,
+    task: Annotated[
+        str | None, Option(metavar="NAME", help=f"{options.TASKS}. Default: the one that suits the files.")
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="Where the tables and figures go.")] = None,
+    channels: options.Channels = None,
+    runs: options.Runs = None,
+    export: Annotated[
+        bool, Option("--export", help="Also write each subject's cleaned trials as an MNE epochs file.")
+    ] = False,
+    assignments: options.Assignments = None,
+) -> None:
+    """Show what the data hold, and what cleaning does to trials."""
+    settings = options.parse_assignments(assignments)
+    from spdnet.report._inspect import inspect_data
+
+    inspect_data(data, task=task, out=out, channels=channels, runs=runs, export=export, settings=settings)
 
 
 @app.command()
@@ -269,3 +294,32 @@ def main() -> None:
             raise
         echo("Interrupted. The same command goes on from what was saved.", err=True)
         sys.exit(130)
+
+
+def _report_if_finished(run: Path) -> None:
+    """The results are on disk by then, so no fault of the report may make the run count as failed."""
+    if (run / "metrics.json").exists():
+        try:
+            report(run)
+        except Exception as error:
+            echo(f"The run is complete, but has no new report: {error} Try `spdnet report {run}`.", err=True)
+
+
+def _check_plot(path: Path) -> None:
+    from spdnet._files import check_place
+
+    check_place(path)
+    if path.suffix.lower() not in _PICTURE_SUFFIXES:
+        raise InputError(f"--plot {path} must end in one of {', '.join(_PICTURE_SUFFIXES)}.")
+
+
+def _write_plot(path: Path, labelling: "Labelling", recording: Path, channel: str) -> None:
+    from spdnet._files import replacing
+    from spdnet.io.recordings._epochs import _FIF
+    from spdnet.report import plot_labelling
+
+    stored_trials = recording.suffix.lower() == ".npz" or _FIF.fullmatch(recording.name)
+    figure = plot_labelling(labelling) if stored_trials else plot_labelling(labelling, recording, channel)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=150)
+    echo(f"Drew {path}")

@@ -72,7 +72,7 @@ Assignments = Annotated[
 
 
 def parse_assignments(assignments: list[str] | None, skip_unreadable: bool = False) -> dict[str, Any]:
-    from spdnet.io._yaml import parse_value  # Loads NumPy, which --help should not wait for.
+    from spdnet.io.text._yaml import parse_value  # Loads NumPy, which --help should not wait for.
 
     settings: dict[str, Any] = {"task.skip_unreadable": True} if skip_unreadable else {}
     for assignment in assignments or []:

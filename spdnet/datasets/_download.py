@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.datasets._layouts import LAYOUTS
-from spdnet.datasets._manifest import MANIFEST
-from spdnet.datasets._motor import MotorSettings, check_runs
-from spdnet.datasets._quality import QualitySettings
 from spdnet.datasets._signals import SignalSettings
+from spdnet.datasets.corpora._eegmmidb import check_runs
+from spdnet.datasets.corpora._manifest import MANIFEST
+from spdnet.datasets.corpora._registry import LAYOUTS
+from spdnet.datasets.tasks._motor import MotorSettings
+from spdnet.datasets.tasks._quality import QualitySettings
 
 _CASSETTE_SUBJECTS = [subject for subject in range(83) if subject not in (39, 68, 69, 78, 79)]
 _MOTOR_SUBJECTS = list(range(1, 110))

@@ -1,8 +1,9 @@
 """Labelled examples: what every task produces and the runner consumes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -84,3 +85,29 @@ class Dataset:
         """The order of the channels, and of the classes, with the hemispheres swapped."""
         channels = mirror_order(self.channels)
         return (channels, self.mirrored_classes) if channels and self.mirrored_classes else None
+
+
+def fit_cuts(dataset: Dataset, part: Iterable[tuple[int, np.ndarray]]) -> tuple[float, ...]:
+    """The scores that divide the classes, from some rows of some records. Empty where labels are given."""
+    if not dataset.quantiles:
+        return ()
+    scores = [dataset.records[index].scores[rows] for index, rows in part]
+    return tuple(np.nanquantile(np.concatenate(scores), dataset.quantiles).tolist())
+
+
+def graded(dataset: Dataset, cuts: Sequence[float]) -> Dataset:
+    """``dataset`` with the labels that ``cuts`` give. A score of NaN gives none."""
+    if not cuts:
+        return dataset
+    records = (
+        replace(record, labels=np.where(np.isnan(record.scores), UNSCORED, np.digitize(record.scores, cuts)))
+        for record in dataset.records
+    )
+    return replace(dataset, records=tuple(records))
+
+
+class Selection(NamedTuple):
+    """Rows of one record, which form one sequence."""
+
+    record: int
+    rows: np.ndarray

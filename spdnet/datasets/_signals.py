@@ -1,29 +1,40 @@
-"""Bringing the recordings of a corpus to the same channels and rate, for any task."""
+"""Bringing the recordings of a corpus to the same channels and rate, cleaned, for any task."""
 
 import hashlib
 import json
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
+from spdnet._files import file_digest
 from spdnet._settings import Settings
-from spdnet.datasets._corpus import Source
-from spdnet.datasets._layouts import CORPORA
-from spdnet.datasets._unreadable import read_each
+from spdnet.datasets.corpora._corpus import Source
+from spdnet.datasets.corpora._registry import CORPORA
+from spdnet.datasets.tasks._task import CueScoring, Reading
+from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import standard_name, without_copy_number
-from spdnet.io._digest import file_digest
-from spdnet.io._header import Header
-from spdnet.io._recording import open_recording, pick_voltages, read_signal
-from spdnet.io._remarks import missing_notes, reading_notes
+from spdnet.io.recordings._header import Header
+from spdnet.io.recordings._reading import (
+    missing_notes,
+    open_recording,
+    pick_voltages,
+    read_signal,
+    reading_notes,
+    stored_voltages,
+)
 
 SIMULATOR = "spdnet-simulator"
 """The equipment that simulated files name in their header."""
+
+Item = TypeVar("Item")
+Content = TypeVar("Content")
 
 
 class SignalSettings(Settings):
@@ -137,3 +148,70 @@ def _shared_name(headers: Sequence[Header], given: str) -> str:
 
 def _file_names(some: Sequence[Header], everything: Sequence[Header]) -> str:
     return "every recording" if len(some) == len(everything) else ", ".join(h.path.name for h in some)
+
+
+def read_each(
+    items: Iterable[Item], read: Callable[[Item], Content], skip: bool
+) -> tuple[list[Item], list[Content], list[str]]:
+    """The items that can be read, what ``read`` gave for each, and a note on each of the others."""
+    kept, contents, causes = [], [], []
+    for item in items:
+        try:
+            contents.append(read(item))
+            kept.append(item)
+        except InputError as error:
+            causes.append(str(error))
+    if len(causes) == 1 and not kept:
+        raise InputError(causes[0])
+    if causes and not (skip and kept):
+        remedy = "Mend them, or leave them out with --skip-unreadable." if kept else "No other is left."
+        count = f"{len(causes)} of {len(causes) + len(kept)} recordings cannot be read:"
+        raise InputError("\n".join([count, *(f"  {cause}" for cause in dict.fromkeys(causes)), remedy]))
+    return kept, contents, [f"Skipped as unreadable: {cause}" for cause in dict.fromkeys(causes)]
+
+
+def read_cleaned(source: Any, channels: Sequence[str], sfreq: float, cleaning: Cleaning) -> np.ndarray:
+    header = open_recording(source).header
+    inputs = [header.channels[index] for index in cleaning.inputs(header, stored_voltages(header, channels))]
+    data = read_signal(source, [channel.label for channel in inputs], sfreq, 0.0, header.duration)
+    return cleaning.clean(data, inputs, sfreq, len(channels))
+
+
+def cleaning_notes(
+    headers: Sequence[Header], channels: Sequence[str], sfreq: float, cleaning: Cleaning
+) -> list[str]:
+    montages = {header.channels: header for header in headers}.values()
+    named = channels if cleaning.cleans or cleaning.montage else ()  # Otherwise they may be derived ones.
+    notes = (
+        cleaning.cleaning_notes(header, stored_voltages(header, named) if named else [], sfreq)
+        for header in montages
+    )
+    return list(dict.fromkeys(note for some in notes for note in some))
+
+
+@dataclass(frozen=True)
+class CleanedLoader:
+    """A whole file, cleaned."""
+
+    plain: SignalLoader
+    cleaning: Cleaning
+
+    def __call__(self) -> np.ndarray:
+        return read_cleaned(self.plain.path, self.plain.channels, self.plain.sfreq, self.cleaning)
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(
+            (self.plain.fingerprint() + self.cleaning.model_dump_json()).encode()
+        ).hexdigest()
+
+
+class CleanedCueScoring(CueScoring):
+    def read(
+        self, source: Any, channels: Sequence[str], sfreq: float, duration: float, settings: Any
+    ) -> list[Reading]:
+        (plain,) = super().read(source, channels, sfreq, duration, settings)
+        notes = cleaning_notes([open_recording(source).header], channels, sfreq, settings)
+        data = read_cleaned(source, channels, sfreq, settings) if settings.cleans else plain.signal.data
+        rejected = settings.rejected(data, sfreq, plain.onsets, duration)
+        signal = replace(plain.signal, data=data)
+        return [replace(plain, signal=signal, rejected=rejected, notes=(*plain.notes, *notes))]

@@ -1,20 +1,23 @@
 """The Python face of the commands."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from spdnet._errors import InputError
+from spdnet._files import replacing, write_csv
+from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._experiment import as_smoke_test, load_experiment
-from spdnet.evaluation._in_memory import as_manifest
 from spdnet.evaluation._runner import dry_run as check_only
 from spdnet.evaluation._runner import run
 from spdnet.evaluation._search import search_model
 from spdnet.evaluation._train import train_model
-from spdnet.io._yaml import lower_keys, read_yaml
+from spdnet.features._cache import cache_folder, cache_key
+from spdnet.io.text._yaml import lower_keys, read_yaml
 from spdnet.training._ranks import join_torchrun
 from spdnet.training._saved import TrainedModel
 
@@ -24,7 +27,7 @@ _Data = _Location | Mapping[str, Any]
 _Names = str | Sequence[str]
 
 
-def _listed(items: str | Sequence[Any]) -> list[Any]:
+def as_list(items: str | Sequence[Any]) -> list[Any]:
     return (
         [item.strip() for item in items.split(",") if item.strip()] if isinstance(items, str) else list(items)
     )
@@ -45,13 +48,13 @@ def _configure(
     settings: Mapping[str, Any] | None = None,
 ) -> Config:
     join_torchrun()
-    names = [name if ":" in name else name.lower() for name in _listed(models)]
+    names = [name if ":" in name else name.lower() for name in as_list(models)]
     if not names or len(set(names)) < len(names):
         raise InputError(f"--model must name one model or more, each once, not {models!r}.")
     settings = dict(settings or {})
     size = settings.pop("size", "full")
     chosen = {
-        key: _listed(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
+        key: as_list(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
     }
     values = {
         "data": as_manifest(data) if isinstance(data, Mapping) else data,
@@ -114,10 +117,10 @@ def _experiment(
 ) -> Config:
     join_torchrun()
     if not smoke:
-        return load_experiment(path, None if data is None else Path(data), _listed(models), settings)
+        return load_experiment(path, None if data is None else Path(data), as_list(models), settings)
     if data is not None:
         raise InputError("--smoke simulates its own data. Leave out --data.")
-    return as_smoke_test(load_experiment(path, out, _listed(models), settings), out / "data")
+    return as_smoke_test(load_experiment(path, out, as_list(models), settings), out / "data")
 
 
 def run_experiment(
@@ -170,3 +173,48 @@ def search(
     config = _experiment(Path(experiment), data, Path(out), [model] if model else named, settings, smoke)
     values |= ({"fold": 0, "trials": 2} if smoke else {}) | ({} if trials is None else {"trials": trials})
     return search_model(config, values, Path(out), Display(verbose))
+
+
+def as_manifest(raws_by_subject: Mapping[str, Any]) -> Path:
+    """Write annotated Raws into the cache with a manifest, so that the run can be resumed and repeated."""
+    import mne
+
+    nights = [
+        (str(subject), raw)
+        for subject, raws in raws_by_subject.items()
+        for raw in (raws if isinstance(raws, list | tuple) else [raws])
+    ]
+    if not nights or not all(isinstance(raw, mne.io.BaseRaw) for _, raw in nights):
+        raise InputError("data must be a path, or map each subject to an MNE Raw or a list of them.")
+    folder = cache_folder() / f"raws-{cache_key([(subject, _identity(raw)) for subject, raw in nights])}"
+    manifest = folder / "manifest.csv"
+    if not manifest.exists():
+        rows = [[f"night-{number}_raw.fif", "", subject] for number, (subject, _) in enumerate(nights)]
+        for (name, _, _), (_, raw) in zip(rows, nights, strict=True):
+            with replacing(folder / name) as temporary:
+                raw.save(temporary, verbose="error")
+        write_csv(manifest, ["recording", "hypnogram", "subject"], rows)
+    return manifest
+
+
+def _identity(raw: Any) -> list[Any]:
+    digest, marks = hashlib.sha256(), raw.annotations
+    for index in range(len(raw.ch_names)):
+        digest.update(raw.get_data(picks=[index]).tobytes())
+    layout = [raw.ch_names, raw.get_channel_types(), raw.info["bads"], raw.info["sfreq"], raw.first_time]
+    return [digest.hexdigest(), layout, marks.onset, marks.duration, marks.description]
+
+
+def run_demo(out: Path) -> dict[str, Any]:
+    """Write simulated nights as EDF into ``out/data``, and cross-validate on them into ``out``."""
+    data = out / "data"
+    Display(verbose=True).say([f"Writing simulated nights of 6 subjects to {data}"])
+    simulate_sleep_corpus(data, subjects=6, hours=2)
+    return cross_validate(
+        data,
+        task="sleep",
+        models="spdtransnet,fgmdm,mdm",
+        folds=3,
+        out=out,
+        settings={"max_passes": 10, "members": 1},
+    )

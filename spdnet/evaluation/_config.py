@@ -12,8 +12,8 @@ from pydantic import AfterValidator, Field
 from spdnet._errors import InputError, check_format, unknown_name
 from spdnet._settings import Settings, checked
 from spdnet.datasets._signals import SignalSettings
-from spdnet.datasets._tasks import TASKS, Task
-from spdnet.evaluation._splits import Folds, SplitSettings
+from spdnet.datasets.tasks._registry import TASKS, Task
+from spdnet.evaluation.splits._folds import Folds, SplitSettings
 from spdnet.features._bands import CheckedBand
 from spdnet.training._recipe import Recipe
 

@@ -10,11 +10,10 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from spdnet._terminal import wrapped
-from spdnet.datasets._grading import fit_cuts, graded
-from spdnet.datasets._records import Dataset
-from spdnet.datasets._titles import score_title
-from spdnet.evaluation._splits import Split
+from spdnet._notes import wrapped
+from spdnet.datasets._records import Dataset, fit_cuts, graded
+from spdnet.evaluation.splits._folds import Split
+from spdnet.metrics._scores import score_title
 
 _TITLES = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced", "macro_f1": "Macro-F1", "kappa": "Kappa"}
 

@@ -7,14 +7,12 @@ from time import perf_counter
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet.datasets._grading import fit_cuts, graded
-from spdnet.datasets._predictions import Predictions
-from spdnet.datasets._records import UNSCORED
-from spdnet.evaluation._arms import Arm
-from spdnet.evaluation._inputs import Inputs
+from spdnet.datasets._records import UNSCORED, Selection, fit_cuts, graded
 from spdnet.evaluation._plan import Plan
-from spdnet.evaluation._splits import Fold, Selection
-from spdnet.training._decision import decide, fit_threshold
+from spdnet.evaluation.controls._arms import Arm
+from spdnet.evaluation.splits._folds import Fold
+from spdnet.metrics._scores import Predictions, decide, fit_threshold
+from spdnet.training._inputs import Inputs
 from spdnet.training._learner import FitOptions, Learner, State
 
 

@@ -7,18 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spdnet.datasets._records import UNSCORED, Dataset
-from spdnet.evaluation._arms import Arm
+from spdnet.datasets._screening import check_distinct, measured, screened
 from spdnet.evaluation._config import Config
-from spdnet.evaluation._controls import controlled
 from spdnet.evaluation._display import Display
-from spdnet.evaluation._guard import check_split
-from spdnet.evaluation._identity import check_identifiable
-from spdnet.evaluation._inputs import Inputs
-from spdnet.evaluation._protocols import protocol_split
-from spdnet.evaluation._screening import check_distinct, measured, screened
-from spdnet.evaluation._splits import Split, SplitSettings
-from spdnet.evaluation._transfer import transfer_source, with_transfer
+from spdnet.evaluation.controls._arms import Arm
+from spdnet.evaluation.controls._controls import check_identifiable, controlled
+from spdnet.evaluation.splits._folds import Split, SplitSettings
+from spdnet.evaluation.splits._guard import check_split
+from spdnet.evaluation.splits._protocols import protocol_split, transfer_source, with_transfer
 from spdnet.models._registry import model_spec
+from spdnet.training._inputs import Inputs
 
 Splitter = Callable[[Dataset, SplitSettings, int], Split]
 
@@ -67,7 +65,7 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
     arms, control_notes = controlled(config, dataset, arms)
     plan = Plan(config, dataset, split, arms, [])
     plan = replace(plan, notes=control_notes + _notes(plan))
-    display.say([_overview(dataset), *plan.notes, ""])
+    display.say([overview(dataset), *plan.notes, ""])
     return plan
 
 
@@ -96,7 +94,7 @@ def _screened(config: Config, dataset: Dataset, display: Display) -> Dataset:
         return screened(dataset, progress, config.task_settings.skip_unreadable)
 
 
-def _overview(dataset: Dataset) -> str:
+def overview(dataset: Dataset) -> str:
     labels = np.concatenate([record.labels for record in dataset.records])
     counts = np.bincount(labels[labels != UNSCORED], minlength=len(dataset.classes))
     by_class = ", ".join(f"{name}: {count}" for name, count in zip(dataset.classes, counts, strict=True))

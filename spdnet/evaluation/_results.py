@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from spdnet.datasets._metrics import Scores, calibration, reliability, score, summarise
-from spdnet.datasets._predictions import Predictions
 from spdnet.evaluation._config import FORMAT
 from spdnet.evaluation._fold import FoldResult
 from spdnet.evaluation._plan import Plan
-from spdnet.evaluation._verdicts import verdicts
+from spdnet.evaluation.controls._verdicts import verdicts
+from spdnet.metrics._scores import Predictions, Scores, calibration, reliability, score, summarise
 
 Results = Mapping[str, Sequence[FoldResult]]
 

@@ -8,16 +8,15 @@ from typing import Any
 from spdnet._errors import InputError
 from spdnet._files import check_place
 from spdnet.datasets._records import Dataset
-from spdnet.evaluation._cluster import connected, run_on_workers
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
-from spdnet.evaluation._jobs import check_launch, finish_fold, pretrained
 from spdnet.evaluation._plan import Plan, make_plan, outline_plan
-from spdnet.evaluation._protocols import protocol_split
 from spdnet.evaluation._results import collect_costs, collect_metrics
-from spdnet.evaluation._run_folder import RunFolder, describe_splits
-from spdnet.evaluation._splits import Split, SplitSettings
-from spdnet.evaluation._tracking import Tracker
+from spdnet.evaluation.execution._jobs import check_launch, connected, finish_fold, pretrained, run_on_workers
+from spdnet.evaluation.execution._run_folder import RunFolder, describe_splits
+from spdnet.evaluation.execution._tracking import Tracker
+from spdnet.evaluation.splits._folds import Split, SplitSettings
+from spdnet.evaluation.splits._protocols import protocol_split
 
 
 def run(

@@ -10,15 +10,15 @@ from pydantic import Field, PositiveFloat, model_validator
 from spdnet._errors import InputError
 from spdnet._files import write_json
 from spdnet._settings import Settings, checked
-from spdnet.evaluation._arms import Arm
 from spdnet.evaluation._config import FORMAT, Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit
-from spdnet.evaluation._inputs import Inputs
 from spdnet.evaluation._plan import Plan, make_plan
 from spdnet.evaluation._results import scores_of
-from spdnet.evaluation._run_folder import data_digest
-from spdnet.evaluation._splits import Fold
+from spdnet.evaluation.controls._arms import Arm
+from spdnet.evaluation.execution._run_folder import data_digest
+from spdnet.evaluation.splits._folds import Fold
+from spdnet.training._inputs import Inputs
 from spdnet.training._learner import FitOptions
 
 if TYPE_CHECKING:

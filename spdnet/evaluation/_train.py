@@ -8,16 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._files import check_place, remove_partials, write_text
+from spdnet._files import check_place, locked, remove_partials, write_text
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit
-from spdnet.evaluation._jobs import check_launch
-from spdnet.evaluation._locks import locked
 from spdnet.evaluation._plan import Plan, make_plan
 from spdnet.evaluation._results import scores_of
-from spdnet.evaluation._run_folder import CHECKPOINTS, describe_splits
-from spdnet.evaluation._splits import training_split
+from spdnet.evaluation.execution._jobs import check_launch
+from spdnet.evaluation.execution._run_folder import CHECKPOINTS, describe_splits
+from spdnet.evaluation.splits._folds import training_split
 from spdnet.training._checkpoints import Checkpoints
 from spdnet.training._learner import FitOptions
 from spdnet.training._saved import Description, TrainedModel, check_free, load_model

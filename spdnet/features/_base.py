@@ -2,16 +2,24 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import BeforeValidator, Field, NonNegativeInt, field_validator
 
 from spdnet._errors import InputError
 from spdnet._settings import Settings
+from spdnet.io._channels import match_channels
 
 Band = tuple[float, float]
+
+Picks = Annotated[
+    tuple[NonNegativeInt | str, ...],
+    Field(min_length=1),
+    BeforeValidator(lambda picks: (picks,) if isinstance(picks, int | str) else picks),
+]
+"""Channel names, or positions from 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,3 +90,31 @@ class Features(Settings):
     def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
         """What ``extract`` would have given, had the signal's channels been in this ``order``."""
         raise InputError(f"Features of the kind {self.kind} have no mirror image. Set training.mirror=false.")
+
+
+def pick_rows(picks: Sequence[int | str], names: Sequence[str], count: int) -> list[int]:
+    """The positions of ``picks`` among ``count`` channels called ``names``."""
+    rows = [
+        pick if isinstance(pick, int) else match_channels([pick], names, "For features.picks, the task")[0]
+        for pick in picks
+    ]
+    if max(rows) >= count or len(set(rows)) < len(rows):
+        raise InputError(
+            f"features.picks cannot be {list(picks)}. Give each channel once, by name or by its position "
+            f"from 0 to {count - 1}."
+        )
+    return rows
+
+
+def picked(signal: Signal, picks: Sequence[int | str] | None) -> Signal:
+    if picks is None:
+        return signal
+    rows = pick_rows(picks, signal.channels, len(signal.data))
+    names = tuple(signal.channels[row] for row in rows) if signal.channels else ()
+    return replace(signal, data=signal.data[rows], channels=names)
+
+
+def pick_notes(picks: Sequence[int | str] | None, names: Sequence[str]) -> list[str]:
+    if picks is None:
+        return []
+    return [f"Reads only {', '.join(names[row] for row in pick_rows(picks, names, len(names)))}."]

@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from spdnet._errors import InputError, unknown_name
 from spdnet._settings import Settings
 from spdnet.io._channels import standard_name
-from spdnet.io._dropouts import dropouts
-from spdnet.io._header import Channel, Header
+from spdnet.io.recordings._header import Channel, Header
+from spdnet.io.recordings._resampling import dropouts
 
 if TYPE_CHECKING:
     import mne

@@ -4,8 +4,7 @@ from spdnet.geometry._covariance import covariance, shrink
 from spdnet.geometry._membership import check_spd, random_spd
 from spdnet.geometry._metrics import distance, exp_map, geodesic, log_map, mean, transport
 from spdnet.geometry._spectral import expm, invsqrtm, logm, powm, sqrtm
-from spdnet.geometry._transforms import augment, whiten
-from spdnet.geometry._vectors import unvectorize, vectorize
+from spdnet.geometry._transforms import augment, unvectorize, vectorize, whiten
 
 __all__ = [
     "augment",

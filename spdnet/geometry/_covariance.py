@@ -12,9 +12,8 @@ from spdnet.geometry._checks import (
     negative_slack,
     require_finite,
 )
-from spdnet.geometry._cholesky import semidefinite
-from spdnet.geometry._operators import full_precision, opaque
-from spdnet.geometry._products import gram
+from spdnet.geometry._factors import semidefinite
+from spdnet.geometry._operators import full_precision, gram, opaque
 
 ESTIMATORS = ("oas", "lwf", "ledoit_wolf", "empirical")
 

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet.geometry._checks import as_matrices, first_flagged, negative_slack, require_finite, symmetric_part
-from spdnet.geometry._operators import full_precision
-from spdnet.geometry._products import peak
+from spdnet.geometry._operators import full_precision, peak
 from spdnet.geometry._scalar import NOISE_EPSILONS
 
 

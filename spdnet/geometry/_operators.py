@@ -1,4 +1,9 @@
-"""Glue that lets data-dependent code live under autocast, ``torch.func`` and ``torch.compile``."""
+"""Glue that lets data-dependent code live under autocast, ``torch.func`` and ``torch.compile``.
+
+Its matrix products and triangular solves keep the precision of their gradients under autocast. Turning it off
+around a forward pass is not enough: ``torch.compile`` and ``torch.func.grad`` run the backward pass of a
+plain product under the caller's autocast.
+"""
 
 from collections.abc import Callable
 from functools import wraps
@@ -125,3 +130,78 @@ def final_derivative(message: str, compute: Callable[..., Tensor], *tensors: Ten
     if torch.compiler.is_compiling():
         return compute(*tensors)
     return _FinalDerivative.apply(message, compute, *tensors)
+
+
+class _Product(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        return a @ b
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        a, b = ctx.saved_tensors
+        return (
+            product(gradient, b.mT).sum_to_size(a.shape) if ctx.needs_input_grad[0] else None,
+            product(a.mT, gradient).sum_to_size(b.shape) if ctx.needs_input_grad[1] else None,
+        )
+
+
+class _SolveLower(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(lower: Tensor, right: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(lower, right, upper=False)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        lower, right, solution = ctx.saved_tensors
+        of_right = torch.linalg.solve_triangular(lower.mT, gradient, upper=True)
+        return -product(of_right, solution.mT).sum_to_size(lower.shape).tril(), of_right.sum_to_size(
+            right.shape
+        )
+
+
+@full_precision
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b."""
+    return call(_Product, a, b) if is_differentiated(a, b) else a @ b
+
+
+def gram(factors: Tensor) -> Tensor:
+    """C C^T, which rounding cannot make clearly indefinite."""
+    return product(factors, factors.mT)
+
+
+def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
+    """L^(-1) R."""
+    if is_differentiated(lower, right):
+        return call(_SolveLower, lower, right)
+    return _SolveLower.forward(lower, right)
+
+
+def weighted_sum(matrices: Tensor, weights: Tensor) -> Tensor:
+    """sum_k w_k X_k for matrices ``(..., k, n, n)`` and weights ``(..., k)``."""
+    return (weights[..., None, None] * matrices).sum(-3)
+
+
+def peak(matrices: Tensor) -> Tensor:
+    """The largest magnitude ``(..., 1, 1)`` in each matrix, or 1 for zero, as a constant to scale by."""
+    largest = matrices.detach().abs().amax((-2, -1), keepdim=True)
+    return torch.where(largest > 0, largest, 1.0)
+
+
+def frobenius_norm(matrices: Tensor) -> Tensor:
+    """The norm ``(...)``, without squares that overflow or vanish."""
+    size = peak(matrices)
+    return torch.linalg.matrix_norm(matrices / size) * size[..., 0, 0]

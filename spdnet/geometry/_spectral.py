@@ -13,10 +13,9 @@ from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet.geometry._checks import as_coefficients, as_matrices, negative_slack
-from spdnet.geometry._derivatives import second_derivative
 from spdnet.geometry._dispatch import apply_function, differentiate_function
-from spdnet.geometry._operators import call, final_derivative, is_differentiated
-from spdnet.geometry._products import gram, product
+from spdnet.geometry._operators import call, final_derivative, gram, is_differentiated, product
+from spdnet.geometry._reference import second_derivative
 from spdnet.geometry._scalar import EXP, LOG, POWER, ScalarFunction
 
 

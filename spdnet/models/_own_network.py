@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError
 from spdnet._settings import Settings
-from spdnet.models._per_example import PerExample
+from spdnet.models._sequences import PerExample
 from spdnet.models._spec import ModelSpec, Problem
 
 

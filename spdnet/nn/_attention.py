@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.geometry._vectors import triangle_size
+from spdnet.geometry._transforms import triangle_size
 from spdnet.nn._checks import check_counts, check_fractions, check_tokens, finite_tokens
 from spdnet.nn._dropout import Dropout, keep_mask
 

@@ -8,13 +8,12 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError, unknown_name
 from spdnet.geometry import expm, invsqrtm, mean, unvectorize
-from spdnet.geometry._cholesky import cholesky
 from spdnet.geometry._dispatch import like_first
-from spdnet.geometry._operators import opaque
-from spdnet.geometry._products import gram, product, solve_lower
+from spdnet.geometry._factors import cholesky
+from spdnet.geometry._operators import gram, opaque, product, solve_lower
 from spdnet.geometry._scalar import zero_floor
 from spdnet.geometry._spectral import log_of_gram
-from spdnet.geometry._vectors import triangle_size
+from spdnet.geometry._transforms import triangle_size
 from spdnet.nn._checks import band_shape, can_update_buffers, check_counts, check_switches, checked_matrices
 
 Reference = Literal["riemann", "arithmetic"]

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet.geometry._checks import as_matrices, finite, negative_slack
-from spdnet.geometry._cholesky import semidefinite
-from spdnet.geometry._vectors import triangle_size
+from spdnet.geometry._factors import semidefinite
+from spdnet.geometry._transforms import triangle_size
 
 
 def check_counts(**counts: object) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError, unknown_name
 from spdnet.geometry import distance, expm, logm, mean, unvectorize, vectorize
 from spdnet.geometry._geometries import METRICS
-from spdnet.geometry._vectors import triangle_size
+from spdnet.geometry._transforms import triangle_size
 from spdnet.nn._checks import band_shape, check_counts, checked_matrices
 
 

@@ -9,9 +9,9 @@ import torch
 from matplotlib.figure import Figure
 
 from spdnet._files import replacing, write_json
-from spdnet.evaluation._explain import Explanation, explain_model
 from spdnet.geometry import logm
 from spdnet.report._drawing import COLOURS, GREY, INK, WIDE, legend_above, panels, plain
+from spdnet.report._probing import Explanation, explain_model
 from spdnet.training._saved import TrainedModel, load_model
 
 _Location = str | PathLike[str]

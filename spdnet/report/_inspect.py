@@ -14,18 +14,25 @@ from rich.table import Table
 from spdnet._errors import InputError, unknown_name
 from spdnet._files import replacing, write_csv, write_text
 from spdnet._settings import checked
-from spdnet.datasets._detection import detect_task
-from spdnet.datasets._epochs_export import export_epochs, export_path
 from spdnet.datasets._records import UNSCORED, Dataset
+from spdnet.datasets._screening import measured, screened
 from spdnet.datasets._signals import SignalSettings
-from spdnet.datasets._tasks import TASKS, Task
-from spdnet.evaluation._api import _listed
+from spdnet.datasets._trials import export_epochs, export_path
+from spdnet.datasets.corpora._registry import detect_task
+from spdnet.datasets.tasks._registry import TASKS, Task
+from spdnet.evaluation._api import as_list
 from spdnet.evaluation._display import Display
-from spdnet.evaluation._plan import _overview
-from spdnet.evaluation._screening import measured, screened
-from spdnet.evaluation._survey import MEASURES, Survey, survey
+from spdnet.evaluation._plan import overview
 from spdnet.features._cleaning import Cleaning
-from spdnet.report._survey_figures import plot_embedding, plot_spectra, plot_subjects, plot_topographies
+from spdnet.report._survey import (
+    MEASURES,
+    Survey,
+    plot_embedding,
+    plot_spectra,
+    plot_subjects,
+    plot_topographies,
+    survey,
+)
 
 _TITLES = {"p99_uV": "p99 µV", "std_uV": "SD µV", "muscle_ratio": "20-40", "silhouette": "Silh."}
 _FIGURES = {
@@ -68,7 +75,7 @@ def inspect_data(
     data, display = Path(data), Display(verbose)
     values = {key.removeprefix("task."): value for key, value in (settings or {}).items()}
     values |= {
-        key: _listed(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
+        key: as_list(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
     }
     name = task.lower() if task else detect_task(data, str(values.get("corpus")).lower())
     if name not in TASKS:
@@ -83,7 +90,7 @@ def inspect_data(
     dataset, surveys = _examined(TASKS[name], data, chosen, dataset, display)
     rows = _survey_rows(surveys) if surveys else _count_rows(dataset)
     notes = ("The data are simulated.",) * dataset.simulated + dataset.notes
-    lines = [f"Task: {name}. Each example lasts {dataset.duration:g} s.", _overview(dataset), *notes]
+    lines = [f"Task: {name}. Each example lasts {dataset.duration:g} s.", overview(dataset), *notes]
     display.say(lines)
     _show(rows, display)
     inspection = Inspection(name, dataset.classes, dataset.channels, dataset.sfreq, notes, rows, surveys)

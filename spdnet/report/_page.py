@@ -13,15 +13,13 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from spdnet._files import write_text
-from spdnet.io._hypnogram import STAGES
+from spdnet.io.hypnograms._stages import STAGES
 from spdnet.report import _score_tables as scores
-from spdnet.report import _split_tables as splits
-from spdnet.report._curves import log_files
 from spdnet.report._drawing import COLOURS, NARROW
-from spdnet.report._run import Run, read_run
+from spdnet.report._run import Run, log_files, read_run
 from spdnet.report._score_figures import plot_confusion, plot_learning_curves, plot_reliability, scores_figure
-from spdnet.report._statistics import jackknife
-from spdnet.report._table import Table
+from spdnet.report._score_tables import jackknife
+from spdnet.report._tables import Table, fitting, folds
 from spdnet.report._timelines import telling_records, timeline_figure
 
 _MOST_TIMELINES = 4
@@ -121,7 +119,7 @@ def _sections(run: Run) -> Iterator[Section]:
         ),
     )
     yield Section("Cost", tables=(scores.costs(run),))
-    yield Section("Splits", f"The split: {run.metrics['split']}.", (splits.fitting(run), splits.folds(run)))
+    yield Section("Splits", f"The split: {run.metrics['split']}.", (fitting(run), folds(run)))
 
 
 def _timelines(run: Run, only: str) -> Section:

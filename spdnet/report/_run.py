@@ -1,24 +1,32 @@
-"""A finished run, read back from its folder."""
+"""A finished run, read back from its folder, with the learning curves in its TensorBoard logs."""
 
 import csv
 import json
-from collections.abc import Iterable, Mapping
+import struct
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from spdnet._errors import InputError, check_format, unknown_name
-from spdnet._files import _as_text
-from spdnet.datasets._predictions import Predictions
-from spdnet.io._yaml import read_yaml
+from spdnet._files import as_text
+from spdnet.io.text._yaml import read_yaml
+from spdnet.metrics._scores import Predictions
 
 _FORMAT = 1
 _LEADING_COLUMNS = ["model", "fold", "subject", "record", "onset", "label", "predicted"]
 _NEEDED = ("models", "headline", "classes", "duration", "sequential", "detection")
 _REMEDY = "Give the folder of a finished run, or repeat the command that made it."
+
+Curves = dict[str, np.ndarray]
+"""By tag, ``(2, points)``: passes and values."""
+_LENGTH = struct.Struct("<Q4x")  # Each record is a length, its checksum, an event and its checksum.
+_CHECKSUM_BYTES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,17 +125,17 @@ def _read_predictions(
 ) -> tuple[dict[str, Predictions], dict[str, np.ndarray]]:
     classes, models = metrics["classes"], list(metrics["models"])
     rows = csv.reader(_read_text(path).splitlines(keepends=True))
-    written = [tuple(map(_as_text, record)) for record in records]
+    written = [tuple(map(as_text, record)) for record in records]
     try:
         if next(rows, None) != _LEADING_COLUMNS + [f"p_{name}" for name in classes]:
             raise ValueError("its columns are not those of the run")
         model, fold, subject, record, onset, label, predicted, *probabilities = zip(*rows, strict=True)
-        owners, folds = _indices(model, map(_as_text, models)), np.array(fold, dtype=int)
+        owners, folds = _indices(model, map(as_text, models)), np.array(fold, dtype=int)
         everything = Predictions(
             _indices(zip(subject, record, strict=True), written),
             np.array(onset, dtype=float),
-            _indices(label, map(_as_text, classes)),
-            _indices(predicted, map(_as_text, classes)),
+            _indices(label, map(as_text, classes)),
+            _indices(predicted, map(as_text, classes)),
             np.array(probabilities, dtype=float).T,
         )
     except (ValueError, KeyError, csv.Error) as error:
@@ -146,3 +154,40 @@ def _read_predictions(
 def _indices(cells: Iterable[object], names: Iterable[object]) -> np.ndarray:
     numbers = {name: number for number, name in enumerate(names)}
     return np.fromiter(map(numbers.__getitem__, cells), dtype=int)
+
+
+def log_files(folder: Path, model: str) -> list[Path]:
+    """One for each fold and member of an ensemble. Pretraining and a source corpus are left out."""
+    return sorted(
+        file
+        for own in folder.glob("logs/*")
+        if unquote(own.name) == model
+        for file in own.glob("fold-*/**/events.out.tfevents.*")
+        if file.parent.name != "pretraining"
+    )
+
+
+def read_curves(file: Path) -> Curves:
+    from tensorboard.compat.proto.event_pb2 import Event
+
+    points = defaultdict(list)
+    for record in _records(file.read_bytes()):
+        event = Event.FromString(record)
+        for value in event.summary.value:
+            if value.HasField("simple_value"):
+                points[value.tag].append((event.step + 1, value.simple_value))
+    if "train/loss" not in points:
+        return {}
+    steps_per_pass = points["train/loss"][0][0]
+    return {tag: (np.array(each) / [steps_per_pass, 1]).T for tag, each in points.items()}
+
+
+def _records(content: bytes) -> Iterator[bytes]:
+    """TensorBoard's own reader computes the checksums in Python, which takes most of its time."""
+    start = _LENGTH.size
+    while start <= len(content):
+        stop = start + _LENGTH.unpack_from(content, start - _LENGTH.size)[0]
+        if stop > len(content):
+            return
+        yield content[start:stop]
+        start = stop + _CHECKSUM_BYTES + _LENGTH.size

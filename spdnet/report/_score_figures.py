@@ -8,13 +8,10 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.datasets._metrics import reliability
-from spdnet.datasets._titles import score_title
-from spdnet.report._curves import log_files, read_curves
+from spdnet.metrics._scores import reliability, score_title
 from spdnet.report._drawing import COLOURS, GREY, INK, MARKERS, NARROW, WIDE, legend_above, panels, plain
-from spdnet.report._run import Run, RunFolder, read_run
-from spdnet.report._score_tables import confusion
-from spdnet.report._statistics import LEVEL, Jackknife, jackknife
+from spdnet.report._run import Run, RunFolder, log_files, read_curves, read_run
+from spdnet.report._score_tables import LEVEL, Jackknife, confusion, jackknife
 
 MOST_CURVES = 32
 _CURVE_PANELS = {

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.datasets._predictions import Predictions
-from spdnet.io._hypnogram import STAGES
-from spdnet.io._recording import open_recording, pick_voltages, read_signal
+from spdnet.io.hypnograms._stages import STAGES
+from spdnet.io.recordings._reading import open_recording, pick_voltages, read_signal
+from spdnet.metrics._scores import Predictions
 from spdnet.report._drawing import COLOURS, GREY, INK, WIDE, panels, plain, steps, time_unit
 from spdnet.report._run import Run, RunFolder, read_run
 

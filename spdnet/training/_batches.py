@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from spdnet.datasets._records import UNSCORED
-from spdnet.training._examples import Examples
-from spdnet.training._sampling import draw
+from spdnet.training._learner import Examples
 from spdnet.training._settings import TrainingSettings
 
 Context = tuple[int, int]
@@ -181,3 +180,28 @@ class TrainingBatches:
         assert self.time_axis is not None
         examples = collate(self.part, donors, (0, 0)).inputs[:, 0].movedim(self.time_axis + 1, 1)
         return examples[sources, np.arange(len(sources))].movedim(0, self.time_axis)
+
+
+def draw(
+    labels: np.ndarray, subjects: np.ndarray, settings: TrainingSettings, seed: int, number: int
+) -> np.ndarray:
+    """Indices of the examples of pass ``number``. Every pass has as many of each class."""
+    # Oversampling is drawn once, as published; the others anew, so that they see all the data in time.
+    random = np.random.default_rng([seed, 0 if settings.balance == "oversample" else number, 1])
+    classes = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    sizes = sorted(map(len, classes))
+    match settings.balance:
+        case "oversample":
+            classes = [np.append(rows, random.choice(rows, sizes[-1] - len(rows))) for rows in classes]
+        case "undersample":
+            largest = int(np.argmax(list(map(len, classes))))
+            kept = max(round(sizes[-1] / settings.undersample), sizes[-2] if len(sizes) > 1 else 1)
+            classes[largest] = random.choice(classes[largest], kept, replace=False)
+        case "subjects":
+            classes = [_even_over(subjects, rows, len(labels) // len(classes), random) for rows in classes]
+    return np.concatenate(classes)
+
+
+def _even_over(subjects: np.ndarray, rows: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    _, owner, totals = np.unique(subjects[rows], return_inverse=True, return_counts=True)
+    return random.choice(rows, count, p=1 / (totals[owner] * len(totals)))

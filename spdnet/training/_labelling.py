@@ -10,9 +10,9 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._files import check_place, replacing, write_csv, writing
-from spdnet.io._hypnogram import NO_STAGE, STAGES
-from spdnet.io._recording import open_recording
-from spdnet.training._decision import decide
+from spdnet.io.hypnograms._stages import NO_STAGE, STAGES
+from spdnet.io.recordings._reading import open_recording
+from spdnet.metrics._scores import decide
 
 _AUTHOR = "spdnet-predict"
 _COLUMNS = ("onset", "duration", "predicted")

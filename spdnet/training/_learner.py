@@ -1,15 +1,48 @@
-"""The interface behind which the runner meets every model."""
+"""The interface behind which the runner meets every model, and the examples that it is given."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal, Protocol, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
 import numpy as np
 
 from spdnet.training._checkpoints import Checkpoints
-from spdnet.training._examples import Examples
-from spdnet.training._standardise import WithPreprocessing
+
+if TYPE_CHECKING:
+    from spdnet.training._transforms import WithPreprocessing
+
+State = dict[str, np.ndarray]
+
+
+class Rows(Protocol):
+    """An array in memory or on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Some rows of one record's features, in order. Context never reaches beyond these rows."""
+
+    features: Rows
+    rows: np.ndarray
+    labels: np.ndarray
+    """One per row. Always ``UNSCORED`` in what is to be predicted."""
+    subject: str
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def read(self, positions: slice | np.ndarray = slice(None)) -> np.ndarray:
+        return self.features[self.rows[positions]]
+
+
+def all_labels(part: Sequence[Examples]) -> np.ndarray:
+    return np.concatenate([examples.labels for examples in part])
 
 
 def unreported(share: float) -> None:
@@ -39,16 +72,13 @@ class FitOptions:
         )
 
 
-State = dict[str, np.ndarray]
-
-
 class Learner(Protocol):
     def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None: ...
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         """Probabilities ``(examples, classes)`` for every row of ``part``, in order."""
 
-    def first_network(self) -> WithPreprocessing | None:
+    def first_network(self) -> "WithPreprocessing | None":
         """The network to look into, if there is one."""
 
     def state(self) -> State:

@@ -11,12 +11,16 @@ from torch.optim.swa_utils import AveragedModel
 
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED
-from spdnet.training._augment import Axes, augmented
 from spdnet.training._batches import Batch
-from spdnet.training._losses import example_losses
-from spdnet.training._optimisation import by_parameter, limit_norms, make_optimiser, rate_factor
+from spdnet.training._optimisation import (
+    by_parameter,
+    example_losses,
+    limit_norms,
+    make_optimiser,
+    rate_factor,
+)
 from spdnet.training._settings import TrainingSettings
-from spdnet.training._standardise import WithPreprocessing
+from spdnet.training._transforms import Axes, WithPreprocessing, augmented
 
 
 class Classifier(LightningModule):

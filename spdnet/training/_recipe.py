@@ -9,17 +9,14 @@ from spdnet._errors import InputError, unknown_name
 from spdnet._settings import Settings, checked, merged
 from spdnet.datasets._records import Dataset
 from spdnet.features._base import Features
-from spdnet.features._registry import FEATURES
+from spdnet.features.kinds._registry import FEATURES
 from spdnet.models._registry import model_spec
 from spdnet.models._spec import EstimatorSettings, Problem
-from spdnet.training._augment import Axes
-from spdnet.training._ensemble import EnsembleLearner
-from spdnet.training._estimator_learner import EstimatorLearner
 from spdnet.training._learner import Learner
-from spdnet.training._mirror import MirroredLearner
-from spdnet.training._network_learner import NetworkLearner
+from spdnet.training._learners import EnsembleLearner, EstimatorLearner, MirroredLearner, NetworkLearner
 from spdnet.training._optimisation import make_optimiser
 from spdnet.training._settings import TrainingSettings
+from spdnet.training._transforms import Axes
 
 
 @dataclass(frozen=True)

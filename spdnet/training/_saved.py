@@ -14,15 +14,14 @@ from spdnet._files import read_arrays, write_arrays, write_json
 from spdnet._settings import Settings, checked
 from spdnet._versions import library_versions
 from spdnet.datasets._records import UNSCORED
-from spdnet.datasets._scoring import Reading
-from spdnet.datasets._tasks import TASKS
+from spdnet.datasets.tasks._registry import TASKS
+from spdnet.datasets.tasks._task import Reading
 from spdnet.features._base import Signal
 from spdnet.features._cleaning import rejection_notes
-from spdnet.features._dropouts import blank_examples, conditioned, describe_dropouts, missing_shares
+from spdnet.features._pipeline import blank_examples, conditioned, describe_dropouts, missing_shares
 from spdnet.models._spec import Problem
-from spdnet.training._examples import Examples
 from spdnet.training._labelling import Labelling
-from spdnet.training._learner import State
+from spdnet.training._learner import Examples, State
 from spdnet.training._recipe import Recipe
 
 if TYPE_CHECKING:

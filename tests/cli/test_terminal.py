@@ -1,6 +1,6 @@
 import io
 
-from spdnet._terminal import wrapped
+from spdnet._notes import wrapped
 
 NOTE = f"Each record is z-scored with its own unlabelled signal, as in {'folder/' * 6}night-1.edf."
 

@@ -5,13 +5,13 @@ from numpy.testing import assert_allclose
 
 from spdnet import InputError
 from spdnet._settings import checked
-from spdnet.datasets._simulate_motor import simulate_motor_corpus
-from spdnet.datasets._simulated_files import write_simulated_edf
-from spdnet.datasets._tasks import TASKS
+from spdnet.datasets.simulate._eegmmidb import simulate_motor_corpus
+from spdnet.datasets.simulate._signals import write_simulated_edf
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation import cross_validate, train
 from spdnet.features._cleaning import Cleaning
 from spdnet.io import read_recording
-from spdnet.io._header import Channel
+from spdnet.io.recordings._header import Channel
 from spdnet.training import load_model
 
 

@@ -7,10 +7,10 @@ from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
 from spdnet import InputError
 from spdnet.datasets._records import UNSCORED
-from spdnet.datasets._simulate_motor import simulate_motor_corpus
-from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
-from spdnet.datasets._sleep_synthesis import draw_sleeper, draw_stages, synthesise_night
-from spdnet.datasets._tasks import TASKS
+from spdnet.datasets.simulate._eegmmidb import simulate_motor_corpus
+from spdnet.datasets.simulate._nights import draw_sleeper, draw_stages, synthesise_night
+from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
+from spdnet.datasets.tasks._registry import TASKS
 
 
 def band_power_macro_f1(task, folder, edges):

@@ -8,9 +8,8 @@ import yaml
 from spdnet import InputError
 from spdnet.evaluation import cross_validate, run_experiment, search
 from spdnet.evaluation._experiment import load_experiment
-from spdnet.evaluation._folds_file import read_folds
-from spdnet.training._estimator_learner import EstimatorLearner
-from spdnet.training._network_learner import NetworkLearner
+from spdnet.evaluation.splits._folds import read_folds
+from spdnet.training._learners import EstimatorLearner, NetworkLearner
 
 EXPERIMENTS = sorted((Path(__file__).parents[2] / "experiments").glob("*.yaml"))
 TINY = {"training": {"max_passes": 1, "members": 1}}
@@ -77,7 +76,7 @@ def test_transfer_trains_on_the_source_and_tests_on_the_target(kind, tmp_path, m
 def test_a_resumed_search_ends_like_a_whole_one_and_never_meets_the_test_part(
     motor_corpus, tmp_path, monkeypatch
 ):
-    from spdnet.evaluation._inputs import Inputs
+    from spdnet.training._inputs import Inputs
 
     space = {"C": {"log": [1e-4, 10]}, "recentre unit_trace": [[True, False], [False, True]]}
     folds = [{"train": ["S001", "S002"], "validation": ["S003"], "test": ["S004"]}]

@@ -8,7 +8,7 @@ from sklearn.metrics import f1_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from spdnet import InputError
-from spdnet.datasets._tasks import TASKS
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation import cross_validate, run_experiment
 
 QUICK = {

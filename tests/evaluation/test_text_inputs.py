@@ -6,8 +6,8 @@ import pytest
 from spdnet import InputError
 from spdnet.cli._options import parse_assignments
 from spdnet.evaluation._experiment import load_experiment
-from spdnet.evaluation._folds_file import read_folds
-from spdnet.io._yaml import dump_yaml, parse_value
+from spdnet.evaluation.splits._folds import read_folds
+from spdnet.io.text._yaml import dump_yaml, parse_value
 
 EXPERIMENT = """title: Étude
 task: {name: sleep, coding: {0: W, 1: REM}}

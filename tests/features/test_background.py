@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spdnet.features._base import Signal
-from spdnet.features._registry import FEATURES
+from spdnet.features.kinds._registry import FEATURES
 
 SFREQ = 64
 pytestmark = pytest.mark.parametrize(

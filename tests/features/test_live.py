@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdnet.features._base import Signal
-from spdnet.features._covariances import CovarianceFeatures
-from spdnet.features._tokens import TokenFeatures
+from spdnet.features.kinds._covariances import CovarianceFeatures
+from spdnet.features.kinds._tokens import TokenFeatures
 
 KINDS = [
     lambda history: TokenFeatures(history=history, statistic="potential", order="inverse", steps=2),

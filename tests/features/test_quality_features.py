@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdnet.features._base import Signal
-from spdnet.features._quality import QualityFeatures
-from spdnet.features._quality_score import composite_score
+from spdnet.features.kinds._quality import QualityFeatures, composite_score
 from spdnet.models._registry import MODELS, model_spec
 from spdnet.training._recipe import Recipe
 

@@ -12,16 +12,16 @@ from scipy.signal import butter, sosfilt, spectrogram
 from scipy.stats import zscore
 
 from spdnet import InputError
-from spdnet.features._ablated_tokens import AblatedTokenFeatures
 from spdnet.features._base import Signal
-from spdnet.features._signal import SignalFeatures
-from spdnet.features._signal_covariances import (
-    Layout,
+from spdnet.features.kinds._signal import SignalFeatures
+from spdnet.features.kinds._signal_covariances import (
+    Packing,
     SignalCovarianceFeatures,
     filtered_signals,
     whitened_covariances,
 )
-from spdnet.features._spectrograms import SpectrogramFeatures
+from spdnet.features.kinds._spectrograms import SpectrogramFeatures
+from spdnet.features.kinds._tokens import AblatedTokenFeatures
 from spdnet.geometry import unvectorize
 
 KINDS = [
@@ -103,8 +103,8 @@ def test_images_match_scipy_and_numpy():
 def test_unpacking_matches_filtering_the_whole_recording(sfreq):
     signal, features = noise(sfreq), SignalCovarianceFeatures(estimator="empirical")
     examples = torch.from_numpy(extract(features, signal))
-    layout = Layout.of(examples.shape[1:], sfreq)
-    signals, covariances = filtered_signals(examples, layout), whitened_covariances(examples, layout)
+    packing = Packing.of(examples.shape[1:], sfreq)
+    signals, covariances = filtered_signals(examples, packing), whitened_covariances(examples, packing)
     for index, band in enumerate(features.bands):
         expected = zscore(signal.data, axis=1)
         if band:

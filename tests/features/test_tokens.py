@@ -10,7 +10,7 @@ from sklearn.covariance import oas
 from spdnet import InputError
 from spdnet.features import covariance_tokens
 from spdnet.features._base import Signal
-from spdnet.features._tokens import TokenFeatures
+from spdnet.features.kinds._tokens import TokenFeatures
 from spdnet.geometry import expm, unvectorize
 from spdnet.io import read_recording
 from spdnet.training._recipe import Recipe

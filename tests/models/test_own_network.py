@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdnet import InputError
-from spdnet.datasets._tasks import TASKS
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation import train
 from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem

@@ -13,7 +13,7 @@ import pytest
 from typer.main import get_command
 
 from spdnet.cli._app import app
-from spdnet.datasets._tasks import TASKS
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation._api import _configure
 from spdnet.evaluation._config import CONTROLS, TransferSettings
 from spdnet.models._registry import MODELS, model_spec

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from spdnet import InputError
 from spdnet.evaluation._experiment import load_experiment
-from spdnet.evaluation._run_folder import RunFolder
+from spdnet.evaluation.execution._run_folder import RunFolder
 from spdnet.report import write_report
 from spdnet.training import load_model
 

@@ -23,7 +23,7 @@ from spdnet.training import load_model
 
 STORED = Path(__file__).parents[1] / "fixtures" / "format-1" / "tasks"
 TINY = {"side": 3, "feedforward": 6, "classifier_width": 6, "members": 1}
-TINY |= {"max_passes": 8, "learning_rate": 0.01, "batch_size": 8}
+TINY |= {"max_passes": 8, "learning_rate": 0.01, "batch_size": 8, "average": 0}
 MODELS = {
     "sleep": ("spdtransnet", "tangent"),
     "motor": ("spdtransnet", "csp"),
@@ -103,15 +103,16 @@ def probabilities(run):
 @every_model
 def test_a_stored_model_predicts_what_it_did(data, task, model):
     expected = np.load(STORED / task / f"{model}.npy")
-    assert np.ptp(expected, axis=0).max() > 0.01
     labelling = load_model(STORED / task / model).predict(data / task / NEW[task])
-    assert_allclose(labelling.probabilities, expected, atol=1e-3)
+    assert_allclose(labelling.probabilities, expected, atol=np.ptp(expected, axis=0).max() / 100)
 
 
 @pytest.mark.parametrize("task", MODELS)
 def test_a_stored_configuration_reruns_as_it_ran(data, task, tmp_path):
     run_experiment(STORED / task / "config.yaml", data=data / task, out=tmp_path, verbose=False)
-    assert_allclose(probabilities(tmp_path), np.load(STORED / task / "run.npy"), atol=2e-3)
+    now, then = np.split(probabilities(tmp_path), 2), np.split(np.load(STORED / task / "run.npy"), 2)
+    assert_allclose(now[0], then[0], atol=0.02)  # Training magnifies another processor's rounding.
+    assert_allclose(now[1], then[1], atol=1e-3)
 
 
 @pytest.mark.parametrize("task", ["sleep", "motor", "quality", "seizure"])

@@ -4,12 +4,11 @@ from scipy.signal import butter, sosfiltfilt
 from torch import nn
 
 from spdnet.evaluation import train
-from spdnet.evaluation._explain import explain_model
-from spdnet.models._per_example import PerExample
+from spdnet.models._sequences import PerExample
 from spdnet.report import explain
-from spdnet.training._attribution import grad_cam
-from spdnet.training._examples import Examples
-from spdnet.training._standardise import WithPreprocessing
+from spdnet.report._probing import explain_model, grad_cam
+from spdnet.training._learner import Examples
+from spdnet.training._transforms import WithPreprocessing
 
 
 @pytest.fixture(scope="module")

@@ -9,13 +9,13 @@ from sklearn.metrics import confusion_matrix
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from spdnet import InputError, report
-from spdnet.datasets._quality import QualitySettings
-from spdnet.datasets._simulate_quality import simulate_small_quality_corpus
-from spdnet.datasets._simulate_seizure import simulate_seizure_corpus
+from spdnet.datasets.simulate._eegmmidb import simulate_small_quality_corpus
+from spdnet.datasets.simulate._seizure import simulate_seizure_corpus
+from spdnet.datasets.tasks._quality import QualitySettings
 from spdnet.evaluation import cross_validate
-from spdnet.io._hypnogram import STAGES
-from spdnet.report._curves import log_files, read_curves
+from spdnet.io.hypnograms._stages import STAGES
 from spdnet.report._drawing import panels, plain, steps
+from spdnet.report._run import log_files, read_curves
 from spdnet.training._labelling import Labelling
 
 

@@ -10,7 +10,7 @@ from spdnet.cli import main
 from spdnet.report import write_report
 from spdnet.report._page import _banners
 from spdnet.report._run import read_run
-from spdnet.report._table import Table
+from spdnet.report._tables import Table
 
 
 class Page(HTMLParser):

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from spdnet.datasets._metrics import score
-from spdnet.datasets._predictions import Predictions
-from spdnet.report._score_tables import comparison, paired_tests
-from spdnet.report._statistics import holm, jackknife
+from spdnet.metrics._intervals import holm
+from spdnet.metrics._scores import Predictions, score
+from spdnet.report._score_tables import comparison, jackknife, paired_tests
 
 EXAMPLES = 40
 

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from spdnet.training._batches import EvaluationBatches, TrainingBatches, without_edges
-from spdnet.training._examples import Examples
+from spdnet.training._learner import Examples
 from spdnet.training._settings import TrainingSettings
-from spdnet.training._standardise import Standardise
+from spdnet.training._transforms import Standardise
 
 
 def numbered(first, labels):

@@ -3,9 +3,8 @@ import pytest
 
 from spdnet.io._channels import mirror_order
 from spdnet.models._spec import Problem
-from spdnet.training._examples import Examples
-from spdnet.training._learner import FitOptions
-from spdnet.training._mirror import MirroredLearner
+from spdnet.training._learner import Examples, FitOptions
+from spdnet.training._learners import MirroredLearner
 
 
 @pytest.mark.parametrize(

@@ -5,17 +5,14 @@ from torch import nn
 from torch.testing import assert_close
 
 from spdnet import InputError
-from spdnet.models._per_example import PerExample
+from spdnet.models._sequences import PerExample
 from spdnet.models._spec import Problem
-from spdnet.training._augment import Axes, augmented, shifted
-from spdnet.training._batches import TrainingBatches
-from spdnet.training._examples import Examples
-from spdnet.training._learner import FitOptions
-from spdnet.training._losses import example_losses
-from spdnet.training._network_learner import NetworkLearner
-from spdnet.training._optimisation import rate_factor
-from spdnet.training._sampling import draw
+from spdnet.training._batches import TrainingBatches, draw
+from spdnet.training._learner import Examples, FitOptions
+from spdnet.training._learners import NetworkLearner
+from spdnet.training._optimisation import example_losses, rate_factor
 from spdnet.training._settings import TrainingSettings
+from spdnet.training._transforms import Axes, augmented, shifted
 
 AXES = Axes(time=1, channels=0)
 

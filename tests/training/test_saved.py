@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdnet import InputError
-from spdnet.datasets._simulate_sleep import simulate_sleep_corpus
+from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
 from spdnet.evaluation import train
 from spdnet.io import read_hypnogram, read_recording
 from spdnet.training import load_model

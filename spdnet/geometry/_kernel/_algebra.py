@@ -11,20 +11,22 @@ from numba import njit
 
 from spdnet.geometry._checks import ASYMMETRY_LIMIT
 from spdnet.geometry._kernel._lanes import (
+    TILES_PER_LANES,
     advance,
     any_lane,
     as_scalars,
     binary_exponent,
     by_precision,
     filled,
+    first_float,
     lane_count,
     larger,
     power_of_two_below,
     rough_inverse,
     sqrt,
+    transpose_tile,
     where,
 )
-from spdnet.geometry._kernel._tiles import TILES_PER_LANES, first_float, transpose_tile
 
 Block: TypeAlias = Any
 Lanes: TypeAlias = Any

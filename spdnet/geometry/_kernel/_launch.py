@@ -1,8 +1,13 @@
-"""Tensors in and out of the compiled programs, with the contracts of their namesakes in ``_reference``."""
+"""Tensors in and out of the compiled programs, with the contracts of their namesakes in ``_reference``.
+
+The threads are our own: numba's pools either abort in a forked process or bring a second OpenMP runtime.
+"""
 
 import hashlib
 import inspect
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -12,9 +17,8 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry import _checks, _scalar
-from spdnet.geometry._kernel import _algebra, _lanes, _precondition, _programs, _tiles
+from spdnet.geometry._kernel import _algebra, _lanes, _precondition, _programs
 from spdnet.geometry._kernel._lanes import LANE_BYTES
-from spdnet.geometry._kernel._threads import run_in_chunks
 from spdnet.geometry._scalar import ScalarFunction
 
 # Matrices in one partial sum of a mean. Being fixed, it makes the sum the same on any number of threads.
@@ -25,7 +29,7 @@ _PIECE = 128
 def _source_digest() -> str:
     """numba notices changes to a program's own file only, not to the files that are compiled into it."""
     sources = "".join(
-        inspect.getsource(module) for module in (_algebra, _checks, _lanes, _precondition, _scalar, _tiles)
+        inspect.getsource(module) for module in (_algebra, _checks, _lanes, _precondition, _scalar)
     )
     return hashlib.sha256(sources.encode()).hexdigest()[:12]
 
@@ -123,3 +127,35 @@ def move_and_sum_logs(factors: Tensor, moves: Tensor, weights: Tensor, active: T
     _run(_programs.move_and_sum_logs, len(chosen) * pieces, chunk, *arrays, _PIECE)
     lower = sums.sum(1)
     return torch.from_numpy(lower + np.tril(lower, -1).swapaxes(-2, -1)).to(factors.dtype)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="spdnet")
+
+
+if hasattr(os, "register_at_fork"):
+    # A child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_in_chunks(task: Callable[[int, int], bool], count: int, chunk: int) -> bool:
+    """Call ``task(start, stop)`` over ``range(count)``, and tell whether any call returned true.
+
+    Threads claim chunks as they go, so one that shares its core with a spinning OpenMP thread, or with
+    another process, holds nobody up.
+    """
+    n_threads = min(torch.get_num_threads(), count // chunk)
+    if n_threads <= 1:
+        return task(0, count)
+    starts = iter(range(0, count, chunk))
+
+    def work() -> bool:
+        return sum(task(start, min(start + chunk, count)) for start in starts) > 0
+
+    others = [_pool().submit(work) for _ in range(n_threads - 1)]
+    try:
+        flagged = work()
+    finally:
+        flags = [other.result() for other in others if not other.cancel()]
+    return flagged or any(flags)

@@ -1,0 +1,116 @@
+"""Separate trials as one signal, laid out so that no filter or window reaches from one into another."""
+
+import re
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet._files import replacing
+from spdnet.datasets._records import UNSCORED, Dataset
+from spdnet.datasets._signals import SIMULATOR
+from spdnet.features._cleaning import placed_info
+from spdnet.io._channels import channel_kind
+
+if TYPE_CHECKING:
+    from spdnet.features._base import Features
+
+PADDING = 5.0
+"""Seconds on each side of a trial, in which a 2 Hz wide filter forgets all but about 1e-5 of its state."""
+
+
+def trial_onsets(trials: int, samples: int, sfreq: float) -> tuple[np.ndarray, float]:
+    """Where `laid_out` puts each trial, and where its signal ends, in seconds."""
+    padding = round(PADDING * sfreq)
+    stride = samples + 2 * padding
+    return (padding + stride * np.arange(trials)) / sfreq, trials * stride / sfreq
+
+
+def laid_out(trials: np.ndarray, sfreq: float) -> np.ndarray:
+    """``(trials, channels, times)`` as ``(channels, times)``, each trial between reflections of itself.
+
+    Reflections let a filter settle on the trial's own spectrum. Their outer second fades to a common
+    level, so that there is no jump at a join.
+    """
+    padding = round(PADDING * sfreq)
+    level = np.median(np.nan_to_num(trials, posinf=0, neginf=0), axis=(0, 2))[:, None, None]
+    cells = np.pad(trials.swapaxes(0, 1), ((0, 0), (0, 0), (padding, padding)), mode="reflect")
+    fade = np.sin(np.linspace(0, np.pi / 2, round(sfreq) + 1)[1:]) ** 2
+    for end in (cells[..., : len(fade)], cells[..., : -len(fade) - 1 : -1]):
+        end[:] = level + (end - level) * fade
+    return cells.reshape(len(cells), -1)
+
+
+def resampled_trials(trials: np.ndarray, rate: float, sfreq: float, samples: int) -> np.ndarray:
+    """Each trial by itself at ``sfreq``, with exactly ``samples`` samples."""
+    if rate != sfreq:
+        from scipy.signal import resample_poly
+
+        up, down = Fraction(sfreq / rate).limit_denominator(10_000).as_integer_ratio()
+        offset = trials[..., :1]
+        trials = resample_poly(trials - offset, up, down, axis=-1, padtype="reflect") + offset
+    missing = max(samples - trials.shape[-1], 0)
+    return np.pad(trials[..., :samples], ((0, 0), (0, 0), (0, missing)), mode="edge")
+
+
+def over_whole_trial(features: "Features", preset: Mapping[str, Any], duration: float) -> "Features":
+    """``features`` without the preset's times, which count from a cue in a continuous recording."""
+    changes: dict[str, Any] = {}
+    span = features.span
+    if span is not None and span == tuple(preset.get("span") or ()):
+        changes["span"] = span = None
+    first, last = span or (0.0, duration)
+    if first < 0 or last > duration + 1e-9:
+        raise InputError(
+            f"features.span, {first:g} to {last:g} s, leaves the trial, which runs from 0 to "
+            f"{duration:g} s. Narrow it."
+        )
+    if baseline := getattr(features, "baseline", None):
+        if baseline != preset.get("baseline"):
+            raise InputError("features.baseline lies before the stored trial. Set it to null.")
+        changes["baseline"] = None
+    if features.kind.endswith("tokens"):
+        length = last - first
+        changes["window"] = length / max(round(length / features.model_dump()["window"]), 1)
+    return features.model_copy(update=changes)
+
+
+def subject_trials(
+    dataset: Dataset, span: tuple[float, float] | None
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each subject, their scored ``(trials, channels, times)`` and labels. Past a file, its end repeats."""
+    first, last = span or (0.0, dataset.duration)
+    offsets = np.arange(round((last - first) * dataset.sfreq))
+    for subject in dataset.subjects:
+        trials, labels = [], []
+        for record in (record for record in dataset.records if record.subject == subject):
+            scored = record.labels != UNSCORED
+            starts = np.rint((record.onsets[scored] + first - record.start) * dataset.sfreq).astype(int)
+            trials.append(record.load().take(starts[:, None] + offsets, axis=1, mode="clip").swapaxes(0, 1))
+            labels.append(record.labels[scored])
+        yield subject, np.concatenate(trials), np.concatenate(labels)
+
+
+def export_path(folder: Path, subject: str) -> Path:
+    return folder / (re.sub(r"[^\w-]", lambda match: f"%{ord(match[0]):02X}", subject) + "_MI-epo.fif")
+
+
+def export_epochs(dataset: Dataset, span: tuple[float, float] | None, folder: Path) -> None:
+    """Write a file for each subject."""
+    import mne
+
+    kinds = [channel_kind(name, True).replace("misc", "eeg") for name in dataset.channels]
+    montage = dataset.cleaning.montage if dataset.cleaning else None
+    info = placed_info(dataset.channels, kinds, dataset.sfreq, montage)
+    info["description"] = SIMULATOR if dataset.simulated else None
+    for subject, trials, labels in subject_trials(dataset, span):
+        info["subject_info"] = {"his_id": subject}
+        events = np.column_stack([np.arange(len(labels)) * trials.shape[-1], 0 * labels, labels + 1])
+        codes = {dataset.classes[label]: int(label) + 1 for label in np.unique(labels)}
+        with mne.use_log_level("error"), replacing(export_path(folder, subject)) as temporary:
+            mne.EpochsArray(trials, info, events, span[0] if span else 0.0, codes).save(
+                temporary, fmt="double"
+            )

@@ -1,0 +1,45 @@
+"""PhysioNet's EEG Motor Movement/Imagery corpus: ``SsssRrr.edf`` for run rr of subject sss."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from spdnet._errors import InputError
+from spdnet.datasets.corpora._corpus import Corpus, Layout, Source, index_by_name
+
+BASELINE_RUNS = (1, 2)
+EXECUTED_RUNS = (3, 5, 7, 9, 11, 13)
+CUES: dict[int, dict[str, str]] = {
+    **{run: {"T1": "left", "T2": "right"} for run in (3, 4, 7, 8, 11, 12)},
+    **{run: {"T1": "fists", "T2": "feet"} for run in (5, 6, 9, 10, 13, 14)},
+}
+"""What each annotation asks of the subject, by run."""
+
+_FILE_NAME = re.compile(r"S\d{3}R\d{2}\.edf", re.IGNORECASE)
+
+MOTOR_CHANNELS = ("C3", "C4", "Cz", "CP3", "CP4", "FC3", "FC4", "FCz")
+
+
+def _collect(files: Sequence[Path]) -> Corpus:
+    runs = index_by_name(files, lambda path: path.stem.upper())
+    return Corpus(tuple(Source(name, name[:4], path, run=int(name[5:])) for name, path in runs.items()))
+
+
+EEGMMIDB = Layout(
+    name="eegmmidb",
+    title="eegmmidb",
+    example="S001R04.edf",
+    tasks=("motor", "quality"),
+    recognises=lambda path: _FILE_NAME.fullmatch(path.name) is not None,
+    collect=_collect,
+    obtain="Fetch it from https://physionet.org/content/eegmmidb/",
+)
+
+
+def check_runs(runs: Sequence[int]) -> None:
+    for run in runs:
+        if run not in CUES:
+            cause = "is a baseline, with no trials" if run in BASELINE_RUNS else "does not exist"
+            raise InputError(f"Run {run} {cause}. Choose --runs from 3 to 14, such as 4,8,12.")
+        if runs.count(run) > 1:
+            raise InputError(f"Run {run} is given twice. Name each run once in --runs.")

@@ -1,0 +1,31 @@
+"""The Montreal Archive of Sleep Studies: ``01-0c-ssss PSG.edf`` and ``… Base.edf`` in cohort c."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from spdnet.datasets.corpora._corpus import Corpus, Layout, paired_nights
+
+MASS_CHANNELS = ("F3", "F4", "C3", "C4", "T3", "T4", "O1", "O2")
+
+
+def _collect(files: Sequence[Path]) -> Corpus:
+    nights = paired_nights(files, name_length=10, subject_length=10, endings=("PSG.edf", "Base.edf"))
+    return replace(nights, channels=MASS_CHANNELS, wake_margin=None)
+
+
+def _cohort(number: int) -> Layout:
+    file_name = re.compile(rf"01-0{number}-\d{{4}}[ _](PSG|Base)\.edf", re.IGNORECASE)
+    return Layout(
+        name=f"mass-ss{number}",
+        title=f"MASS SS{number}",
+        example=f"01-0{number}-0001 PSG.edf with 01-0{number}-0001 Base.edf",
+        tasks=("sleep",),
+        recognises=lambda path: file_name.fullmatch(path.name) is not None,
+        collect=_collect,
+        obtain="Apply for it at http://ceams-carsm.ca/mass/, which asks for ethics approval",
+    )
+
+
+MASS_SS1, MASS_SS3 = _cohort(1), _cohort(3)

@@ -1,0 +1,106 @@
+"""The known corpora: how a folder is recognised as one, which task it suits, and how to fetch it."""
+
+from pathlib import Path
+
+from spdnet._errors import InputError
+from spdnet._files import files_under
+from spdnet.datasets.corpora._chbmit import CHBMIT
+from spdnet.datasets.corpora._corpus import Corpus, Layout
+from spdnet.datasets.corpora._dodh import DODH
+from spdnet.datasets.corpora._eegmmidb import EEGMMIDB
+from spdnet.datasets.corpora._manifest import COLUMNS, MANIFEST, MANIFEST_SUFFIXES, read_manifest
+from spdnet.datasets.corpora._mass import MASS_SS1, MASS_SS3
+from spdnet.datasets.corpora._sleep_edf import SLEEP_EDF
+
+LAYOUTS: dict[str, Layout] = {
+    layout.name: layout for layout in (SLEEP_EDF, MASS_SS1, MASS_SS3, DODH, EEGMMIDB, CHBMIT)
+}
+CORPORA = (*LAYOUTS, MANIFEST)
+
+_EPOCHS = ("epo.fif", "epo.fif.gz", ".npz", ".set")
+
+
+def find_corpus(data: Path, task: str, name: str | None = None) -> Corpus:
+    """List the recordings for ``task`` in a manifest, or by their names at any depth under a folder.
+
+    ``name`` picks one of ``CORPORA``, and must be given where several would suit the task.
+    """
+    data = Path(data)
+    if name == MANIFEST or (data.suffix.lower() in MANIFEST_SUFFIXES and not data.is_dir()):
+        return _listed(data, task, name)
+    if name is not None and task not in LAYOUTS[name].tasks:
+        raise InputError(
+            f"The corpus {name} has no labels for the {task} task. "
+            f"Use --task {' or '.join(LAYOUTS[name].tasks)}."
+        )
+    wanted = [layout for layout in LAYOUTS.values() if task in layout.tasks and name in (None, layout.name)]
+    remedy = "a folder that holds " + " or ".join(f"{layout.title} ({layout.example})" for layout in wanted)
+    if task == "sleep" and name is None:
+        remedy += f", or a manifest CSV with the columns {', '.join(COLUMNS)}"
+    if data.name.lower().endswith((".npz", "epo.fif")):
+        remedy += ", or use --task epochs"
+    try:
+        if not data.is_dir():
+            raise InputError(
+                f"{data} {'is not a folder' if data.exists() else 'does not exist'}. Give {remedy}."
+            )
+        files = list(files_under(data.resolve()))
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be listed: {error.strerror}. Check its rights.") from error
+
+    present = [layout for layout in LAYOUTS.values() if any(map(layout.recognises, files))]
+    suitable = [layout for layout in present if layout in wanted]
+    if len(suitable) == 1:
+        return suitable[0].collect(list(filter(suitable[0].recognises, files)))
+    if suitable:
+        raise InputError(
+            f"{data} holds several corpora: {', '.join(layout.name for layout in suitable)}. "
+            f"Choose one, as in --set task.corpus={suitable[0].name}, or give a narrower folder."
+        )
+    if present and name is not None:
+        held = ", ".join(layout.name for layout in present)
+        raise InputError(f"{data} holds {held}, and not {name}. Give {remedy}. {LAYOUTS[name].obtain}.")
+    if present:
+        raise InputError(
+            f"{data} holds {present[0].title}, which has no labels for the {task} task. "
+            f"Use --task {' or '.join(present[0].tasks)}, or give {remedy}."
+        )
+    cause = f"holds no known corpus, only files such as {files[0].name}" if files else "holds no files"
+    raise InputError(f"{data} {cause}. Give {remedy}.")
+
+
+def _listed(manifest: Path, task: str, name: str | None) -> Corpus:
+    if task != "sleep":
+        raise InputError(f"A manifest lists nights of sleep. Use --task sleep, or give a folder for {task}.")
+    if name not in (None, MANIFEST):
+        raise InputError(
+            f"{manifest} is a manifest, but the corpus is set to {name}. "
+            f"Give that corpus's folder, or --set task.corpus={MANIFEST}."
+        )
+    return read_manifest(manifest)
+
+
+def detect_task(data: Path, corpus: str | None = None) -> str:
+    if not data.exists():
+        raise InputError(f"{data} does not exist. Give a corpus's folder, a manifest CSV, or epochs files.")
+    if data.is_file() and data.suffix.lower() in MANIFEST_SUFFIXES:
+        return "sleep"
+    if corpus in LAYOUTS:
+        return LAYOUTS[corpus].tasks[0]
+    try:
+        files = list(files_under(data)) if data.is_dir() else [data]
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be listed: {error.strerror}. Check its rights.") from None
+    tasks = sorted({layout.tasks[0] for layout in LAYOUTS.values() if any(map(layout.recognises, files))})
+    if len(tasks) > 1:
+        raise InputError(
+            f"{data} holds data for {' and '.join(tasks)}. Choose with --task, or narrow the folder."
+        )
+    if tasks:
+        return tasks[0]
+    if any(path.name.lower().endswith(_EPOCHS) for path in files):
+        return "epochs"
+    known = ", ".join(f"{layout.title} ({layout.example})" for layout in LAYOUTS.values())
+    raise InputError(
+        f"{data} holds no known data. Give a manifest CSV, epochs files, or a folder of: {known}."
+    )

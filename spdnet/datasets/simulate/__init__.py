@@ -1,0 +1,1 @@
+"""Simulated corpora. They prove that the pipeline runs, and say nothing about accuracy."""

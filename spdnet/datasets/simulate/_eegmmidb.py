@@ -1,0 +1,130 @@
+"""Simulated corpora in the eegmmidb layout.
+
+For motor imagery, a movement weakens the mu rhythm over its cortex. For quality, drift and mains noise come
+and go.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from spdnet._errors import unknown_name
+from spdnet.datasets.corpora._eegmmidb import CUES, EEGMMIDB, MOTOR_CHANNELS, check_runs
+from spdnet.datasets.simulate._signals import (
+    coloured_noise,
+    one_over_f,
+    peak,
+    require_within,
+    scalp_position,
+    write_simulated_edf,
+)
+from spdnet.datasets.tasks._motor import MotorSettings
+from spdnet.datasets.tasks._quality import QualitySettings
+from spdnet.io.recordings._header import Annotation
+
+_AREAS = ("C3", "Cz", "C4")
+_ENGAGED = {"left": ("C4",), "right": ("C3",), "fists": ("C3", "C4"), "feet": ("Cz",)}
+_REST, _TRIAL = 4.2, 4.1
+_MU_VOLTS, _BACKGROUND_VOLTS = 8e-6, 15e-6
+
+_CHANNELS = ("Fp1", "Fp2", "C3", "C4")
+_RUNS, _SECONDS, _SFREQ = 2, 70, 160
+
+
+def simulate_motor_corpus(
+    folder: str | Path,
+    *,
+    subjects: int = 6,
+    runs: Sequence[int] = (4, 8, 12),
+    trials: int = 15,
+    seed: int = 0,
+    channels: Sequence[str] = MOTOR_CHANNELS,
+    sfreq: int = 160,
+) -> Path:
+    """Write each run of each subject, with ``trials`` cues in a run, and return the folder."""
+    require_within("subjects", subjects, 1, 999)
+    require_within("trials", trials, 2, 1000)
+    require_within("the number of channels", len(channels), 1, 256)
+    require_within("sfreq", sfreq, 1, 2048)
+    require_within("seed", seed, 0, 2**64)
+    check_runs(runs)
+    folder = Path(folder)
+    labels = [channel.capitalize().ljust(4, ".") for channel in channels]
+    electrodes, areas = (np.array([scalp_position(name) for name in names]) for names in (channels, _AREAS))
+    nearness = np.exp(-((electrodes[:, None] - areas) ** 2).sum(axis=-1) / 0.2)
+    for subject in range(1, subjects + 1):
+        rng = np.random.default_rng([seed, subject, 0])
+        mixing = nearness * rng.lognormal(0, 0.2, nearness.shape)
+        mu_frequency = rng.uniform(9.5, 12)
+        for run in runs:
+            rng = np.random.default_rng([seed, subject, run])
+            events = _draw_events(trials, rng)
+            signal = _synthesise_run(events, CUES[run], mixing, mu_frequency, sfreq, rng)
+            path = folder / f"S{subject:03d}" / f"S{subject:03d}R{run:02d}.edf"
+            write_simulated_edf(path, signal=signal, channels=labels, sfreq=sfreq, annotations=events)
+    return folder
+
+
+def simulate_small_motor_corpus(folder: Path, settings: MotorSettings, subjects: int) -> Path:
+    if settings.corpus not in (None, EEGMMIDB.name):
+        raise unknown_name("motor corpus", settings.corpus, [EEGMMIDB.name])
+    channels = settings.channels or MOTOR_CHANNELS
+    return simulate_motor_corpus(
+        folder / EEGMMIDB.name, subjects=subjects, runs=settings.runs, trials=8, channels=channels
+    )
+
+
+def _draw_events(trials: int, rng: np.random.Generator) -> list[Annotation]:
+    events = []
+    for trial, cue in enumerate(rng.permutation(np.resize(rng.permutation(["T1", "T2"]), trials))):
+        onset = round(trial * (_REST + _TRIAL), 1)
+        events += [Annotation(onset, _REST, "T0"), Annotation(round(onset + _REST, 1), _TRIAL, str(cue))]
+    return events
+
+
+def _synthesise_run(
+    events: Sequence[Annotation],
+    movements: dict[str, str],
+    mixing: np.ndarray,
+    mu_frequency: float,
+    sfreq: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    from scipy.ndimage import uniform_filter1d
+
+    n_times = int(np.ceil(events[-1].onset + _TRIAL)) * sfreq
+    strength = np.ones((len(_AREAS), n_times))
+    for onset, duration, cue in events:
+        if cue in movements:
+            areas = [_AREAS.index(area) for area in _ENGAGED[movements[cue]]]
+            strength[areas, round((onset + 0.3) * sfreq) : round((onset + duration) * sfreq)] = rng.uniform(
+                0.3, 0.9
+            )
+    strength = uniform_filter1d(strength, max(sfreq // 2, 1))
+    mu = np.stack([coloured_noise(peak(mu_frequency, 1.0), n_times, sfreq, rng) for _ in _AREAS])
+    background = np.stack([coloured_noise(one_over_f(1.5), n_times, sfreq, rng) for _ in mixing])
+    return _MU_VOLTS * mixing @ (strength * mu) + _BACKGROUND_VOLTS * background
+
+
+def simulate_small_quality_corpus(folder: Path, settings: QualitySettings, subjects: int) -> Path:
+    if settings.corpus not in (None, EEGMMIDB.name):
+        raise unknown_name("quality corpus", settings.corpus, [EEGMMIDB.name])
+    folder, channels = folder / EEGMMIDB.name, settings.channels or _CHANNELS
+    for subject in range(1, subjects + 1):
+        for run in settings.runs[:_RUNS]:
+            signal = _disturbed_run(len(channels), settings.mains, np.random.default_rng([subject, run]))
+            path = folder / f"S{subject:03d}" / f"S{subject:03d}R{run:02d}.edf"
+            write_simulated_edf(path, signal=signal, channels=channels, sfreq=_SFREQ)
+    return folder
+
+
+def _disturbed_run(channels: int, mains: float, rng: np.random.Generator) -> np.ndarray:
+    n_times = _SECONDS * _SFREQ
+    background, alpha, drift = (
+        np.stack([coloured_noise(spectrum, n_times, _SFREQ, rng) for _ in range(channels)])
+        for spectrum in (one_over_f(1.0), peak(10.0, 1.5), peak(1.0, 1.0))
+    )
+    hum = np.sin(2 * np.pi * mains * np.arange(n_times) / _SFREQ)
+    disturbance = np.exp(rng.normal(0, 0.4) + coloured_noise(peak(0.0, 0.1), n_times, _SFREQ, rng))
+    return 1e-6 * (8 * background + 12 * alpha + disturbance * (12 * drift + 6 * hum))

@@ -1,0 +1,89 @@
+"""A simulated corpus in the CHB-MIT layout: rhythmic discharges, and bursts of muscle that are none."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from spdnet._errors import unknown_name
+from spdnet.datasets.corpora._chbmit import CHBMIT
+from spdnet.datasets.simulate._signals import (
+    coloured_noise,
+    one_over_f,
+    peak,
+    refuse_real_file,
+    require_within,
+    write_simulated_edf,
+)
+from spdnet.datasets.tasks._seizure import SeizureSettings
+from spdnet.metrics._events import Event
+
+_CHANNELS = ("C3-P3", "C4-P4")
+_SECONDS_PER_BURST, _BURST_SECONDS = 120, 3
+
+
+def simulate_small_seizure_corpus(folder: Path, settings: SeizureSettings, subjects: int) -> Path:
+    if settings.corpus not in (None, CHBMIT.name):
+        raise unknown_name("seizure corpus", settings.corpus, [CHBMIT.name])
+    return simulate_seizure_corpus(
+        folder / CHBMIT.name,
+        subjects=subjects,
+        seconds=round(12 * settings.segment),
+        seizure_seconds=round(2 * settings.segment),
+        channels=settings.channels or _CHANNELS,
+    )
+
+
+def simulate_seizure_corpus(
+    folder: Path,
+    *,
+    subjects: int,
+    seconds: int,
+    seizure_seconds: int,
+    channels: Sequence[str] = _CHANNELS,
+    sfreq: int = 128,
+) -> Path:
+    """One file for each subject, with one seizure that starts at a multiple of its length."""
+    require_within("subjects", subjects, 1, 20)
+    require_within("seizure_seconds", seizure_seconds, 1, seconds // 2)
+    for subject in range(1, subjects + 1):
+        rng, case = np.random.default_rng(subject), f"chb{subject:02d}"
+        start = seizure_seconds * int(rng.integers(seconds // seizure_seconds))
+        seizures = [(start, start + seizure_seconds)]
+        path = folder / case / f"{case}_01.edf"
+        for neighbour in path.parent.glob("*.edf"):  # The summary is theirs too.
+            refuse_real_file(neighbour)
+        signal = synthesise_record(len(channels), seconds, sfreq, seizures, rng)
+        write_simulated_edf(path, signal=signal, channels=channels, sfreq=sfreq)
+        write_summary(path.with_name(f"{case}-summary.txt"), {path.name: seizures})
+    return folder
+
+
+def write_summary(path: Path, seizures: Mapping[str, Sequence[Event]]) -> None:
+    lines = []
+    for name, events in seizures.items():
+        lines += ["", f"File Name: {name}", f"Number of Seizures in File: {len(events)}"]
+        for start, end in events:
+            lines += [f"Seizure Start Time: {start:g} seconds", f"Seizure End Time: {end:g} seconds"]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def synthesise_record(
+    channels: int, seconds: int, sfreq: int, seizures: Sequence[Event], rng: np.random.Generator
+) -> np.ndarray:
+    """``(channels, times)`` in volts."""
+    background, alpha = (
+        np.stack([coloured_noise(spectrum, seconds * sfreq, sfreq, rng) for _ in range(channels)])
+        for spectrum in (one_over_f(1.5), peak(rng.uniform(8, 11), 1.0))
+    )
+    signal = 20 * background + 8 * alpha
+    for onset in rng.integers(seconds, size=seconds // _SECONDS_PER_BURST):
+        burst = signal[rng.integers(channels), onset * sfreq : (onset + _BURST_SECONDS) * sfreq]
+        burst += 40 * coloured_noise(peak(35, 10), len(burst), sfreq, rng)
+    for start, end in seizures:
+        stretch = signal[:, round(start * sfreq) : round(end * sfreq)]
+        slowing = rng.uniform(3.5, 6) * np.linspace(1, 0.7, stretch.shape[1])
+        phase = 2 * np.pi * np.cumsum(slowing) / sfreq
+        discharge = sum(np.sin(harmonic * phase) / harmonic for harmonic in (1, 2, 3))
+        stretch += rng.uniform(40, 80, (channels, 1)) * discharge
+    return 1e-6 * rng.uniform(0.5, 2) * signal

@@ -1,0 +1,1 @@
+"""The tasks, each with all that it knows: its examples, its scores and its summary of a new recording."""

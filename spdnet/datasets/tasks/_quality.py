@@ -1,0 +1,195 @@
+"""Signal quality: a grade for every two seconds, cut from a score of the signal itself."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from spdnet._errors import InputError
+from spdnet.datasets._records import Dataset, Record
+from spdnet.datasets._signals import SignalSettings, common_signals, read_headers
+from spdnet.datasets.corpora._registry import find_corpus
+from spdnet.datasets.tasks._task import Classify, Labelled, NewRecording, Scoring
+from spdnet.io._channels import standard_name
+from spdnet.io.recordings._header import Header
+from spdnet.metrics._scores import Predictions, Scores, calibration, score
+
+if TYPE_CHECKING:
+    from spdnet.features._base import Signal
+
+CLASSES = ("poor", "fair", "excellent")
+SHOWN = (
+    *("ece", "brier"),
+    *(
+        f"{level}_{name}"
+        for level in ("record", "subject")
+        for name in ("balanced_accuracy", "macro_f1", "ece", "brier")
+    ),
+)
+_QUANTILES = (0.33, 0.66)
+_WINDOW_SECONDS, _STRIDE_SECONDS = 2.0, 1.0
+_HEURISTIC = "Quality grades are thirds of a heuristic score in the training data, not a clinical judgement."
+
+Aggregation = Literal["logit", "probability", "trimmed", "vote"]
+_TRIMMED_SHARE = 0.1
+
+
+class QualitySettings(SignalSettings):
+    """The channels are all EEG channels unless chosen."""
+
+    runs: tuple[Annotated[int, Field(ge=1, le=14)], ...] = Field(default=tuple(range(1, 15)), min_length=1)
+    """Those of them that are present are used."""
+    mains: Literal[50, 60] = 60
+    """In hertz, for both the score and the features."""
+    aggregation: Aggregation = "logit"
+    """How a record's grade comes from its windows."""
+
+
+def load_quality(data: Path, settings: QualitySettings) -> Dataset:
+    corpus = find_corpus(data, "quality", settings.corpus)
+    sources = [source for source in corpus.sources if source.run in settings.runs]
+    if not sources:
+        present = ", ".join(map(str, sorted({source.run or 0 for source in corpus.sources})))
+        raise InputError(f"{data} has none of the chosen runs. It has runs {present}. Choose with --runs.")
+    sources, headers, skipped = read_headers(sources, settings)
+    channels, notes = (settings.channels, []) if settings.channels else _shared_eeg(headers)
+    signals = common_signals(headers, channels, settings.sfreq)
+    if signals.sfreq <= 2 * settings.mains:
+        raise InputError(
+            f"A rate of {signals.sfreq:g} Hz cannot hold {settings.mains} Hz mains noise, which the score "
+            f"needs. Use recordings, and a task.sfreq, above {2 * settings.mains} Hz."
+        )
+    records = []
+    for source, header in zip(sources, headers, strict=True):
+        onsets, stop = _onsets(header), header.duration
+        placeholders = np.arange(len(onsets)) % len(CLASSES)  # Until the signal is read and scored.
+        load = signals.loader(source.path, 0.0, stop)
+        records.append(
+            Record(
+                source.name, source.subject, source.path, load, 0.0, stop, onsets, placeholders, source.run
+            )
+        )
+    return Dataset(
+        records=tuple(records),
+        classes=CLASSES,
+        channels=signals.channels,
+        sfreq=signals.sfreq,
+        duration=_WINDOW_SECONDS,
+        sequential=True,
+        notes=(_HEURISTIC, *corpus.notes, *skipped, *signals.notes, *notes),
+        simulated=signals.simulated,
+        quantiles=_QUANTILES,
+        mains=settings.mains,
+    )
+
+
+def _onsets(header: Header) -> np.ndarray:
+    if header.duration < _WINDOW_SECONDS:
+        raise InputError(f"{header.path} is shorter than a window of {_WINDOW_SECONDS:g} s. Use longer ones.")
+    return np.arange(0.0, header.duration - _WINDOW_SECONDS + 1e-9, _STRIDE_SECONDS)
+
+
+def _shared_eeg(headers: Sequence[Header]) -> tuple[Sequence[str], list[str]]:
+    """The EEG channels that every recording has, and a note of the others."""
+    names = [
+        [standard_name(each.label) for each in header.channels if each.kind == "eeg" and each.is_voltage]
+        for header in headers
+    ]
+    shared = set(names[0]).intersection(*names)
+    if not shared:
+        raise InputError(
+            f"The recordings, such as {headers[0].path}, have no EEG channel in common. "
+            "Give a folder with one montage, or choose with --channels."
+        )
+    others = sorted(set().union(*names) - shared)
+    notes = [f"Channels left out, as some recordings lack them: {', '.join(others)}."] if others else []
+    return [name for name in names[0] if name in shared], notes
+
+
+def measure_quality(signal: "Signal", settings: QualitySettings) -> np.ndarray:
+    from spdnet.features.kinds._quality import composite_score
+
+    return composite_score(replace(signal, mains=settings.mains))
+
+
+def quality_scores(dataset: Dataset, predictions: Predictions, settings: QualitySettings) -> Scores:
+    return level_scores(dataset, predictions, settings.aggregation)
+
+
+class QualityScoring(Scoring):
+    """A window at every second of the recording, and one grade for the whole."""
+
+    def signal(self, new: NewRecording, settings: QualitySettings) -> "Signal":
+        return replace(new.signal(_onsets(new.file.header)), mains=settings.mains)
+
+    def classify(
+        self, signal: "Signal", classify: Classify, settings: QualitySettings, typical_seconds: float
+    ) -> tuple[np.ndarray, list[str]]:
+        probabilities = classify(None)
+        blank = np.isnan(probabilities[:, 0])
+        probabilities[blank] = np.eye(len(CLASSES))[0]
+        notes = ["Those flat or missing windows are graded poor, without the model."] if blank.any() else []
+        return probabilities, [
+            *notes,
+            _HEURISTIC,
+            f"Mains is taken to be {settings.mains} Hz, as in training.",
+        ]
+
+    def summarise(self, labelled: Labelled, settings: QualitySettings) -> dict[str, Any]:
+        # A certain window has an infinite logit, and would outweigh all the others.
+        whole = aggregate(labelled.probabilities.clip(1e-3), settings.aggregation)
+        predicted = labelled.predicted
+        shares = {f"{name}_share": predicted.count(name) / len(predicted) for name in labelled.classes}
+        return {"grade": labelled.classes[whole.argmax()], **shares}
+
+
+def aggregate(probabilities: np.ndarray, how: Aggregation) -> np.ndarray:
+    """One record's ``(classes,)`` probabilities from its windows' ``(windows, classes)``."""
+    count, classes = probabilities.shape
+    probabilities = probabilities.astype(np.float64).clip(np.finfo(np.float32).tiny)
+    match how:
+        case "logit":  # The softmax of the mean logit is the normalised geometric mean.
+            weights = np.exp(np.log(probabilities).mean(axis=0))
+        case "probability":
+            weights = probabilities.mean(axis=0)
+        case "trimmed":
+            cut = int(_TRIMMED_SHARE * count)
+            weights = np.sort(probabilities, axis=0)[cut : count - cut].mean(axis=0)
+        case "vote":
+            weights = np.bincount(probabilities.argmax(axis=1), minlength=classes)
+    return weights / weights.sum()
+
+
+def levels(
+    dataset: Dataset, predictions: Predictions, how: Aggregation
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Labels and probabilities of the records and of the subjects. The true class is the median window's."""
+    records = _groups(predictions.records)
+    by_record = np.array([aggregate(predictions.probabilities[rows], how) for rows in records])
+    owners = _groups(np.array([dataset.records[predictions.records[rows[0]]].subject for rows in records]))
+    subjects = [np.concatenate([records[index] for index in own]) for own in owners]
+    by_subject = np.array([by_record[own].mean(axis=0) for own in owners])
+
+    def medians(groups: list[np.ndarray]) -> np.ndarray:
+        return np.array([np.quantile(predictions.labels[rows], 0.5, method="lower") for rows in groups])
+
+    return {"record": (medians(records), by_record), "subject": (medians(subjects), by_subject)}
+
+
+def level_scores(dataset: Dataset, predictions: Predictions, how: Aggregation) -> Scores:
+    """Every score, as ``record_*`` and ``subject_*``."""
+    scores: Scores = {}
+    for level, (labels, probabilities) in levels(dataset, predictions, how).items():
+        own = score(labels, probabilities.argmax(axis=1), dataset.classes) | calibration(
+            labels, probabilities
+        )
+        scores |= {f"{level}_{name}": value for name, value in own.items()}
+    return scores
+
+
+def _groups(keys: np.ndarray) -> list[np.ndarray]:
+    """The positions of each distinct key."""
+    return np.split(keys.argsort(kind="stable"), np.unique(keys, return_counts=True)[1].cumsum()[:-1])

@@ -1,0 +1,237 @@
+"""Sleep staging: one of five stages for each 30 s of a night."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from spdnet._errors import InputError
+from spdnet.datasets._records import UNSCORED, Dataset, Record
+from spdnet.datasets._signals import SignalSettings, common_signals, read_each
+from spdnet.datasets.corpora._corpus import Source
+from spdnet.datasets.corpora._registry import find_corpus
+from spdnet.datasets.tasks._task import Classify, Labelled, Scoring, Span
+from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
+from spdnet.io.hypnograms._stages import EPOCH_SECONDS, NO_STAGE, STAGES, stated_coding
+from spdnet.io.recordings._header import Header
+from spdnet.io.recordings._reading import open_recording
+
+if TYPE_CHECKING:
+    from spdnet.features._base import Signal
+
+_LABELS = {NO_STAGE: UNSCORED} | {stage: index for index, stage in enumerate(STAGES)}
+
+_NIGHT_SECONDS = 8 * 3600
+_LONGER = 1.25  # A recording this many times the usual length holds more than a night.
+_DEFAULT_MARGIN_MINUTES = 30.0
+_SETTLED = 0.95  # Overlap between two estimates of the period at which the search ends.
+_MOST_ROUNDS = 4
+_FEWEST_SLEEP_EPOCHS = 20
+# N1 is where a model puts drowsy wake, so it is no evidence either way.
+_EVIDENCE = np.array([{"W": -0.5, "N1": 0.0}.get(stage, 1.0) for stage in STAGES])
+
+_MINUTES = EPOCH_SECONDS / 60
+
+
+class SleepSettings(SignalSettings):
+    """The channels are those of the published work on the corpus, or else the EEG and EOG, unless chosen."""
+
+    wake_margin: Annotated[float, Field(ge=0)] | Literal["auto"] | None = "auto"
+    """Minutes kept before the first and after the last epoch of sleep. None keeps every epoch, and
+    ``auto`` follows the corpus: every epoch of MASS and DOD-H, and 30 minutes elsewhere."""
+    coding: str | None = None
+    """What integer codes in the hypnograms mean, unless a manifest's column says: a name such as ``aasm``
+    or ``rk``, or pairs as in ``0=W 1=REM``."""
+
+    @field_validator("coding", mode="before")
+    @classmethod
+    def _known_coding(cls, coding: object) -> object:
+        if isinstance(coding, dict):
+            coding = " ".join(f"{code}={stage}" for code, stage in coding.items())
+        if isinstance(coding, str):
+            try:
+                stated_coding(coding)
+            except InputError as error:
+                raise ValueError(str(error).rstrip(".")) from None
+        return coding
+
+
+def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
+    corpus = find_corpus(data, "sleep", settings.corpus)
+    margin = corpus.wake_margin if settings.wake_margin == "auto" else settings.wake_margin
+    sources, nights, skipped = read_each(
+        corpus.sources, lambda source: _opened(source, settings.coding), settings.skip_unreadable
+    )
+    headers = [header for header, _ in nights]
+    signals = common_signals(
+        headers, settings.channels or corpus.channels or _eeg_and_eog(headers), settings.sfreq
+    )
+
+    records, notes, trimmed = [], [], 0
+    noted: dict[str, list[str]] = defaultdict(list)
+    for source, (header, hypnogram) in zip(sources, nights, strict=True):
+        onsets, labels, remarks = _recorded_epochs(source, header, hypnogram, signals.sfreq)
+        for remark in remarks:
+            noted[remark].append(source.name)
+        kept = _scored_period(labels, margin)
+        if not np.any(labels[kept] != UNSCORED):
+            notes.append(f"{source.name} is left out: it has no epoch of sleep.")
+            continue
+        trimmed += len(labels) - len(labels[kept])
+        onsets, labels = onsets[kept], labels[kept]
+        start, stop = float(onsets[0]), float(onsets[-1] + EPOCH_SECONDS)
+        load = signals.loader(source.path, start, stop)
+        records.append(Record(source.name, source.subject, source.path, load, start, stop, onsets, labels))
+    if not records:
+        raise InputError(f"No night in {data} has an epoch scored as sleep. Check the hypnograms.")
+
+    for remark, names in noted.items():
+        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+        notes.append(f"Hypnogram of {', '.join(names[:3])}{more}: {remark}")
+    if trimmed:
+        notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
+    if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
+        notes.append(f"Epochs without a stage, kept as context and never scored: {unscored}.")
+    return Dataset(
+        records=tuple(records),
+        classes=STAGES,
+        channels=signals.channels,
+        sfreq=signals.sfreq,
+        duration=EPOCH_SECONDS,
+        sequential=True,
+        notes=(*corpus.notes, *skipped, *signals.notes, *notes),
+        simulated=signals.simulated,
+        resolved={"wake_margin": margin},
+    )
+
+
+def _opened(source: Source, coding: str | None) -> tuple[Header, Hypnogram]:
+    header, scoring = open_recording(source.path).header, source.scoring or source.path
+    return header, read_hypnogram(scoring, recording=source.path, coding=source.coding or coding)
+
+
+def _eeg_and_eog(headers: Sequence[Header]) -> tuple[str, ...]:
+    """The most common montage, so that a refusal names the odd file and not the others."""
+    montages = Counter(
+        tuple(channel.label for channel in header.channels if channel.kind in ("eeg", "eog"))
+        for header in headers
+    )
+    montage = montages.most_common(1)[0][0]
+    if not montage:
+        raise InputError(
+            f"The recordings in {headers[0].path.parent} have no EEG or EOG channel. Choose with --channels."
+        )
+    return montage
+
+
+def _recorded_epochs(
+    source: Source, header: Header, hypnogram: Hypnogram, sfreq: float
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Onsets and labels of the epochs that lie wholly within the signal, and the hypnogram's notes."""
+    scoring = source.scoring or source.path
+    labels = np.array([_LABELS[stage] for stage in hypnogram.stages], dtype=np.int64)
+    # An epoch begins with the sample in which its onset falls.
+    first = math.floor(hypnogram.onset * sfreq + 1e-6) / sfreq
+    onsets = first + EPOCH_SECONDS * np.arange(len(labels))
+    inside = (onsets >= 0) & (onsets + EPOCH_SECONDS <= header.duration + 1e-6)
+    if not inside.any():
+        raise InputError(
+            f"{scoring} scores no part of {source.path.name}: by their start times it covers "
+            f"{onsets[0]:.0f} s to {onsets[-1] + EPOCH_SECONDS:.0f} s of a signal that lasts "
+            f"{header.duration:.0f} s. Check that the two files belong together."
+        )
+    return onsets[inside], labels[inside], hypnogram.notes
+
+
+def _scored_period(labels: np.ndarray, wake_margin: float | None) -> slice:
+    if wake_margin is None:
+        return slice(None)
+    asleep = np.flatnonzero((labels != UNSCORED) & (labels != _LABELS["W"]))
+    if len(asleep) == 0:
+        return slice(0)
+    margin = int(min(wake_margin * 60 / EPOCH_SECONDS, len(labels)))
+    return slice(max(asleep[0] - margin, 0), asleep[-1] + 1 + margin)
+
+
+class SleepScoring(Scoring):
+    def classify(
+        self, signal: "Signal", classify: Classify, settings: Any, typical_seconds: float
+    ) -> tuple[np.ndarray, list[str]]:
+        whole = (0.0, len(signal.onsets) * EPOCH_SECONDS)
+        night = max(typical_seconds, _NIGHT_SECONDS)
+        too_long = whole[1] > _LONGER * night
+        if settings.wake_margin is None and not too_long:
+            return classify(None), []
+        margin = 60 * (_DEFAULT_MARGIN_MINUTES if settings.wake_margin is None else settings.wake_margin)
+        span = _calmest(signal, night) if too_long else whole
+        probabilities = classify(span)
+        for _ in range(_MOST_ROUNDS - 1):
+            found = _sleep_period(probabilities, margin)
+            if found is None or _overlap(found, span) >= _SETTLED:
+                break
+            span, probabilities = found, classify(found)
+        if span == whole:
+            return probabilities, []
+        return probabilities, [
+            f"Whitened on the sleep period, found without labels from {span[0] / 3600:.1f} h to "
+            f"{span[1] / 3600:.1f} h. Latency and efficiency count from the start of the file."
+        ]
+
+    def summarise(self, labelled: Labelled, settings: Any) -> dict[str, Any]:
+        return sleep_statistics(labelled.predicted)
+
+
+def _calmest(signal: "Signal", seconds: float) -> Span:
+    """A first guess: the stretch with the least fast activity, which muscle raises in wake."""
+    length, count = round(EPOCH_SECONDS * signal.sfreq), round(seconds / EPOCH_SECONDS)
+    starts = np.rint(signal.onsets * signal.sfreq).astype(int)
+    power = np.array([np.diff(signal.data[:, start : start + length], n=2).var(axis=1) for start in starts])
+    power[power == 0] = np.inf  # A dropout is not calm sleep.
+    ranks = np.stack([np.searchsorted(np.sort(channel), channel) for channel in power.T]).sum(axis=0)
+    first = int(np.convolve(ranks, np.ones(count), mode="valid").argmin())
+    return first * EPOCH_SECONDS, (first + count) * EPOCH_SECONDS
+
+
+def _sleep_period(probabilities: np.ndarray, margin: float) -> Span | None:
+    """The stretch with the most evidence of sleep, so that stray epochs by day do not stretch it."""
+    totals = np.concatenate([[0.0], np.cumsum(np.nan_to_num(probabilities) @ _EVIDENCE)])
+    last = int((totals - np.minimum.accumulate(totals)).argmax())
+    first = int(totals[: last + 1].argmin())
+    if last - first < _FEWEST_SLEEP_EPOCHS:
+        return None
+    end = len(probabilities) * EPOCH_SECONDS
+    return max(first * EPOCH_SECONDS - margin, 0.0), min(last * EPOCH_SECONDS + margin, end)
+
+
+def _overlap(one: Span, other: Span) -> float:
+    return (min(one[1], other[1]) - max(one[0], other[0])) / (max(one[1], other[1]) - min(one[0], other[0]))
+
+
+def sleep_statistics(stages: Sequence[str]) -> dict[str, float | None]:
+    """Sleep begins with its first epoch of any stage. What never happens has the latency ``None``."""
+    hypnogram = np.array(stages)
+    asleep = np.flatnonzero(np.isin(hypnogram, STAGES[1:]))
+    period = hypnogram[asleep[0] : asleep[-1] + 1] if len(asleep) else hypnogram[:0]
+
+    def after_onset(stage: str) -> float | None:
+        return _MINUTES * int(np.argmax(period == stage)) if stage in period else None
+
+    def minutes(part: np.ndarray, stage: str) -> float:
+        return _MINUTES * int(np.sum(part == stage))
+
+    return {
+        "recording_minutes": _MINUTES * len(hypnogram),
+        "sleep_period_minutes": _MINUTES * len(period),
+        "total_sleep_minutes": _MINUTES * len(asleep),
+        "sleep_efficiency": len(asleep) / max(int(np.sum(hypnogram != NO_STAGE)), 1),
+        "sleep_latency_minutes": _MINUTES * int(asleep[0]) if len(asleep) else None,
+        "N3_latency_minutes": after_onset("N3"),
+        "REM_latency_minutes": after_onset("REM"),
+        "wake_after_onset_minutes": minutes(period, "W"),
+        **{f"{stage}_minutes": minutes(hypnogram, stage) for stage in STAGES},
+        "unscored_minutes": minutes(hypnogram, NO_STAGE),
+    }

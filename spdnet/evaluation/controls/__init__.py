@@ -1,0 +1,1 @@
+"""Validity controls: what each runs, and what its result means."""

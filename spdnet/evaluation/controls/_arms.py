@@ -1,0 +1,125 @@
+"""One row of a comparison: a model, its inputs, and whatever a control does to them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from spdnet.datasets._records import UNSCORED
+from spdnet.training._inputs import Inputs
+from spdnet.training._learner import Examples, Learner, Rows
+from spdnet.training._recipe import Recipe
+
+
+class Disturbance:
+    """Changes nothing."""
+
+    def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
+        """Applied to the validation part too, or early stopping would pick out what was removed."""
+        return part
+
+    def predict(self, learner: Learner, part: Sequence[Examples]) -> np.ndarray:
+        return learner.predict_proba(part)
+
+
+@dataclass(frozen=True)
+class Arm:
+    recipe: Recipe
+    inputs: Inputs
+    disturbance: Disturbance = field(default_factory=Disturbance)
+
+
+def _by_sequence(values: np.ndarray, part: Sequence[Examples]) -> list[np.ndarray]:
+    return np.split(values, np.cumsum([len(examples) for examples in part])[:-1])
+
+
+def _shuffled_places(part: Sequence[Examples], seed: int) -> np.ndarray:
+    """A permutation of all the rows of ``part`` that moves the scored ones only."""
+    scored = np.concatenate([examples.labels != UNSCORED for examples in part])
+    places = np.arange(len(scored))
+    places[scored] = np.random.default_rng([seed, 2]).permutation(places[scored])
+    return places
+
+
+class PermutedLabels(Disturbance):
+    def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
+        labels = np.concatenate([examples.labels for examples in part])[_shuffled_places(part, seed)]
+        return [
+            replace(examples, labels=own)
+            for examples, own in zip(part, _by_sequence(labels, part), strict=True)
+        ]
+
+
+class _Joined:
+    """The rows of several sequences as one array, read on demand."""
+
+    def __init__(self, part: Sequence[Examples]) -> None:
+        self.places = [(examples.features, row) for examples in part for row in examples.rows]
+        self.shape = (len(self.places), *part[0].features.shape[1:])
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        found = [features[row] for features, row in map(self.places.__getitem__, rows)]
+        return np.array(found).reshape(len(found), *self.shape[1:])
+
+
+class DecoupledInputs(Disturbance):
+    def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
+        joined, places = _Joined(part), _by_sequence(_shuffled_places(part, seed + 1), part)
+        return [
+            replace(examples, features=joined, rows=own) for examples, own in zip(part, places, strict=True)
+        ]
+
+
+class ShuffledSequences(Disturbance):
+    """Reorders the examples of each sequence, each with its label."""
+
+    def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
+        return [
+            replace(examples, rows=examples.rows[order], labels=examples.labels[order])
+            for examples, order in zip(part, self._orders(part), strict=True)
+        ]
+
+    def predict(self, learner: Learner, part: Sequence[Examples]) -> np.ndarray:
+        shuffled = _by_sequence(learner.predict_proba(self.training(part, 0)), part)
+        return np.concatenate(
+            [own[order.argsort()] for own, order in zip(shuffled, self._orders(part), strict=True)]
+        )
+
+    def _orders(self, part: Sequence[Examples]) -> list[np.ndarray]:
+        return [
+            np.random.default_rng(index).permutation(len(examples)) for index, examples in enumerate(part)
+        ]
+
+
+@dataclass(frozen=True)
+class _TimeShuffled:
+    features: Rows
+    time_axis: int
+    seed: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.features.shape
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        examples = self.features[rows].copy()
+        for example, row in zip(examples, rows, strict=True):
+            np.random.default_rng([self.seed, row]).shuffle(example, axis=self.time_axis)
+        return examples
+
+
+@dataclass(frozen=True)
+class ShuffledWindows(Disturbance):
+    """Reorders the time steps within each example, each example in its own way."""
+
+    time_axis: int
+
+    def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
+        return [
+            replace(examples, features=_TimeShuffled(examples.features, self.time_axis, index))
+            for index, examples in enumerate(part)
+        ]
+
+    def predict(self, learner: Learner, part: Sequence[Examples]) -> np.ndarray:
+        return learner.predict_proba(self.training(part, 0))

@@ -1,0 +1,158 @@
+"""Validity controls: what each adds to, or changes in, the arms of a run."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet.datasets._records import Dataset, Loader
+from spdnet.evaluation._config import Config
+from spdnet.evaluation.controls._arms import (
+    Arm,
+    DecoupledInputs,
+    Disturbance,
+    PermutedLabels,
+    ShuffledSequences,
+    ShuffledWindows,
+)
+from spdnet.io._channels import standard_name
+from spdnet.io.recordings._reading import open_recording
+from spdnet.training._inputs import Inputs
+from spdnet.training._recipe import Recipe
+
+Arms = dict[str, Arm]
+EYES_ONLY = "eyes-only"
+_FOREHEAD = ("Fp1", "Fp2", "F7", "F8")
+_NEAR_THE_EYES = re.compile(r"(Fp[12z]|AF[78]|F[78])(-|$)|.*EOG", re.IGNORECASE)
+
+
+_Control = Callable[[Config, Dataset, Arms], tuple[Arms, str]]
+
+
+def controlled(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, list[str]]:
+    """The arms that the run's control asks for, and a note that says what they are."""
+    if config.control is None:
+        return arms, []
+    changed, explanation = _CONTROLS[config.control](config, dataset, arms)
+    return changed, [f"CONTROL {config.control}: {explanation}"]
+
+
+def variant_of(label: str, models: Mapping[str, Recipe]) -> str | None:
+    """The model that the arm called ``label`` is a disturbed copy of."""
+    return None if label in models else next((name for name in models if label.startswith(f"{name}: ")), None)
+
+
+def _in_training(disturbance: Disturbance, explanation: str) -> _Control:
+    return lambda config, dataset, arms: (
+        {label: replace(arm, disturbance=disturbance) for label, arm in arms.items()},
+        f"{explanation} The scores are not the models' own.",
+    )
+
+
+def _shuffle_time(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
+    result: Arms = {}
+    for label, arm in arms.items():
+        axis = arm.recipe.features.time_axis
+        if dataset.sequential and arm.recipe.reads_neighbours:
+            disturbance: Disturbance = ShuffledSequences()
+        elif axis is not None:
+            disturbance = ShuffledWindows(axis)
+        else:
+            raise InputError(
+                f"--control shuffle-time has no meaning for {label}, which sees no time. Leave it out."
+            )
+        result |= {label: arm, f"{label}: shuffled": replace(arm, disturbance=disturbance)}
+    return result, (
+        "each model is also run with the epochs of each sequence in random order or, if it reads one epoch "
+        "at a time, with that epoch's time steps in random order."
+    )
+
+
+@dataclass(frozen=True)
+class _WithoutChannel:
+    load: Loader
+    channel: int
+
+    def __call__(self) -> np.ndarray:
+        return np.delete(self.load(), self.channel, axis=0)
+
+    def fingerprint(self) -> str:
+        return f"{self.load.fingerprint()} without {self.channel}"
+
+
+def _ablate_channels(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
+    if len(dataset.channels) < 2:
+        raise InputError("--control ablate-channels needs at least two channels. Add some with --channels.")
+    result = {}
+    for label, arm in arms.items():
+        if getattr(arm.recipe.features, "picks", None) is not None:
+            raise InputError(
+                f"--control ablate-channels has no meaning for {label}, which picks its own channels."
+            )
+        # Without one channel there is no mirror image, so the full model must do without it too.
+        training = arm.recipe.training and arm.recipe.training.model_copy(update={"mirror": False})
+        recipe = replace(arm.recipe, training=training)
+        result[label] = replace(arm, recipe=recipe)
+        for index, name in enumerate(dataset.channels):
+            records = tuple(
+                replace(record, load=_WithoutChannel(record.load, index)) for record in dataset.records
+            )
+            fewer = replace(
+                dataset, records=records, channels=dataset.channels[:index] + dataset.channels[index + 1 :]
+            )
+            result[f"{label}: without {name}"] = Arm(recipe, Inputs(fewer, recipe.features, config.band))
+    return result, "each model is fitted again without each channel. None uses mirror images."
+
+
+def _eyes_only(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
+    if config.transfer is not None:
+        raise InputError("--control eyes-only runs within one corpus. Leave out the transfer.")
+    channels = _channels_near_the_eyes(dataset)
+    frontal = config.task.load(
+        config.data, config.task_settings.model_copy(update={"channels": channels, "sfreq": dataset.sfreq})
+    )
+    loaders = {record.name: record.load for record in frontal.records}
+    records = tuple(replace(record, load=loaders[record.name]) for record in dataset.records)
+    recipe = Recipe.resolve("slow-potentials", config.task.family, {})
+    inputs = Inputs(
+        replace(dataset, records=records, channels=frontal.channels), recipe.features, config.band
+    )
+    explanation = (
+        f"a linear discriminant on the slow potentials of {', '.join(channels)} runs beside the models."
+    )
+    return arms | {EYES_ONLY: Arm(recipe, inputs)}, explanation
+
+
+def _channels_near_the_eyes(dataset: Dataset) -> tuple[str, ...]:
+    try:
+        names = [standard_name(label) for label in open_recording(dataset.records[0].path).header.labels]
+    except InputError:  # Not a continuous recording: go by the channels in use.
+        names = list(dataset.channels)
+    if set(_FOREHEAD) <= set(names):
+        return _FOREHEAD
+    if near := tuple(name for name in names if _NEAR_THE_EYES.match(name)):
+        return near
+    raise InputError(
+        f"--control eyes-only needs channels near the eyes, such as {', '.join(_FOREHEAD)} or EOG. "
+        f"{dataset.records[0].path.name} has: {', '.join(names)}."
+    )
+
+
+_CONTROLS: dict[str, _Control] = {
+    "permute-labels": _in_training(PermutedLabels(), "the training and validation labels are shuffled."),
+    "decouple-inputs": _in_training(DecoupledInputs(), "inputs are swapped between training examples."),
+    "shuffle-time": _shuffle_time,
+    "subject-id": lambda config, dataset, arms: (
+        arms,
+        "the subject is also predicted from each model's features.",
+    ),
+    "ablate-channels": _ablate_channels,
+    EYES_ONLY: _eyes_only,
+}
+
+
+def check_identifiable(subjects: list[str]) -> None:
+    if len(subjects) < 2:
+        raise InputError("--control subject-id needs at least two subjects. Add some.")

@@ -1,0 +1,1 @@
+"""The run folder, and the processes, workers and trackers around it."""

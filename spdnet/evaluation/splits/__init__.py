@@ -1,0 +1,1 @@
+"""Dividing the data into folds, and the guard against leaks."""

@@ -1,0 +1,326 @@
+"""Dividing a dataset into folds: by subjects, by blocks, or as a JSON file says."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, model_validator
+
+from spdnet._errors import InputError, unknown_name
+from spdnet._settings import Settings
+from spdnet.datasets._records import Dataset, Selection
+from spdnet.io.text._tables import folded, read_json
+from spdnet.io.text._yaml import lower_keys
+
+_SHAPE = 'a list of {"train": [...], "validation": [...], "test": [...]}, alone or under the key "folds"'
+_PARTS = ("train", "validation", "test")
+
+BLOCK_SECONDS = 20 * 60
+_DEFAULT_FOLDS = 5
+_SIX_EXPERIMENTS = (
+    ((3,), (7, 11)),
+    ((4,), (8, 12)),
+    ((3,), (4, 7, 8, 11, 12)),
+    ((5,), (9, 13)),
+    ((6,), (10, 14)),
+    ((5,), (6, 9, 10, 13, 14)),
+)
+_FEWEST_SUBJECTS = 3  # One each to train, validate and test.
+
+
+class _Spellings:
+    """Finds the data's own name for a subject in another letter case, or given as a number."""
+
+    def __init__(self, subjects: Iterable[str]) -> None:
+        self._known: dict[str, list[str]] = defaultdict(list)
+        self._numbered: dict[str, list[str]] = defaultdict(list)
+        for subject in subjects:
+            self._known[folded(subject)].append(subject)
+            if subject.isdecimal():
+                self._numbered[subject.lstrip("0")].append(subject)
+
+    def of(self, name: str | int, where: str) -> str:
+        text = str(name).strip()
+        if isinstance(name, int):
+            matches = self._numbered.get(text.lstrip("0"), [text])
+        else:
+            matches = self._known.setdefault(folded(text), [text])
+            matches = [text] if text in matches else matches
+        if len(matches) > 1:
+            raise InputError(
+                f"{where}: subject {name} may be {' or '.join(matches)}. Spell it out in quotes."
+            )
+        return matches[0]
+
+
+def read_folds(path: Path, subjects: Iterable[str] = ()) -> list[dict[str, list[str]]]:
+    """Subjects by part for each fold, spelled as in ``subjects``; ``validation`` may be missing."""
+    if not path.is_file():
+        raise InputError(f"--folds {path}: there is no such file. Give a number of folds or a JSON file.")
+    content = read_json(path)
+    entries = lower_keys(content, str(path)).get("folds") if isinstance(content, dict) else content
+    if not isinstance(entries, list) or not entries:
+        raise InputError(f"{path} holds no folds. It should hold {_SHAPE}.")
+    spellings = _Spellings(subjects)
+    return [_read_fold(entry, f"Fold {number} of {path}", spellings) for number, entry in enumerate(entries)]
+
+
+def _read_fold(entry: object, where: str, spellings: _Spellings) -> dict[str, list[str]]:
+    listed = lower_keys(entry, where) if isinstance(entry, dict) else {}
+    listed.pop("fold", None)
+    parts: dict[str, list[str]] = {}
+    seen: dict[str, str] = {}
+    for key, names in listed.items():
+        if key not in _PARTS:
+            raise InputError(f"{where}: {unknown_name('part', key, _PARTS)}")
+        if not isinstance(names, list) or not names or any(type(name) not in (str, int) for name in names):
+            raise InputError(f'{where}: "{key}" must be a list of subject names, each in quotes.')
+        parts[key] = [spellings.of(name, where) for name in names]
+        for subject in parts[key]:
+            if seen.setdefault(subject, key) != key:
+                raise InputError(
+                    f"{where} leaks: subject {subject} is in both {seen[subject]} and {key}. Keep one."
+                )
+    if not {"train", "test"} <= parts.keys():
+        raise InputError(f"{where} lacks its train or test subjects. The file should hold {_SHAPE}.")
+    return parts
+
+
+def _usable_folds(folds: int | Path | None) -> int | Path | None:
+    if isinstance(folds, int) and folds < 2:
+        raise ValueError("give at least 2 folds, or a folds file")
+    return folds.resolve() if isinstance(folds, Path) else folds
+
+
+Folds = Annotated[int | Path | None, Field(union_mode="left_to_right"), AfterValidator(_usable_folds)]
+
+
+class SplitSettings(Settings):
+    folds: Folds = None
+    blocks: int | None = Field(None, ge=2)
+    validation: float = Field(0.17, gt=0, lt=1)
+    """Share of the subjects (or blocks) outside the test part that is kept for validation."""
+    protocol: Literal["subjects", "calibrated", "fine-tuned", "within", "runs"] = "subjects"
+    shots: int = Field(5, ge=1)
+    run_pairs: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = _SIX_EXPERIMENTS
+    """Training runs and test runs."""
+
+    def inactive(self) -> dict[str, str]:
+        owners = {"shots": "calibrated", "run_pairs": "runs"}
+        return {
+            field: f"protocol={self.protocol}" for field, owner in owners.items() if owner != self.protocol
+        }
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.folds is not None and self.blocks is not None:
+            raise ValueError("--folds and --blocks are two kinds of split; give one of them")
+        if self.blocks and self.protocol != "subjects":
+            raise ValueError(f"protocol={self.protocol} has no use for --blocks; leave it out")
+        if (self.protocol == "runs" and self.folds) or (
+            self.protocol == "within" and isinstance(self.folds, Path)
+        ):
+            raise ValueError(f"protocol={self.protocol} has no use for --folds {self.folds}; leave it out")
+        return self
+
+
+class Fold(NamedTuple):
+    train: list[Selection]
+    validation: list[Selection]
+    test: list[Selection]
+
+
+@dataclass(frozen=True)
+class Split:
+    folds: list[Fold]
+    subject_held_out: bool
+    description: str
+    notes: tuple[str, ...] = ()
+    tests_repeat: bool = False
+    """Whether the folds are meant to test on the same examples."""
+    pretraining: Fold | None = None
+    """What a model is fitted on once, before each fold fine-tunes it."""
+    basis: "Split | None" = None
+    """The subject-held-out split that this one was made from."""
+    adaptations: list[list[Fold]] | None = None
+    """For each fold, the folds within its test subjects on which its model is fine-tuned and scored."""
+    groups: tuple[str, ...] = ()
+    """For each fold, a name under which it is also scored together with others."""
+    numbers: tuple[int, ...] = ()
+    """The folds' places in their file, which may list more."""
+
+    def numbered(self, number: int, setting: str) -> Fold:
+        numbers = self.numbers or range(len(self.folds))
+        if number not in numbers:
+            raise InputError(
+                f"{setting} is {number}. With these data, choose from: {', '.join(map(str, numbers))}."
+            )
+        return self.folds[numbers.index(number)]
+
+
+def make_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
+    random = np.random.default_rng(seed)
+    if settings.blocks is not None:
+        return _by_blocks(dataset, settings.blocks, settings.validation, random)
+    if isinstance(settings.folds, Path):
+        return _by_file(dataset, settings.folds, settings.validation, random)
+    return _by_subjects(dataset, settings.folds, settings.validation, random)
+
+
+def training_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
+    """One fold without a test part. A count of folds or blocks, N, keeps one in N for validation."""
+    random = np.random.default_rng(seed)
+    if isinstance(settings.folds, Path):
+        listed = _by_file(dataset, settings.folds, settings.validation, random)
+        description = f"the validation subjects of the first fold of {settings.folds.name}"
+        first = listed.folds[0]
+        return Split([Fold(first.train + first.test, first.validation, [])], True, description, listed.notes)
+    count = settings.folds or settings.blocks
+    share = 1 / count if count else settings.validation
+    if settings.blocks is None and (len(dataset.subjects) > 1 or count):
+        fold = _subject_fold(dataset, *_draw_validation(dataset.subjects, share, random), ())
+        return Split([fold], True, "held-out subjects")
+    if dataset.sequential or settings.blocks:
+        train, validation = _draw_blocks(_blocks(dataset), share, random)
+    else:
+        trials = [
+            Selection(index, np.array([row]))
+            for index, record in enumerate(dataset.records)
+            for row in range(len(record.labels))
+        ]
+        train, validation = _draw_validation(trials, share, random)
+    return Split([Fold(train, validation, [])], False, "parts of the same recordings, not subject-held-out")
+
+
+def _draw_validation(candidates: list, share: float, random: np.random.Generator) -> tuple[list, list]:
+    count = min(max(1, round(share * len(candidates))), len(candidates) - 1)
+    chosen = set(random.permutation(len(candidates))[:count].tolist())
+    return (
+        [item for index, item in enumerate(candidates) if index not in chosen],
+        [item for index, item in enumerate(candidates) if index in chosen],
+    )
+
+
+def _subject_fold(dataset: Dataset, *parts: Collection[str]) -> Fold:
+    def select(subjects: Collection[str]) -> list[Selection]:
+        return [
+            Selection(index, np.arange(len(record.labels)))
+            for index, record in enumerate(dataset.records)
+            if record.subject in subjects
+        ]
+
+    return Fold(*map(select, parts))
+
+
+def _by_subjects(
+    dataset: Dataset, count: int | None, validation: float, random: np.random.Generator
+) -> Split:
+    subjects = dataset.subjects
+    if len(subjects) < _FEWEST_SUBJECTS:
+        other_way = ", or split within nights with --blocks 5" if dataset.sequential else ""
+        raise InputError(
+            f"Holding out subjects takes at least {_FEWEST_SUBJECTS}, and the data have {len(subjects)}. "
+            f"Add subjects{other_way}."
+        )
+    count = count or min(_DEFAULT_FOLDS, len(subjects))
+    if count > len(subjects) or len(subjects) - -(-len(subjects) // count) < 2:
+        raise InputError(
+            f"--folds {count} does not suit {len(subjects)} subjects: each fold needs one to test and two to "
+            f"train and validate. Try --folds {min(_DEFAULT_FOLDS, len(subjects))}."
+        )
+    folds = []
+    for test in _deal(dataset, count, random):
+        rest = [subject for subject in subjects if subject not in test]
+        folds.append(_subject_fold(dataset, *_draw_validation(rest, validation, random), test.tolist()))
+    return Split(folds, True, f"{count} folds of held-out subjects")
+
+
+def _deal(dataset: Dataset, count: int, random: np.random.Generator) -> list[np.ndarray]:
+    """The test subjects of each fold. Where classes go with subjects, the folds are stratified."""
+    subjects = random.permutation(dataset.subjects)
+    if not (dataset.quantiles or dataset.detection):
+        return np.array_split(subjects, count)
+
+    def mean_label(subject: str) -> float:
+        labels = np.concatenate([record.labels for record in dataset.records if record.subject == subject])
+        return float(np.sum(labels[labels > 0]) / len(labels))
+
+    ranked = np.array(sorted(subjects, key=mean_label))
+    folds = np.concatenate([random.permutation(count) for _ in range(0, len(ranked), count)])[: len(ranked)]
+    return [ranked[folds == fold] for fold in range(count)]
+
+
+def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.Generator) -> Split:
+    listed = read_folds(path, dataset.subjects)
+    named = {subject for fold in listed for part in fold.values() for subject in part}
+    present = set(dataset.subjects)
+    if not named & present:
+        raise InputError(
+            f"{path} names subjects such as {min(named)}, but the data have ones such as {min(present)}. "
+            "Give the folds file of this corpus."
+        )
+    notes = []
+    if absent := sorted(named - present):
+        notes.append(f"{len(absent)} subjects of {path.name} are not in the data: {_some(absent)}.")
+    if unused := sorted(present - named):
+        notes.append(f"{len(unused)} subjects are not in {path.name}, and are left out: {_some(unused)}.")
+    folds = []
+    for number, fold in enumerate(listed):
+        parts: Mapping[str, list[str]] = {key: sorted(present & set(part)) for key, part in fold.items()}
+        if not parts["test"]:
+            notes.append(f"Fold {number} of {path.name} has no test subject in the data, and is left out.")
+        elif "validation" in parts:
+            folds.append(_subject_fold(dataset, parts["train"], parts["validation"], parts["test"]))
+        else:
+            folds.append(
+                _subject_fold(dataset, *_draw_validation(parts["train"], validation, random), parts["test"])
+            )
+    if not folds:
+        raise InputError(f"None of the test subjects of {path} is in the data. Add them, or give --folds N.")
+    numbers = tuple(number for number, fold in enumerate(listed) if present & set(fold["test"]))
+    description = f"{len(folds)} folds of held-out subjects, from {path.name}"
+    return Split(folds, True, description, tuple(notes), numbers=numbers)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+
+
+def _blocks(dataset: Dataset) -> list[Selection]:
+    if not dataset.sequential:
+        raise InputError("--blocks splits continuous recordings, and this task has trials. Use --folds.")
+    blocks = []
+    for index, record in enumerate(dataset.records):
+        numbers = ((record.onsets - record.onsets[0]) / BLOCK_SECONDS + 1e-6).astype(int)
+        blocks += [Selection(index, np.flatnonzero(numbers == number)) for number in np.unique(numbers)]
+    return blocks
+
+
+def _draw_blocks(blocks: list[Selection], share: float, random: np.random.Generator) -> tuple[list, list]:
+    # A short last block would make a poor validation set.
+    longest = max(len(block.rows) for block in blocks)
+    short = [block for block in blocks if 2 * len(block.rows) < longest]
+    train, held = _draw_validation(
+        [block for block in blocks if 2 * len(block.rows) >= longest], share, random
+    )
+    return train + short, held
+
+
+def _by_blocks(dataset: Dataset, count: int, validation: float, random: np.random.Generator) -> Split:
+    blocks = _blocks(dataset)
+    if count > len(blocks):
+        raise InputError(f"--blocks {count} is more than the {len(blocks)} blocks of 20 minutes in the data.")
+    folds = []
+    for fold in range(count):
+        rest = [block for number, block in enumerate(blocks) if number % count != fold]
+        folds.append(Fold(*_draw_blocks(rest, validation, random), blocks[fold::count]))
+    caveat = (
+        "NOT subject-held-out: training and test blocks come from the same nights, "
+        "so these scores overstate how a model does on a new person."
+    )
+    return Split(
+        folds, False, f"{count} folds of interleaved 20-minute blocks, not subject-held-out", (caveat,)
+    )

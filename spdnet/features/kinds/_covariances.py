@@ -1,0 +1,112 @@
+"""One covariance per example and band: whitened, or keeping the amplitude that whitening removes."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal, Self
+
+import numpy as np
+import torch
+from pydantic import model_validator
+from torch import Tensor
+
+from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
+from spdnet.features._base import Band, Features, Signal
+from spdnet.features._whitening import (
+    History,
+    affine_invariant_reference,
+    live_references,
+    live_windows,
+    make_definite,
+    whitening_note,
+)
+from spdnet.features._windows import Estimator, Windows, window_statistics
+from spdnet.features.kinds._quality import AMPLITUDE_FLOOR, MICROVOLTS
+from spdnet.geometry import logm, vectorize, whiten
+from spdnet.geometry._spectral import floor_eigenvalues
+
+_FLOOR = 1e-10  # Keeps a singular window's logarithm finite in libraries that apply no floor.
+
+
+class CovarianceFeatures(Features):
+    """Examples of shape ``(bands, channels, channels)``."""
+
+    kind: Literal["covariances"] = "covariances"
+    bands: Bands = SLEEP_BANDS
+    estimator: Estimator = "oas"
+    unit_trace: bool = False
+    recentre: bool = True
+    """Whiten by the affine-invariant mean of each ``scope``."""
+    history: History = "all"
+    """Which other trials of the ``scope`` a trial's matrices may depend on."""
+
+    @model_validator(mode="after")
+    def _past_is_for_recentring(self) -> Self:
+        if self.history != "all" and not self.recentre:
+            raise ValueError(f"history={self.history} is a way to recentre; set recentre=true")
+        return self
+
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+        notes = usable_bands(self.bands, sfreq, passband)[1]
+        if self.unit_trace and len(channels) == 1:
+            notes.append("Covariances are not divided by their trace, which would erase a single channel.")
+        return [*notes, whitening_note(self.scope, self.history, self.recentre, passband)]
+
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        parts = [self._measure(signal) for signal in signals]
+        live = live_windows(parts)
+        bands = []
+        for band in range(len(parts[0].scatter)):
+            matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
+            if self.unit_trace and matrices.shape[-1] > 1:
+                matrices = matrices / matrices.diagonal(dim1=-2, dim2=-1).sum(dim=-1)[:, None, None]
+            if self.history != "all":
+                flat = torch.cat([part.flat for part in parts])[:, None]
+                matrices = whiten(matrices, live_references(matrices[:, None], flat, self.history)[:, 0])
+            elif self.recentre:
+                matrices = whiten(matrices, affine_invariant_reference(matrices, live))
+            bands.append(floor_eigenvalues(matrices, relative=_FLOOR, absolute=0.0))
+        return [
+            piece.numpy() for piece in torch.stack(bands, dim=1).split([len(part.flat) for part in parts])
+        ]
+
+    def _measure(self, signal: Signal) -> Windows:
+        first, last = self.extent(signal.duration)
+        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
+        return window_statistics(
+            signal, bands, signal.onsets + first, last - first, z_score=self.history == "all"
+        )
+
+
+class _AbsoluteFeatures(Features):
+    bands: Bands = ((0.5, 4.0), (4.0, 30.0), (30.0, 45.0), (45.0, 65.0))
+    estimator: Estimator = "oas"
+
+    def inactive(self) -> dict[str, str]:
+        return {"scope": f"kind={self.kind}"}
+
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+        return usable_bands(self.bands, sfreq, passband)[1]
+
+    def _covariances(self, signal: Signal) -> Tensor:
+        first, last = self.extent(signal.duration)
+        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
+        windows = window_statistics(signal, bands, signal.onsets + first, last - first, z_score=False)
+        matrices = torch.stack([windows.covariances(band, self.estimator) for band in range(len(bands))], 1)
+        return MICROVOLTS**2 * matrices + AMPLITUDE_FLOOR**2 * torch.eye(len(signal.data))
+
+
+class AbsoluteCovarianceFeatures(_AbsoluteFeatures):
+    """Examples of shape ``(bands, channels, channels)``, in square microvolts."""
+
+    kind: Literal["absolute-covariances"] = "absolute-covariances"
+
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        return [self._covariances(signal).numpy() for signal in signals]
+
+
+class AbsoluteTokenFeatures(_AbsoluteFeatures):
+    """Examples of shape ``(bands, 1, d)``: the logarithms of those covariances, as vectors."""
+
+    kind: Literal["absolute-tokens"] = "absolute-tokens"
+
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        return [vectorize(logm(self._covariances(signal))).float()[:, :, None].numpy() for signal in signals]

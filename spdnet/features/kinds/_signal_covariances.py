@@ -1,0 +1,129 @@
+"""SPDTransNet+'s input: whitened covariances, beside the signal from which it learns to augment them.
+
+Storing every band's filtered signal would take five times the space. An example holds the unfiltered
+signal from some seconds earlier instead, and `filtered_signals` filters it on the network's device.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+import torch
+from einops import rearrange
+from scipy.signal import sos2zpk
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet.features._bands import ORDER, SLEEP_BANDS, Bands, design, usable_bands
+from spdnet.features._base import Band, Features, Signal
+from spdnet.features._whitening import affine_invariant_reference, live_windows, make_definite
+from spdnet.features._windows import Estimator, Windows, window_statistics
+from spdnet.features.kinds._signal import excerpts, z_scored_channels
+from spdnet.geometry import whiten
+
+WARM_UP = 10  # Seconds, in which the 0.5-4 Hz filter forgets all but 1e-4 of its state.
+_NOTABLE_MEMORY = 1e-3
+
+
+class Packing(NamedTuple):
+    """The sizes within an example, ``(WARM_UP + windows, channels, samples + bands * channels)``.
+
+    Each second holds a channel's samples, then its row of each band's covariance. The warm-up has no
+    covariances; its first two seconds hold the bands' edges there, as shares of the Nyquist frequency.
+    """
+
+    bands: int
+    windows: int
+    channels: int
+    samples: int
+
+    @classmethod
+    def of(cls, shape: Sequence[int], sfreq: float) -> "Packing":
+        seconds, channels, width = shape
+        return cls((width - round(sfreq)) // channels, seconds - WARM_UP, channels, round(sfreq))
+
+
+class SignalCovarianceFeatures(Features):
+    """The z-scored signal, and the whitened covariance of each second and band, packed as `Packing` says."""
+
+    kind: Literal["signal-covariances"] = "signal-covariances"
+    bands: Bands = SLEEP_BANDS
+    estimator: Estimator = "oas"
+
+    packed: ClassVar[bool] = True
+
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+        bands, notes = usable_bands(self.bands, sfreq, passband)
+        for band in filter(None, bands):
+            if np.abs(sos2zpk(design(band, sfreq))[1]).max() ** (WARM_UP * sfreq) > _NOTABLE_MEMORY:
+                notes.append(
+                    f"The {band[0]:g}-{band[1]:g} Hz filter rings for more than {WARM_UP} s, "
+                    "so the extractor reads an approximation of that band."
+                )
+        use = "is z-scored and whitened with its own unlabelled signal"
+        return [*notes, f"Each {self.scope}, held-out ones too, {use}."]
+
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        examples, parts = zip(*map(self._measure, signals), strict=True)
+        live = live_windows(parts)
+        for band in range(len(parts[0].scatter)):
+            matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
+            matrices = whiten(matrices, affine_invariant_reference(matrices, live))
+            pieces = matrices.split([len(part.flat) for part in parts])
+            for packed, piece, part in zip(examples, pieces, parts, strict=True):
+                side = piece.shape[-1]
+                first = part.length + band * side
+                packed[:, WARM_UP:, :, first : first + side] = piece.unflatten(0, (len(packed), -1)).numpy()
+        return list(examples)
+
+    def _measure(self, signal: Signal) -> tuple[np.ndarray, Windows]:
+        """The examples, as yet without covariances, and the statistics of their seconds."""
+        first, last = self.extent(signal.duration)
+        count, samples, side = int(last - first + 1e-9), round(signal.sfreq), len(signal.data)
+        if count == 0:
+            raise InputError(f"{last - first:g} s of signal do not fill one second. Widen features.span.")
+        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
+        times = signal.onsets[:, None] + first + np.arange(count)
+        windows = window_statistics(signal, bands, times.ravel(), 1.0)
+
+        packed = np.zeros((len(times), WARM_UP + count, side, samples + len(bands) * side), np.float32)
+        starts = np.rint(times[:, 0] * signal.sfreq).astype(np.int64) - WARM_UP * samples
+        for row, channel in enumerate(z_scored_channels(signal)):
+            # Zeros before the recording are the filters' zero state.
+            pieces = excerpts(channel, starts, (WARM_UP + count) * samples, "constant")
+            packed[:, :, row, :samples] = pieces.reshape(len(times), -1, samples)
+        edges = np.array([band or (0, signal.sfreq / 2) for band in bands]) / (signal.sfreq / 2)
+        packed[:, :2, 0, samples::side] = edges.T
+        return packed, windows
+
+
+def whitened_covariances(examples: Tensor, packing: Packing) -> Tensor:
+    """``(n, bands, windows, channels, channels)``"""
+    rows = examples[:, WARM_UP:, :, packing.samples :]
+    return rearrange(rows, "n window row (band column) -> n band window row column", band=packing.bands)
+
+
+def filtered_signals(examples: Tensor, packing: Packing) -> Tensor:
+    """``(n, bands, channels, times)``, as one causal pass over the whole recording would give them."""
+    signal = rearrange(examples[..., : packing.samples], "n second channel time -> n 1 channel (second time)")
+    low, high = examples[0, :2, 0, packing.samples :: packing.channels, None]
+    length = signal.shape[-1]
+    # The convolution is circular, but what wraps around dies out within the warm-up.
+    filtered = torch.fft.irfft(torch.fft.rfft(signal) * _butterworth(low, high, length)[:, None], length)
+    return filtered[..., WARM_UP * packing.samples :]
+
+
+def _butterworth(low: Tensor, high: Tensor, length: int) -> Tensor:
+    """The frequency responses ``(bands, length // 2 + 1)`` of `design`'s filters, for edges ``(bands, 1)``.
+
+    With w, l and h the tangents of pi/2 times the frequency and edges, H = 1 / B(j (w - l h / w) / (h - l)),
+    where B is the Butterworth polynomial. Edges of 0 and 1 leave that side open.
+    """
+    shares = torch.arange(length // 2 + 1, dtype=low.dtype, device=low.device) * (2 / length)
+    # The bounds keep the tangents positive and finite in single precision.
+    w, lower, upper = ((math.pi / 2 * x.clamp(1e-7, 1 - 1e-6)).tan() for x in (shares, low, high))
+    detuning = torch.where(high < 1, (w - lower * upper / w) / (upper - lower), -lower / w)
+    s = 1j * torch.where((low > 0) | (high < 1), detuning, 0.0)
+    dampings = [2 * math.sin(math.pi * (2 * pair + 1) / (2 * ORDER)) for pair in range(ORDER // 2)]
+    return torch.stack([1 / (s * s + damping * s + 1) for damping in dampings]).prod(dim=0)

@@ -1,0 +1,273 @@
+"""SPDTransNet's input: logarithms of whitened, augmented covariance windows, as vectors."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from einops import rearrange
+from numpy.typing import ArrayLike
+from pydantic import Field, model_validator
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet._settings import checked
+from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
+from spdnet.features._base import Band, Features, Signal
+from spdnet.features._whitening import (
+    History,
+    affine_invariant_reference,
+    live_potentials,
+    live_references,
+    live_windows,
+    make_definite,
+    whiten_potentials,
+    whitening_note,
+)
+from spdnet.features._windows import Estimator, Windows, window_statistics
+from spdnet.geometry import augment, vectorize, whiten
+from spdnet.geometry._spectral import floored_logm
+
+_MOST_THREADS = 4  # Each holds several copies of a band's matrices.
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    windows: Windows
+    statistics: Tensor
+    """``(bands, windows, channels, k)``"""
+    examples: int
+
+
+class TokenFeatures(Features):
+    """Examples of shape ``(bands, windows, d)``; docs/method.md gives the formulas."""
+
+    kind: Literal["tokens"] = "tokens"
+    bands: Bands = SLEEP_BANDS
+    window: float = Field(1.0, gt=0)
+    estimator: Estimator = "oas"
+    whitening: Literal["riemann", "euclid", "none"] = "riemann"
+    history: History = "all"
+    """Which other trials of the ``scope`` a trial's token may depend on."""
+    statistic: Literal["psd", "mean", "potential", "range", "zeros", "none"] = "psd"
+    steps: int = Field(1, ge=1)
+    """How many means the statistics ``mean`` and ``potential`` take within a window."""
+    baseline: float | None = Field(None, gt=0)
+    """Those means are taken relative to this many seconds before the onset."""
+    order: Literal["mixed", "naive", "inverse"] = "mixed"
+    alpha: float = Field(2.4904, ge=0)
+    beta: float = Field(1.01, gt=0)
+    relative_floor: float = Field(1e-8, ge=0, lt=1)
+    absolute_floor: float = Field(0.0, ge=0)
+    isometric: bool = True
+
+    time_axis: ClassVar[int] = 1
+
+    @model_validator(mode="after")
+    def _options_have_effect(self) -> Self:
+        scale_free = self.statistic in ("potential", "zeros", "none") and not self.baseline
+        if self.history != "all" and not (
+            scale_free and (self.whitening, self.order) == ("riemann", "inverse")
+        ):
+            raise ValueError(
+                f"history={self.history} needs whitening=riemann, order=inverse, no baseline, "
+                "and the statistic potential, zeros or none"
+            )
+        if self.statistic == "potential" and (self.order != "inverse" or None not in self.bands):
+            raise ValueError("statistic=potential needs order=inverse, and the unfiltered band, null")
+        if self.statistic not in ("mean", "potential") and (self.steps > 1 or self.baseline):
+            raise ValueError("steps and baseline belong to statistic=mean; set steps=1 and baseline=null")
+        return self
+
+    def inactive(self) -> dict[str, str]:
+        reason = f"statistic={self.statistic}"
+        unused = {"zeros": ["alpha"], "none": ["alpha", "order"]}.get(self.statistic, [])
+        return dict.fromkeys(unused, reason)
+
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+        notes = usable_bands(self.bands, sfreq, passband)[1]
+        if self.statistic == "potential" and passband:
+            notes.append("Slow potentials are not used, as the band-pass has removed them.")
+        return [*notes, whitening_note(self.scope, self.history, self.whitening != "none", passband)]
+
+    def rate(self, sfreq: float) -> float:
+        return 1 / self.window
+
+    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+        parts = [self._measure(signal) for signal in signals]
+        live = live_windows([part.windows for part in parts])
+        # One band's mean is too small a job to share between threads, so each takes whole bands.
+        with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
+            bands = list(
+                pool.map(partial(self._band_tokens, parts, live=live), range(len(parts[0].statistics)))
+            )
+        pieces = torch.stack(bands).split([len(part.windows.flat) for part in parts], dim=1)
+        return [
+            rearrange(piece, "band (example window) d -> example band window d", example=part.examples)
+            .contiguous()
+            .numpy()
+            for piece, part in zip(pieces, parts, strict=True)
+        ]
+
+    def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
+        side = math.isqrt(2 * examples.shape[-1])
+        rows, columns = np.triu_indices(side)
+        places = np.empty((side, side), int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        order = np.concatenate([order, np.arange(len(order), side)])
+        return examples[..., places[order[rows], order[columns]]]
+
+    def _measure(self, signal: Signal) -> Measured:
+        first, last = self.extent(signal.duration)
+        count = int((last - first) / self.window + 1e-9)
+        if count == 0:
+            raise InputError(
+                f"{last - first:g} s of signal do not fill one window of {self.window:g} s. "
+                "Give a longer signal or a shorter window."
+            )
+        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
+        times = (signal.onsets[:, None] + first + self.window * np.arange(count)).ravel()
+        windows = window_statistics(
+            signal,
+            bands,
+            times,
+            self.window,
+            steps=self.steps,
+            with_ranges=self.statistic == "range",
+            z_score=self.history == "all",
+        )
+        statistics = self._statistics(windows)
+        if self.baseline:
+            before = window_statistics(signal, bands, signal.onsets - self.baseline, self.baseline)
+            statistics = statistics - before.means.repeat_interleave(count, dim=1)
+        if self.statistic == "potential":
+            # What a filter leaves of them must not be whitened back up.
+            intact = torch.tensor([band is None and signal.passband is None for band in bands])
+            statistics = statistics * intact[:, None, None, None]
+        return Measured(windows, statistics, len(signal.onsets))
+
+    def _statistics(self, windows: Windows) -> Tensor:
+        match self.statistic:
+            case "psd":
+                return windows.mean_psd()[..., None]
+            case "mean" | "potential":
+                return windows.means
+            case "range":
+                return windows.ranges[..., None]
+            case "zeros":
+                return torch.zeros_like(windows.means)
+            case "none":
+                return windows.means[..., :0]
+
+    def _band_tokens(self, parts: list[Measured], band: int, live: Tensor) -> Tensor:
+        covariances = make_definite(
+            torch.cat([part.windows.covariances(band, self.estimator) for part in parts])
+        )
+        statistics = torch.cat([part.statistics[band] for part in parts])
+        if self.history == "all":
+            enriched = self._enrich_together(parts, band, covariances, statistics, live)
+        else:
+            enriched = self._enrich_live(parts, covariances, statistics)
+        logarithms = floored_logm(enriched, relative=self.relative_floor, absolute=self.absolute_floor)
+        return vectorize(logarithms.float(), isometric=self.isometric)
+
+    def _enrich_together(
+        self, parts: list[Measured], band: int, covariances: Tensor, statistics: Tensor, live: Tensor
+    ) -> Tensor:
+        if self.statistic == "potential":
+            statistics = whiten_potentials(statistics, sum(part.examples for part in parts))
+        statistics = self.alpha * statistics
+        if self.whitening == "riemann" and self.order == "naive":
+            reference = affine_invariant_reference(augment(covariances, statistics), live)
+        elif self.whitening == "riemann":
+            reference = affine_invariant_reference(covariances, live)
+        elif self.whitening == "euclid":
+            reference = self._overall_covariance(parts, band, covariances, statistics, live)
+        else:
+            reference = None
+        return self._enrich(covariances, statistics, reference, live)
+
+    def _enrich_live(self, parts: list[Measured], covariances: Tensor, statistics: Tensor) -> Tensor:
+        by_trial = (sum(part.examples for part in parts), -1)
+        flat = torch.cat([part.windows.flat for part in parts])
+        covariances, statistics, flat = (
+            each.unflatten(0, by_trial) for each in (covariances, statistics, flat)
+        )
+        if self.statistic == "potential":
+            statistics = self.alpha * live_potentials(statistics, self.history)
+        references = live_references(covariances, flat, self.history)
+        return augment(whiten(covariances, references / self.beta), statistics).flatten(0, 1)
+
+    def _overall_covariance(
+        self, parts: list[Measured], band: int, covariances: Tensor, statistics: Tensor, live: Tensor
+    ) -> Tensor:
+        if self.order == "naive":
+            return augment(covariances, statistics)[live].mean(dim=0)
+        # The covariance of the whole signal is that within windows plus that between them.
+        within = torch.cat([part.windows.scatter[band] for part in parts])[live].mean(dim=0)
+        means = torch.cat([part.windows.means[band].mean(dim=-1) for part in parts])[live]
+        deviations = means - means.mean(dim=0)
+        return make_definite((within + deviations.mT @ deviations / len(means))[None])[0]
+
+    def _enrich(
+        self, covariances: Tensor, statistics: Tensor, reference: Tensor | None, live: Tensor
+    ) -> Tensor:
+        def transport(matrices: Tensor, origin: Tensor | None) -> Tensor:
+            return self.beta * matrices if origin is None else whiten(matrices, origin / self.beta)
+
+        if self.order == "inverse":
+            return augment(transport(covariances, reference), statistics)
+        if self.order == "mixed" and reference is not None:
+            reference = augment(reference, statistics[live].mean(dim=0))
+        return transport(augment(covariances, statistics), reference)
+
+
+def covariance_tokens(signal: ArrayLike, sfreq: float, **settings: Any) -> np.ndarray:
+    """Turn one recording ``(channels, times)`` into float32 tokens ``(bands, windows, d)``.
+
+    Each channel is z-scored and filtered into bands. The covariance of every whole window is augmented with
+    its spectral power, whitened by the recording's affine-invariant mean, and its logarithm is vectorised:
+    ``d = m(m+1)/2`` with ``m = channels + 1``. The unit of ``signal`` does not matter.
+
+    ``settings`` are the token settings of docs/settings.md, such as ``bands``, ``window`` and ``order``.
+    A band that is cut or left out at the Nyquist frequency gives a warning.
+    """
+    if per_example := sorted({"scope", "span", "unscored", "baseline"} & settings.keys()):
+        raise InputError(f"{per_example[0]} needs labelled epochs or trials. Leave it out here.")
+    features = checked(TokenFeatures, settings)
+    data = np.asarray(signal)
+    if data.ndim != 2 or data.size == 0 or data.dtype.kind not in "fiu":
+        raise InputError(
+            f"signal must be real numbers of shape (channels, times), not {data.dtype} of shape {data.shape}."
+        )
+    if not 0 < sfreq < np.inf:
+        raise InputError(f"sfreq must be a positive rate in Hz, not {sfreq}.")
+    if data.shape[0] > data.shape[1]:
+        raise InputError(f"signal has shape {data.shape}: more channels than samples. Transpose it.")
+    for change in usable_bands(features.bands, sfreq)[1]:
+        warnings.warn(change, stacklevel=2)
+    return features.extract([Signal(data, sfreq, np.zeros(1), data.shape[1] / sfreq)])[0][0]
+
+
+class AblatedTokenFeatures(TokenFeatures):
+    kind: Literal["ablated-tokens"] = "ablated-tokens"  # type: ignore[assignment]
+    null_covariances: bool = False
+    """Zero the off-diagonal entries of every covariance, the whitening reference's too."""
+
+    def _measure(self, signal: Signal) -> Measured:
+        measured = super()._measure(signal)
+        windows = replace(measured.windows, scatter=self._ablated(measured.windows.scatter))
+        return replace(measured, windows=windows)
+
+    def _overall_covariance(self, *arguments: Any, **options: Any) -> Tensor:
+        overall = super()._overall_covariance(*arguments, **options)
+        # The naive order averages augmented matrices, whose covariances are null already.
+        return overall if self.order == "naive" else self._ablated(overall)
+
+    def _ablated(self, matrices: Tensor) -> Tensor:
+        return matrices.diagonal(dim1=-2, dim2=-1).diag_embed() if self.null_covariances else matrices

@@ -1,0 +1,1 @@
+"""Sleep scorings, in the formats that laboratories export."""

@@ -1,0 +1,262 @@
+"""Sleep stages and their times, as scoring programs and spreadsheets write them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from spdnet._errors import InputError, unknown_name
+from spdnet.io.recordings._header import Annotation
+
+EPOCH_SECONDS = 30.0
+DAY_SECONDS = 86_400.0
+STAGES = ("W", "N1", "N2", "N3", "REM")
+NO_STAGE = "?"
+_NUMBERS = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "4": "N3"}
+_STAGE_PREFIX = re.compile(r"(?:sleep|nrem)?[ _-]?stage[ _-]*(?=\d)|(?:sleep[ _-]?)?stage[ _-]+")
+_CODE = re.compile(r"([+-]?[0-9]{1,6})(?:[.,]0*(?:e[+-]?0+)?)?", re.IGNORECASE)
+_PAIR = re.compile(r"\s*([^:=]{1,40}?)\s*[:=]\s*([^:=]{1,40}?)\s*")
+
+_AASM = dict(enumerate(STAGES))
+CODINGS: dict[str, dict[int, str]] = {
+    "aasm": _AASM | {-1: NO_STAGE, -2: NO_STAGE},
+    "rk": dict(enumerate(("W", "N1", "N2", "N3", "N3", "REM", NO_STAGE))) | {9: NO_STAGE},
+    "dreem": _AASM | {-1: NO_STAGE},
+    "boas": _AASM | {8: NO_STAGE, -2: NO_STAGE},
+}
+
+ANY_DAY = datetime(2000, 1, 1)
+"""Stands in where only the time of day is known."""
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]{1,30}(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[+-]?[0-9]{1,2})?", re.IGNORECASE)
+_GROUPED = re.compile(r"\+?[1-9][0-9]{0,2}([ ,.'\u2019])[0-9]{3}(?:\1[0-9]{3}){0,3}(?:(?!\1)[.,][0-9]+)?")
+_CLOCK = re.compile(
+    r"(?:(?P<date>\d{1,4}[./ -]\w{1,9}[./ -]\d{1,4})[ T,-]+)?"
+    r"(?P<hours>\d{1,3})(?P<mark>[:.])(?P<minutes>[0-5]\d)(?P=mark)(?P<seconds>[0-5]\d(?:[.,]\d+)?)"
+    r" ?(?:(?P<half>[ap])\.?m\.?)?",
+    re.IGNORECASE | re.ASCII,
+)
+
+
+def _by_spelling(spellings: Mapping[str, str]) -> dict[str, str]:
+    return {name: stage for stage, names in spellings.items() for name in names.split("|")}
+
+
+_NAMES = _by_spelling(
+    {
+        "W": "w|wake|awake|wakefulness",
+        "N1": "n1|nrem1|nonrem1",
+        "N2": "n2|nrem2|nonrem2",
+        "N3": "n3|n4|nrem3|nrem4|nonrem3|nonrem4",
+        "REM": "r|rem",
+        NO_STAGE: "?|movementtime|unscored|notscored",
+    }
+)
+# Among other events, these may be markers that have nothing to do with sleep.
+_WEAK_NAMES = _by_spelling(
+    {
+        "W": "s0|wk",
+        "N1": "s1",
+        "N2": "s2",
+        "N3": "s3|s4|sws|slowwave|3/4",
+        "REM": "rapideyemovement",
+        NO_STAGE: "m|mt|movement|u|uns|unknown|art|artefact|artifact|n/a|#n/a|na|nan",
+    }
+)
+
+
+class Coding(NamedTuple):
+    stages: Mapping[int, str]
+    origin: str
+    """Completes "the coding ...", as in "of its header"."""
+    assumed: bool = False
+    """Whether it is merely customary for the format, so that the user's word overrides it."""
+
+    def __str__(self) -> str:
+        pairs = ", ".join(f"{code}={stage}" for code, stage in sorted(self.stages.items()))
+        return f"the coding {self.origin} ({pairs})"
+
+
+@dataclass
+class Scored:
+    """What a file says, before its codes are read and its epochs counted."""
+
+    bouts: list[Annotation]
+    """Each with the name or code of a stage, as written."""
+    coding: Coding | None = None
+    start: datetime | None = None
+    """The clock time of onset zero."""
+    dated: bool = False
+    timing: Literal["clock", "elapsed", "either", "none"] = "elapsed"
+    """``clock`` cannot be aligned without start times; ``elapsed`` can; ``either`` is for hh:mm:ss that
+    may be one or the other; ``none`` is for a bare list of stages."""
+    notes: list[str] = field(default_factory=list)
+
+
+def stage_named(text: str, *, weak: bool = True) -> str | None:
+    """The stage that a label names. A bare number names none."""
+    name = unicodedata.normalize("NFKC", text).strip().casefold().removesuffix(".")
+    prefix = _STAGE_PREFIX.match(name)
+    key = re.sub(r"sleep|[\s_-]", "", name[prefix.end() :] if prefix else name)
+    if prefix and key in _NUMBERS:
+        return _NUMBERS[key]
+    return _NAMES.get(key) or (_WEAK_NAMES.get(key) if weak or prefix or "sleep" in name else None)
+
+
+def claims_stage(text: str) -> bool:
+    return _STAGE_PREFIX.match(text.strip().casefold()) is not None
+
+
+def stage_code(text: str) -> int | None:
+    match = _CODE.fullmatch(text.strip().replace("\N{MINUS SIGN}", "-"))
+    return int(match[1]) if match else None
+
+
+def is_stage(text: str) -> bool:
+    return stage_named(text) is not None or stage_code(text) is not None
+
+
+def stages_among(events: Sequence[Annotation]) -> list[Annotation]:
+    """Drop arousals, markers and the like. A code or weak name counts only if it lasts whole epochs."""
+    prefixed = any(claims_stage(text) for text in {event.text for event in events})
+    return [
+        event
+        for event in events
+        if claims_stage(event.text)
+        or stage_named(event.text, weak=False)
+        or (not prefixed and is_stage(event.text) and event.duration and not event.duration % EPOCH_SECONDS)
+    ]
+
+
+def legend(text: str) -> list[tuple[int, str]]:
+    """The pairs in text such as ``0: Wake, 1: N1`` or ``W=0 N1=1``."""
+    pairs = []
+    for part in re.split(r"[,;\t\n|()#]", text):
+        # A heading may come before the first pair, and spaces alone may part the pairs.
+        several = re.findall(r"(?<![^\s:])(?=([^\s:=]{1,40}) ?= ?([^\s:=]{1,40}))", part)
+        if len(several) < 2:
+            several = re.findall(r"(?<!\S)(-?\d{1,6}) ?: ?([^\s:=]{1,40})", part)
+        if len(several) < 2:
+            whole = _PAIR.fullmatch(part[-100:]) or _PAIR.fullmatch(part[-100:].partition(":")[2])
+            several = [whole.groups()] if whole else []
+        for left, right in several:
+            for number, name in ((left, right), (right, left)):
+                if (code := stage_code(number)) is not None and (stage := stage_named(name)):
+                    pairs.append((code, stage))
+    return pairs
+
+
+def stated_coding(coding: str | Mapping[int, str]) -> Coding:
+    """From a name in ``CODINGS``, text such as ``0=W,1=REM``, or a mapping."""
+    if isinstance(coding, Mapping):
+        coding = ",".join(f"{code}={stage}" for code, stage in coding.items())
+    text = str(coding).strip()
+    if text.casefold() in CODINGS:
+        return Coding(CODINGS[text.casefold()], text.casefold())
+    count = len(re.findall("[:=]", text))
+    if not count:
+        raise InputError(f"{unknown_name('coding', text, CODINGS)} Or spell it out: 0=W 1=REM 2=N1 ...")
+    if len(stages := dict(legend(text))) != count:
+        raise InputError(f'The coding "{text}" must give each code one stage, as in 0=W 1=REM 2=N1 9=?.')
+    return Coding(stages, "given")
+
+
+def decoded(scored: Scored, given: Coding | None, path: Path) -> tuple[list[Annotation], list[str]]:
+    """The bouts with one of ``STAGES`` or ``NO_STAGE`` as their text, and a note on the coding."""
+    stages, codes = {}, {}
+    for text in dict.fromkeys(bout.text for bout in scored.bouts):
+        if (code := stage_code(text)) is not None:
+            codes[text] = code
+        elif stage := stage_named(text):
+            stages[text] = stage
+        else:
+            raise InputError(
+                f'{path} has the unknown stage "{text[:60]}". Use W, S1 to S4, N1 to N3, R or ?.'
+            )
+    notes = []
+    if codes:
+        coding = _choose(set(codes.values()), set(stages.values()), scored.coding, given, path)
+        stages |= {text: coding.stages[code] for text, code in codes.items()}
+        notes.append(f"Codes are {'assumed to follow' if coding.assumed else 'read by'} {coding}.")
+    elif given:
+        notes.append("The stages are named, so the coding given does not apply.")
+    return [bout._replace(text=stages[bout.text]) for bout in scored.bouts], notes
+
+
+def _choose(codes: set[int], named: set[str], own: Coding | None, given: Coding | None, path: Path) -> Coding:
+    remedy = (
+        "State the coding (coding=, a manifest's column coding, or --set task.coding=...): "
+        "aasm if 4 is REM, rk if 5 is, or spelled out as in 0=W 1=REM 2=N1."
+    )
+    coding = given or own
+    # In "W 1 2 3 4 R", the numbers can only be those of the stages.
+    if coding is None and codes <= {1, 2, 3, 4} and ("REM" in named or ("W" in named and 4 not in codes)):
+        coding = Coding({code: _NUMBERS[str(code)] for code in range(1, 5)}, "of stage numbers", assumed=True)
+    if coding is None:
+        listed = ", ".join(map(str, sorted(codes)[:12]))
+        raise InputError(f"{path} has the codes {listed}, whose meaning differs between corpora. {remedy}")
+    if misfits := codes - coding.stages.keys():
+        raise InputError(f"{path} has the code {min(misfits)}, which does not fit {coding}. {remedy}")
+    if given and own and not own.assumed:
+        for code in sorted(codes & own.stages.keys()):
+            if own.stages[code] != given.stages[code]:
+                raise InputError(
+                    f"In {path}, {code} is {own.stages[code]} by the coding {own.origin}, but "
+                    f"{given.stages[code]} by the coding {given.origin}. Correct one, or give none."
+                )
+    return coding
+
+
+def require_epoch_length(seconds: float, path: Path) -> None:
+    if seconds != EPOCH_SECONDS:
+        raise InputError(f"{path} is scored in epochs of {seconds:g} s. Export it with 30 s epochs.")
+
+
+class Clock(NamedTuple):
+    seconds: float
+    """From midnight."""
+    day: datetime | None
+    """Known from ISO dates only, as 01/02/2024 is ambiguous."""
+    certain: bool
+    """Whether a date, AM or PM shows that it is not an elapsed time."""
+
+    @property
+    def moment(self) -> datetime:
+        return (self.day or ANY_DAY) + timedelta(seconds=self.seconds)
+
+
+def number(text: str) -> float | None:
+    """With a decimal point or comma. ``1,560`` is taken for 1.56: see `grouped_number`."""
+    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else grouped_number(text)
+
+
+def grouped_number(text: str) -> float | None:
+    """A number whose thousands are set apart, as in ``1,560`` or ``1.560,0``."""
+    match = _GROUPED.fullmatch(text)
+    return float(text.replace(match[1], "").replace(",", ".")) if match else None
+
+
+def clock(text: str) -> Clock | None:
+    match = _CLOCK.fullmatch(text)
+    if match is None:
+        return None
+    hours, day = int(match["hours"]), None
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"].lower() == "p")
+    if re.fullmatch(r"(19|20)\d\d-\d\d-\d\d", match["date"] or ""):
+        with suppress(ValueError):
+            day = datetime.fromisoformat(match["date"])
+    seconds = 3600 * hours + 60 * int(match["minutes"]) + float(match["seconds"].replace(",", "."))
+    return Clock(seconds, day, bool(match["date"] or match["half"]))
+
+
+def interval(earlier: Clock, later: Clock) -> float | None:
+    """Seconds between neighbouring rows, across midnight. None where a 12-hour clock may have turned."""
+    if earlier.day and later.day:
+        return (later.moment - earlier.moment).total_seconds()
+    step = (later.seconds - earlier.seconds + 3600) % DAY_SECONDS - 3600
+    return step if step <= DAY_SECONDS / 2 else None

@@ -1,0 +1,90 @@
+"""Scorings in the XML of the NSRR and of Compumedics Profusion."""
+
+from pathlib import Path
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
+
+from spdnet._errors import InputError
+from spdnet.io.hypnograms._stages import (
+    CODINGS,
+    EPOCH_SECONDS,
+    NO_STAGE,
+    Coding,
+    Scored,
+    claims_stage,
+    clock,
+    number,
+    require_epoch_length,
+    stage_code,
+    stage_named,
+)
+from spdnet.io.recordings._header import Annotation
+from spdnet.io.text._tables import MAX_LINES, MAX_NESTING
+
+
+def read_scoring_xml(path: Path, text: str) -> Scored:
+    root = _parse(path, text)
+    if _text(root, ".//epochlength"):
+        require_epoch_length(_number(path, root, ".//epochlength"), path)
+    if listed := root.findall(".//sleepstages/sleepstage"):
+        bouts = [
+            Annotation(index * EPOCH_SECONDS, EPOCH_SECONDS, _text(stage, ".") or NO_STAGE)
+            for index, stage in enumerate(listed)
+        ]
+        return Scored(bouts, Coding(CODINGS["rk"], "of Profusion", assumed=True), timing="none")
+
+    scored = Scored([], Coding(CODINGS["rk"], "of the NSRR", assumed=True))
+    for event in root.iter("scoredevent"):
+        name, _, code = _text(event, "eventconcept").partition("|")
+        named = stage_named(name, weak=stage_code(code) is not None)
+        if name.casefold() == "recording start time":
+            start = clock(_text(event, "clocktime"))
+            if start and start.seconds:  # All zeros stand for a time that was removed.
+                scored.start = start.moment
+        elif named or claims_stage(name) or _text(event, "eventtype").casefold().startswith("stages"):
+            onset, duration = _number(path, event, "start"), _number(path, event, "duration")
+            scored.bouts.append(Annotation(onset, duration, named or code or name))
+    return scored
+
+
+def _text(element: Element, child: str) -> str:
+    return " ".join((element.findtext(child) or "").split())
+
+
+def _number(path: Path, element: Element, child: str) -> float:
+    text = _text(element, child)
+    if (value := number(text)) is None:
+        raise InputError(f'{path} has "{text[:40]}" for a {child.lstrip("./")}. Give it in seconds.')
+    return value
+
+
+def _parse(path: Path, text: str) -> Element:
+    """The tree, with tags in lower case. Entities can only be declared in a DTD, so none is allowed."""
+    builder, parser = TreeBuilder(), expat.ParserCreate()
+    depth = count = 0
+
+    def doctype(name: str, system: str | None, public: str | None, has_subset: int) -> None:
+        if system or public or has_subset:
+            raise InputError(f"{path} has a DTD, which may define entities. Delete its <!DOCTYPE ...>.")
+
+    def start(tag: str, attributes: object) -> None:
+        nonlocal depth, count
+        depth, count = depth + 1, count + 1
+        if depth > MAX_NESTING or count > MAX_LINES:
+            raise InputError(
+                f"{path} has over {MAX_NESTING} levels or {MAX_LINES:,} elements. Give the hypnogram file."
+            )
+        builder.start(tag.rpartition(":")[2].casefold(), {})
+
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(tag.rpartition(":")[2].casefold())
+
+    parser.StartDoctypeDeclHandler, parser.CharacterDataHandler = doctype, builder.data
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    try:
+        parser.Parse(text.lstrip(), True)
+    except expat.ExpatError as error:
+        raise InputError(f"{path} is not valid XML: {error}. Export it again.") from None
+    return builder.close()

@@ -1,0 +1,1 @@
+"""Recordings: a file for each format, and the one way to open and read them all."""

@@ -1,0 +1,1 @@
+"""Scores, events, intervals and tests: arrays in, numbers out."""

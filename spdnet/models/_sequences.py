@@ -1,0 +1,54 @@
+"""Running a network that reads one example, or one window of them, under the contract of sequences."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+_EVALUATION_CHUNK = 32
+
+
+class PerExample(nn.Module):
+    """Applies ``network``, which maps ``(batch, ...)`` to logits, to each example that is present."""
+
+    context = (0, 0)
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        # Padding is left out rather than ignored afterwards, as it would enter batch statistics.
+        logits = self.network(x[present])
+        return logits.new_zeros(*present.shape, logits.shape[-1]).index_put((present,), logits)
+
+
+def classify_windows(
+    classify: Callable[[Tensor], Tensor],
+    items: Tensor,
+    present: Tensor,
+    context: tuple[int, int],
+    *,
+    training: bool,
+) -> Tensor:
+    """Logits ``(batch, n, classes)`` from ``items``, one for each true entry of ``present``.
+
+    ``classify`` maps ``(windows, before + 1 + after, ...)`` to logits, and sees zeros for absent neighbours.
+    """
+    before, after = context
+    items = torch.cat([items.new_zeros(1, *items.shape[1:]), items])
+    rows = present.flatten().cumsum(0).view_as(present) * present
+    labelled = present[:, before : present.shape[1] - after]
+    logits = in_chunks(
+        lambda windows: classify(items.index_select(0, windows.flatten()).unflatten(0, windows.shape)),
+        rows.unfold(1, before + 1 + after, 1)[labelled],
+        training=training,
+    )
+    return logits.new_zeros(*labelled.shape, logits.shape[-1]).index_put((labelled,), logits)
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, *, training: bool) -> Tensor:
+    """Apply ``function`` to a night in bounded memory, but to a training batch at once, for its norms."""
+    if training:
+        return function(rows)
+    return torch.cat([function(chunk) for chunk in rows.split(_EVALUATION_CHUNK)])

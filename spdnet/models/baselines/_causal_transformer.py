@@ -1,0 +1,170 @@
+"""The Causal Transformer, for any sequence of feature vectors. Its relative positions are trainable."""
+
+import math
+from typing import Any, Literal, Self
+
+import torch
+from einops import einsum, rearrange
+from pydantic import Field, model_validator
+from torch import Tensor, nn
+
+from spdnet._errors import InputError
+from spdnet._settings import Settings
+from spdnet.models._spec import ModelSpec
+from spdnet.models.spd._presets import SPDTRANSNET
+from spdnet.nn._dropout import Dropout
+
+
+class _CausalLayer(nn.Module):
+    def __init__(self, width: int, heads: int, feedforward: int, dropout: float) -> None:
+        super().__init__()
+        self.heads = heads
+        self.project = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
+        self.merge = nn.Sequential(nn.Linear(width, width), Dropout(dropout))
+        self.feedforward = nn.Sequential(
+            *(nn.LayerNorm(width), nn.Linear(width, feedforward), nn.ReLU()),
+            *(nn.Linear(feedforward, width), Dropout(dropout)),
+        )
+
+    def forward(self, steps: Tensor, hidden: Tensor, key_offsets: Tensor, value_offsets: Tensor) -> Tensor:
+        queries, keys, values = rearrange(
+            self.project(steps), "b n (part h d) -> part b h n d", part=3, h=self.heads
+        )
+        queries = queries * queries.shape[-1] ** -0.5
+        scores = queries @ keys.mT + einsum(queries, key_offsets, "b h i d, i j d -> b h i j")
+        # Minus infinity would make a padded row NaN, and -1e9 does not fit in float16.
+        weights = scores.masked_fill(hidden, torch.finfo(scores.dtype).min).softmax(dim=-1)
+        weights = weights.masked_fill(hidden, 0)
+        mixed = weights @ values + einsum(weights, value_offsets, "b h i j, i j d -> b h i d")
+        steps = steps + self.merge(rearrange(mixed, "b h n d -> b n (h d)"))
+        return steps + self.feedforward(steps)
+
+
+class CausalEncoder(nn.Module):
+    """Pre-norm Transformer layers in which each step reads itself and the steps before it.
+
+    With r = min(i - j, max_distance), step i takes sum_j softmax_j(q_i (k_j + K_r) / sqrt(d)) (v_j + V_r)
+    over j <= i. The tables K and V are trained, and shared by all heads and layers.
+    """
+
+    def __init__(
+        self, width: int, *, layers: int, heads: int, feedforward: int, max_distance: int, dropout: float
+    ) -> None:
+        super().__init__()
+        self.offsets = nn.Parameter(0.1 * torch.randn(2, max_distance + 1, width // heads))
+        self.layers = nn.ModuleList(_CausalLayer(width, heads, feedforward, dropout) for _ in range(layers))
+        self.norm = nn.LayerNorm(width)
+
+    def forward(self, steps: Tensor, present: Tensor) -> Tensor:
+        """Encode finite ``(batch, n, width)`` steps. ``present``, ``(batch, n)``, is False at padding."""
+        places = torch.arange(steps.shape[1], device=steps.device)
+        distances = places[:, None] - places
+        visible = (distances >= 0) & present[:, None, :, None] & present[:, None, None, :]
+        clipped = distances.clamp(0, self.offsets.shape[1] - 1)
+        offsets = self.offsets.index_select(1, clipped.flatten()).unflatten(1, clipped.shape)
+        for layer in self.layers:
+            steps = layer(steps, ~visible, *offsets)
+        return self.norm(steps)
+
+
+class CausalTransformerSettings(Settings):
+    across: Literal["examples", "windows"] = "examples"
+    """What the sequence is made of: consecutive examples, or the windows within one."""
+    sequence_length: int = Field(60, ge=1, le=1024)
+    """How many consecutive examples are read at a time."""
+    width: int = Field(32, ge=2, le=4096)
+    layers: int = Field(2, ge=1, le=64)
+    heads: int = Field(2, ge=1, le=128)
+    feedforward: int = Field(64, ge=1, le=16384)
+    max_distance: int = Field(15, ge=1, le=1024)
+    """Steps further back than this share one relative position."""
+    dropout: float = Field(0.1, ge=0, lt=1)
+
+    @model_validator(mode="after")
+    def _heads_divide_width(self) -> Self:
+        if self.width % self.heads:
+            raise ValueError(f"width is {self.width}; make it a multiple of the {self.heads} heads")
+        return self
+
+    def inactive(self) -> dict[str, str]:
+        return {"sequence_length": "across=windows"} if self.across == "windows" else {}
+
+
+class CausalTransformer(nn.Module):
+    """Label each example from its own features and, across examples, from those before it.
+
+    ``input_shape`` is ``(d,)``, or ``(..., windows, d)``, whose leading axes join each window's vector.
+    An example's windows are averaged: before the encoder when it reads across examples, else after it.
+
+    Reference: Melnychuk, Frauen and Feuerriegel, "Causal Transformer for estimating counterfactual
+    outcomes", 2022, without its inputs of past treatments and outcomes.
+    """
+
+    context = (0, 0)
+
+    def __init__(
+        self, input_shape: tuple[int, ...], n_outputs: int, settings: CausalTransformerSettings
+    ) -> None:
+        super().__init__()
+        windows = input_shape[-2] if len(input_shape) > 1 else 1
+        if settings.across == "windows" and windows == 1:
+            raise InputError("An example has one window, so no sequence. Set model.across=examples.")
+        self.sequence_length = settings.sequence_length if settings.across == "examples" else None
+        width = settings.width
+        self.embed = nn.Sequential(
+            nn.Linear(math.prod(input_shape) // windows, width), nn.ELU(), Dropout(settings.dropout)
+        )
+        self.encoder = CausalEncoder(
+            width,
+            layers=settings.layers,
+            heads=settings.heads,
+            feedforward=settings.feedforward,
+            max_distance=settings.max_distance,
+            dropout=settings.dropout,
+        )
+        self.classifier = nn.Sequential(nn.Linear(width, width), nn.ELU(), nn.Linear(width, n_outputs))
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        """Logits ``(batch, n, n_outputs)`` for ``(batch, n, *input_shape)``; zero where not ``present``."""
+        windows = rearrange(x, "b n d -> b n 1 d" if x.ndim == 3 else "b n ... w d -> b n w (... d)")
+        steps = self.embed(windows.masked_fill(~present[..., None, None], 0))
+        if self.sequence_length:
+            encoded = self.encoder(steps.mean(dim=2), present)
+        else:
+            within = present.flatten()[:, None].expand(-1, steps.shape[2])
+            encoded = self.encoder(steps.flatten(0, 1), within).mean(dim=1).unflatten(0, present.shape)
+        return self.classifier(encoded).masked_fill(~present[..., None], 0)
+
+
+def _like_spdtransnet(family: str, **model: Any) -> dict[str, Any]:
+    """The same tokens and training, so that only the network differs."""
+    return {**SPDTRANSNET.presets[family], "model": model}
+
+
+CAUSAL_TRANSFORMER = ModelSpec(
+    "network",
+    CausalTransformerSettings,
+    lambda problem, settings: CausalTransformer(problem.input_shape, problem.n_outputs, settings),
+    {
+        "quality": {
+            "features": {"kind": "quality"},
+            "model": {"dropout": 0.0},
+            "training": {
+                "optimiser": "adam",
+                "learning_rate": 3e-3,
+                "weight_decay": 1e-4,
+                "run_length": 60,
+                "batch_size": 8,
+                "max_passes": 15,
+                "label_smoothing": 0.05,
+                "balance": "none",
+                "class_weights": {"fair": 1.5},
+            },
+        },
+        "sleep": _like_spdtransnet(
+            "sleep", layers=1, sequence_length=SPDTRANSNET.presets["sleep"]["training"]["run_length"]
+        ),
+        "trials": _like_spdtransnet("trials", layers=1, across="windows"),
+    },
+    smoke={"training": {"members": 1}},
+)

@@ -1,0 +1,118 @@
+"""A convolutional front end, whose tokens a Transformer reads through a class token."""
+
+from typing import Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from spdnet._settings import Settings
+from spdnet.models._sequences import PerExample
+from spdnet.models._spec import ModelSpec, Problem
+from spdnet.models.baselines._convnets import TRIAL_FEATURES, TRIAL_TRAINING
+from spdnet.nn._dropout import Dropout
+from spdnet.nn._encoder import sinusoids
+
+_WIDTH_AND_LAYERS = {"light": (128, 1), "base": (144, 2), "medium": (128, 3)}
+_HEADS, _GROUPS = 4, 8
+
+
+class CNNTransformerSettings(Settings):
+    variant: Literal["light", "base", "medium"] = "light"
+    kernel: int = Field(129, ge=1, le=4096)
+    """Of the first convolution, in samples, so that the size of a variant does not depend on the rate."""
+    dropout: float = Field(0.2, ge=0, lt=1)
+    encoder_dropout: float = Field(0.1, ge=0, lt=1)
+
+
+def _halving(inputs: int, outputs: int, kernel: int, groups: int = 1) -> nn.Conv1d:
+    return nn.Conv1d(inputs, outputs, kernel, stride=2, padding=kernel // 2, groups=groups, bias=False)
+
+
+def _separable(inputs: int, outputs: int, kernel: int) -> tuple[nn.Module, ...]:
+    return _halving(inputs, inputs, kernel, groups=inputs), nn.Conv1d(inputs, outputs, 1, bias=False)
+
+
+def _activation(maps: int, dropout: float) -> tuple[nn.Module, ...]:
+    return nn.GroupNorm(_GROUPS, maps), nn.ELU(), Dropout(dropout)
+
+
+class _Layer(nn.Module):
+    """A pre-norm encoder layer that returns only the positions that ``queries`` selects."""
+
+    def __init__(self, width: int, dropout: float) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.attention = nn.MultiheadAttention(width, _HEADS, batch_first=True)
+        self.feedforward = nn.Sequential(
+            nn.LayerNorm(width), nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
+        )
+        self.dropout = Dropout(dropout)
+
+    def forward(self, tokens: Tensor, queries: slice = slice(None)) -> Tensor:
+        normed = self.norm(tokens)
+        attended = self.attention(normed[:, queries], normed, normed, need_weights=False)[0]
+        tokens = tokens[:, queries] + self.dropout(attended)
+        return tokens + self.dropout(self.feedforward(tokens))
+
+
+class CNNTransformer(nn.Module):
+    """Maps ``(batch, n_chans, times)`` to logits, through one token for every 8 samples."""
+
+    def __init__(self, n_chans: int, n_outputs: int, settings: CNNTransformerSettings) -> None:
+        super().__init__()
+        width, layers = _WIDTH_AND_LAYERS[settings.variant]
+        self.convolutions = nn.Sequential(
+            _halving(n_chans, 32, settings.kernel),
+            *_activation(32, settings.dropout),
+            *_separable(32, 64, 31),
+            *_activation(64, settings.dropout),
+            *_separable(64, 128, 15),
+            *_activation(128, settings.dropout),
+        )
+        self.projection = nn.Linear(128, width, bias=False)
+        self.class_token = nn.Parameter(0.02 * torch.randn(1, 1, width))
+        self.encoder = nn.ModuleList(_Layer(width, settings.encoder_dropout) for _ in range(layers))
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_outputs))
+
+    def forward(self, signal: Tensor) -> Tensor:
+        tokens = self.projection(self.convolutions(signal).mT)
+        tokens = tokens + sinusoids(*tokens.shape[-2:]).to(tokens)
+        tokens = torch.cat([self.class_token.expand(len(tokens), -1, -1), tokens], dim=1)
+        *earlier, last = self.encoder
+        for layer in earlier:
+            tokens = layer(tokens)
+        # The head reads the class token alone, so the last layer computes no other.
+        return self.head(last(tokens, slice(1))[:, 0])
+
+
+def _build(problem: Problem, settings: CNNTransformerSettings) -> PerExample:
+    return PerExample(CNNTransformer(problem.input_shape[0], problem.n_outputs, settings))
+
+
+CNN_TRANSFORMER = ModelSpec(
+    "network",
+    CNNTransformerSettings,
+    _build,
+    {
+        "trials": {
+            "features": TRIAL_FEATURES,
+            "training": {
+                **TRIAL_TRAINING,
+                "max_passes": 3,
+                "keep": "last",
+                "warmup": 0.1,
+                "final_rate": 0.1,
+                "focal": 1.5,
+                "label_smoothing": 0.0,
+                "average": 0.9,
+                "balance": "subjects",
+                "fine_tuning": (
+                    {"learning_rates": {"head": 1e-3}},
+                    {"learning_rates": {"head": 1e-3}, "learning_rate": 5e-5},
+                ),
+            },
+        },
+    },
+    smoke={"model": {"kernel": 9}},
+)

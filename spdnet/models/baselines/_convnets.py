@@ -1,0 +1,248 @@
+"""Compact convolutional networks on the signal: EEGNet, ShallowConvNet and a plain stack.
+
+EEGNet (Lawhern et al., 2018) has an ELU after the temporal filters and a hidden layer in its head.
+ShallowConvNet (Schirrmeister et al., 2017) takes the log power of learned filters over time and space.
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from einops import rearrange
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from spdnet._settings import Settings
+from spdnet.models._sequences import PerExample
+from spdnet.models._spec import ModelSpec, Problem
+from spdnet.nn._dropout import Dropout
+
+TRIAL_FEATURES: dict[str, Any] = {
+    "kind": "signal",
+    "span": (-1.0, 5.0),
+    "z_score": "example",
+    "resample": 64.0,  # The lowest round rate that keeps the beta band.
+}
+TRIAL_TRAINING: dict[str, Any] = {"jitter": 0.35, "noise": 0.35, "drop_channel": 0.15, "mirror": True}
+
+_LEAST_POWER = 1e-6  # Batch norm comes first, so this is relative to a power of about 1.
+
+
+def steps(seconds: float, rate: float, most: int) -> int:
+    """``seconds`` as a whole number of steps, from 1 to ``most``."""
+    return max(1, min(round(seconds * rate), most))
+
+
+class EEGNetSettings(Settings):
+    """Lengths are in seconds. At 160 Hz they are kernels of 64 and 16 steps, and pools of 4 and 6."""
+
+    filters: int = Field(24, ge=1, le=1024)
+    depth: int = Field(2, ge=1, le=64)
+    """Spatial filters for each temporal one."""
+    kernel: float = Field(0.4, gt=0, le=1e3)
+    first_step: float = Field(0.025, gt=0, le=1e3)
+    """The time that one step covers after the first pooling."""
+    separable_kernel: float = Field(0.4, gt=0, le=1e3)
+    second_step: float = Field(0.15, gt=0, le=1e3)
+    hidden: int = Field(128, ge=1, le=16384)
+    channel_dropout: float = Field(0.1, ge=0, lt=1)
+    first_dropout: float = Field(0.35, ge=0, lt=1)
+    second_dropout: float = Field(0.6, ge=0, lt=1)
+
+
+def _same_padding(kernel: int) -> tuple[int, int]:
+    return (kernel - 1) // 2, kernel // 2
+
+
+class EEGNet(nn.Module):
+    """Maps ``(batch, n_chans, n_times)`` to logits."""
+
+    def __init__(
+        self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, settings: EEGNetSettings
+    ) -> None:
+        super().__init__()
+        filters, maps = settings.filters, settings.filters * settings.depth
+        # Two steps must remain, or batch norm would fail on a batch of one.
+        first_pool = steps(settings.first_step, sfreq, n_times // 2)
+        rate, length = sfreq / first_pool, n_times // first_pool
+        kernel = steps(settings.separable_kernel, rate, length)
+        second_pool = steps(settings.second_step, rate, length)
+
+        self.channel_dropout = nn.Dropout1d(settings.channel_dropout if n_chans > 1 else 0.0)
+        self.temporal = nn.Linear(steps(settings.kernel, sfreq, n_times), filters, bias=False)
+        self.temporal_norm = nn.BatchNorm1d(filters)
+        self.spatial = nn.Linear(n_chans, maps, bias=False)
+        self.separable = nn.Sequential(
+            nn.BatchNorm1d(maps),
+            nn.ELU(),
+            nn.AvgPool1d(first_pool),
+            Dropout(settings.first_dropout),
+            nn.ZeroPad1d(_same_padding(kernel)),
+            nn.Conv1d(maps, maps, kernel, groups=maps, bias=False),
+            nn.Conv1d(maps, maps, 1, bias=False),
+            nn.BatchNorm1d(maps),
+            nn.ELU(),
+            nn.AvgPool1d(second_pool),
+            Dropout(settings.second_dropout),
+            nn.Flatten(),
+        )
+        self.head = nn.Sequential(
+            nn.Linear(maps * (length // second_pool), settings.hidden),
+            nn.ELU(),
+            nn.Linear(settings.hidden, n_outputs),
+        )
+
+    def filtered(self, signal: Tensor) -> Tensor:
+        """Temporal filters, batch norm, ELU and depthwise spatial filters: ``(batch, maps, n_times)``.
+
+        Both convolutions are matrix products, as a CPU convolves a single input plane slowly.
+        """
+        (filters, kernel), (batch, n_chans, _) = self.temporal.weight.shape, signal.shape
+        patches = F.pad(signal, _same_padding(kernel)).unfold(-1, kernel, 1)
+        bands = self.temporal.weight @ rearrange(patches, "batch chan time lag -> lag (chan batch time)")
+        bands = F.elu(self.temporal_norm(bands[None]).view(filters, n_chans, -1))
+        maps = self.spatial.weight.view(filters, -1, n_chans) @ bands
+        return rearrange(maps, "filter depth (batch time) -> batch (filter depth) time", batch=batch)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        return self.head(self.separable(self.filtered(self.channel_dropout(signal))))
+
+
+def _build_eegnet(problem: Problem, settings: EEGNetSettings) -> PerExample:
+    n_chans, n_times = problem.input_shape
+    return PerExample(EEGNet(n_chans, n_times, problem.n_outputs, problem.sfreq, settings))
+
+
+EEGNET = ModelSpec(
+    "network",
+    EEGNetSettings,
+    _build_eegnet,
+    {
+        "trials": {
+            "features": TRIAL_FEATURES,
+            "training": {
+                **TRIAL_TRAINING,
+                "learning_rate": 3e-3,
+                "batch_size": 16,
+                "max_passes": 3,
+                "keep": "last",
+                "label_smoothing": 0.05,
+                "max_norms": {"spatial": 2.0, "head": 2.0},
+                "fine_tuning": (
+                    {"learning_rates": {"output": 1e-3}},
+                    {"learning_rates": {"head": 1e-3}},
+                    {"learning_rates": {"head": 1e-3, "spatial": 5e-5}},
+                ),
+            },
+        },
+        "quality": {
+            "features": {"kind": "signal", "z_score": "offset"},
+            "model": {"filters": 4, "kernel": 0.1, "second_step": 0.5, "hidden": 16}
+            | {"channel_dropout": 0.0, "first_dropout": 0.0, "second_dropout": 0.1},
+            "training": {"learning_rate": 1e-2, "max_passes": 1, "label_smoothing": 0.05},
+        },
+    },
+    smoke={"model": {"filters": 4, "hidden": 8}},
+)
+
+
+class ShallowConvNetSettings(Settings):
+    """Lengths are in seconds. At 250 Hz they are a kernel of 25 samples, and a pool of 75 every 15."""
+
+    filters: int = Field(40, ge=1, le=1024)
+    kernel: float = Field(0.1, gt=0, le=1e3)
+    pool: float = Field(0.3, gt=0, le=1e3)
+    stride: float = Field(0.06, gt=0, le=1e3)
+    dropout: float = Field(0.5, ge=0, lt=1)
+
+
+class ShallowConvNet(nn.Module):
+    """Maps ``(batch, n_chans, n_times)`` to logits."""
+
+    def __init__(
+        self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, settings: ShallowConvNetSettings
+    ) -> None:
+        super().__init__()
+        filters, kernel = settings.filters, steps(settings.kernel, sfreq, n_times - 1)
+        length = n_times - kernel + 1
+        pool, stride = steps(settings.pool, sfreq, length), steps(settings.stride, sfreq, length)
+        self.temporal = nn.Linear(kernel, filters, bias=False)
+        self.spatial = nn.Conv1d(filters, filters, n_chans, bias=False)
+        self.norm = nn.BatchNorm1d(filters)
+        self.pool = nn.AvgPool1d(pool, stride)
+        self.dropout = Dropout(settings.dropout)
+        self.head = nn.Linear(filters * ((length - pool) // stride + 1), n_outputs)
+
+    def filtered(self, signal: Tensor) -> Tensor:
+        """The temporal convolution and the spatial one, merged into one kernel as both are linear."""
+        return F.conv1d(signal, torch.einsum("ofc,fk->ock", self.spatial.weight, self.temporal.weight))
+
+    def forward(self, signal: Tensor) -> Tensor:
+        power = self.pool(self.norm(self.filtered(signal)).square())
+        return self.head(self.dropout(power.clamp_min(_LEAST_POWER).log()).flatten(1))
+
+
+def _build_shallowconvnet(problem: Problem, settings: ShallowConvNetSettings) -> PerExample:
+    n_chans, n_times = problem.input_shape
+    return PerExample(ShallowConvNet(n_chans, n_times, problem.n_outputs, problem.sfreq, settings))
+
+
+SHALLOWCONVNET = ModelSpec(
+    "network",
+    ShallowConvNetSettings,
+    _build_shallowconvnet,
+    {
+        "trials": {
+            "features": TRIAL_FEATURES,
+            "training": {
+                **TRIAL_TRAINING,
+                "learning_rate": 2e-3,
+                "max_passes": 5,
+                "keep": "last",
+                "label_smoothing": 0.05,
+                "max_norms": {"spatial": 2.0, "head": 0.5},
+            },
+        },
+        "quality": {
+            "features": {"kind": "signal", "z_score": "offset"},
+            "model": {"filters": 16, "kernel": 0.05, "pool": 1.0, "stride": 0.45, "dropout": 0.1},
+            "training": {"learning_rate": 5e-3, "batch_size": 64, "max_passes": 2, "label_smoothing": 0.05},
+        },
+    },
+    smoke={"model": {"filters": 4}},
+)
+
+
+class SimpleCNNSettings(Settings):
+    widths: tuple[PositiveInt, ...] = Field((16, 32, 32), min_length=1, max_length=8)
+    """The filters of each block. A block halves the rate."""
+    kernel: int = Field(7, ge=1, le=1024)
+    dropout: float = Field(0.1, ge=0, lt=1)
+
+
+def _build_simplecnn(problem: Problem, settings: SimpleCNNSettings) -> PerExample:
+    """Strided convolution, batch norm and ReLU per block; then the mean over time, and a linear layer."""
+    blocks = [
+        nn.Sequential(
+            nn.Conv1d(before, after, settings.kernel, stride=2, padding=settings.kernel // 2, bias=False),
+            nn.BatchNorm1d(after),
+            nn.ReLU(),
+        )
+        for before, after in pairwise((problem.input_shape[0], *settings.widths))
+    ]
+    pooling = nn.AdaptiveAvgPool1d(1), nn.Flatten(), Dropout(settings.dropout)
+    return PerExample(nn.Sequential(*blocks, *pooling, nn.Linear(settings.widths[-1], problem.n_outputs)))
+
+
+SIMPLECNN = ModelSpec(
+    "network",
+    SimpleCNNSettings,
+    _build_simplecnn,
+    {
+        "quality": {
+            "features": {"kind": "signal", "z_score": "offset"},
+            "training": {"learning_rate": 3e-3, "batch_size": 64, "max_passes": 3, "label_smoothing": 0.05},
+        }
+    },
+)

@@ -1,0 +1,159 @@
+"""IITNet (Seo et al., 2020): a ResNet within each epoch, and a BiLSTM over the last few epochs.
+
+SPDTransNet+ shares its one-dimensional ResNet-50.
+"""
+
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+
+from spdnet._settings import Settings
+from spdnet.models._sequences import classify_windows, in_chunks
+from spdnet.models._spec import ModelSpec, Problem
+
+_EXPANSION = 4
+
+
+class ResNetSettings(Settings):
+    """The defaults are the published network."""
+
+    width: int = Field(16, ge=1, le=512)
+    """Of the stem and the first two stages; later stages are twice as wide."""
+    blocks: tuple[PositiveInt, ...] = Field((3, 4, 6, 3), min_length=1, max_length=8)
+    """Bottleneck blocks in each stage."""
+    stem_stride: int = Field(2, ge=1, le=64)
+    """The first kernel has 3 * stem_stride + 1 taps."""
+    resnet_dropout: float = Field(0.5, ge=0, lt=1)
+
+
+class PerSignalNorm(nn.BatchNorm1d):
+    """Batch norm of ``(epochs * signals, width, times)``, with parameters and statistics for each signal."""
+
+    def __init__(self, width: int, signals: int) -> None:
+        super().__init__(signals * width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x.reshape(-1, self.num_features, x.shape[-1])).view_as(x)
+
+
+def _convolution(n_in: int, n_out: int, kernel: int, stride: int, signals: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Conv1d(n_in, n_out, kernel, stride, kernel // 2, bias=False), PerSignalNorm(n_out, signals)
+    )
+
+
+class _Bottleneck(nn.Module):
+    def __init__(self, n_in: int, width: int, stride: int, signals: int, *, first: bool) -> None:
+        super().__init__()
+        n_out = _EXPANSION * width
+        self.path = nn.Sequential(
+            *(_convolution(n_in, width, 1, 1, signals), nn.ReLU()),
+            *(_convolution(width, width, 3, stride, signals), nn.ReLU()),
+            _convolution(width, n_out, 1, 1, signals),
+        )
+        self.shortcut = _convolution(n_in, n_out, 1, stride, signals) if first else nn.Identity()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.path(x) + self.shortcut(x)).relu_()
+
+
+class ResNet(nn.Module):
+    """Maps ``(epochs * signals, n_chans, n_times)`` to ``(epochs * signals, length, size)``."""
+
+    def __init__(self, n_chans: int, n_times: int, settings: ResNetSettings, signals: int = 1) -> None:
+        super().__init__()
+        size, stride = settings.width, settings.stem_stride
+        layers = [_convolution(n_chans, size, 3 * stride + 1, stride, signals), nn.ReLU(), _halve()]
+        for stage, count in enumerate(settings.blocks):
+            width = settings.width * (1 if stage < 2 else 2)
+            for block in range(count):
+                stride = 2 if stage and not block else 1
+                layers.append(_Bottleneck(size, width, stride, signals, first=not block))
+                size = _EXPANSION * width
+            if stage == 1:
+                layers.append(_halve())
+        self.layers = nn.Sequential(*layers, nn.Dropout(settings.resnet_dropout))
+        self.size, self.length = output_shape(self.layers, (signals, n_chans, n_times))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(x).mT
+
+
+def _halve() -> nn.Module:
+    return nn.MaxPool1d(3, 2, 1)
+
+
+@torch.no_grad()
+def output_shape(layers: nn.Module, batch_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of one output of newly built ``layers``, whose statistics stay untouched."""
+    shape = layers.eval()(torch.zeros(batch_shape)).shape[1:]
+    layers.train()
+    return tuple(shape)
+
+
+class IITNetSettings(ResNetSettings):
+    context: int = Field(9, ge=0, le=256)
+    """Epochs seen before the one to label."""
+    hidden: int = Field(128, ge=1, le=4096)
+    """Units in each direction of the LSTM."""
+    lstm_layers: int = Field(2, ge=1, le=16)
+
+
+class IITNet(nn.Module):
+    """Classifies epochs ``(channels, times)``, encoding each once however many contexts hold it."""
+
+    def __init__(self, problem: Problem, settings: IITNetSettings) -> None:
+        super().__init__()
+        n_chans, n_times = problem.input_shape
+        self.context = (settings.context, 0)
+        self.resnet = ResNet(n_chans, n_times, settings)
+        self.lstm = nn.LSTM(
+            self.resnet.size, settings.hidden, settings.lstm_layers, batch_first=True, bidirectional=True
+        )
+        self.classifier = nn.Linear(2 * settings.hidden, problem.n_outputs)
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        encoded = in_chunks(self.resnet, x[present], training=self.training)
+        return classify_windows(self._classify, encoded, present, self.context, training=self.training)
+
+    def _classify(self, windows: Tensor) -> Tensor:
+        _, (final, _) = self.lstm(windows.flatten(1, 2))
+        return self.classifier(torch.cat([final[-2], final[-1]], dim=-1))
+
+
+IITNET = ModelSpec(
+    "network",
+    IITNetSettings,
+    IITNet,
+    {
+        "sleep": {
+            "features": {"kind": "signal", "picks": [0], "unscored": "cut"},
+            "training": {
+                "optimiser": "adam",
+                "learning_rate": 5e-3,
+                "weight_decay": 1e-6,
+                "schedule": "constant",
+                "warmup": 0.0,
+                "gradient_clip": None,
+                "batch_size": 256,
+                "balance": "none",
+                "edges": "skip",
+                "label_smoothing": 0.0,
+                "standardise": False,
+                "patience": 10,
+                "max_passes": 500,
+            },
+        }
+    },
+    smoke={
+        "model": {"width": 2, "blocks": [1, 1], "stem_stride": 32, "hidden": 4, "lstm_layers": 1},
+        "training": {"run_length": 32, "batch_size": 1},
+    },
+    small={
+        "model": {"width": 12, "blocks": [1, 1, 1, 1], "stem_stride": 6, "resnet_dropout": 0.1}
+        | {"context": 1, "hidden": 32, "lstm_layers": 1},
+        "training": {"run_length": 4, "batch_size": 6, "balance": "weights", "edges": "mask"}
+        | {"schedule": "cosine", "warmup": 0.05, "gradient_clip": 1.0, "label_smoothing": 0.1}
+        | {"max_passes": 10, "keep": "last"},
+    },
+)

@@ -1,0 +1,174 @@
+"""SleepVGG16 (Dequidt et al., 2023): VGG16 on an image of several epochs. Much of it is our guess."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Self
+
+import torch
+from einops import rearrange
+from pydantic import Field, PositiveInt, model_validator
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from spdnet._errors import InputError
+from spdnet._settings import Settings
+from spdnet.models._sequences import classify_windows
+from spdnet.models._spec import ModelSpec, Problem
+
+_CONVOLUTIONS, _WIDTH, _POOLED, _CLASSIFIER_WIDTH, _COLOURS = (2, 2, 3, 3, 3), 64, 7, 4096, 3
+
+_REMEDY = "Give torchvision's vgg16-397923af.pth, or the same state_dict as a .safetensors file."
+
+
+class SleepVGG16Settings(Settings):
+    """The default sizes are those of VGG16."""
+
+    weights: Path | None = None
+    """torchvision's VGG16 state_dict, as .pth or .safetensors, to start from."""
+    context: int = Field(5, ge=0, le=256)
+    """Epochs seen on each side of the one to label."""
+    width: int = Field(_WIDTH, ge=1, le=256)
+    """Filters of the first stage. They double with each stage, three times at most."""
+    convolutions: tuple[PositiveInt, ...] = Field(_CONVOLUTIONS, min_length=1, max_length=8)
+    """In each stage."""
+    batch_norm: bool = False
+    pooled: int = Field(_POOLED, ge=1, le=16)
+    """The side of the grid that the classifier reads."""
+    classifier_width: int = Field(_CLASSIFIER_WIDTH, ge=1, le=16384)
+    dropout: float = Field(0.5, ge=0, lt=1)
+
+    @model_validator(mode="after")
+    def _weights_fit(self) -> Self:
+        if self.weights and (self.width, self.convolutions, self.batch_norm) != (
+            _WIDTH,
+            _CONVOLUTIONS,
+            False,
+        ):
+            raise ValueError("weights fit the full size only; leave width, convolutions and batch_norm alone")
+        return self
+
+    @property
+    def has_vgg_classifier(self) -> bool:
+        return (self.pooled, self.classifier_width) == (_POOLED, _CLASSIFIER_WIDTH)
+
+
+class SleepVGG16(nn.Module):
+    """Classifies an epoch's image ``(planes, rows, columns)``, set between those of its neighbours.
+
+    Parameters have torchvision's names.
+    """
+
+    def __init__(self, problem: Problem, settings: SleepVGG16Settings) -> None:
+        super().__init__()
+        self.settings, self.context = settings, (settings.context, settings.context)
+        self.planes = size = problem.input_shape[0]
+        self.features = nn.Sequential()
+        for stage, count in enumerate(settings.convolutions):
+            width = settings.width * 2 ** min(stage, 3)
+            for _ in range(count):
+                convolution = nn.Conv2d(size, width, 3, padding=1, bias=not settings.batch_norm)
+                # Under the default initialisation, thirteen plain layers let no signal through.
+                nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")
+                norm = [nn.BatchNorm2d(width)] if settings.batch_norm else []
+                self.features.extend([convolution, *norm, nn.ReLU(inplace=True)])
+                size = width
+            self.features.append(nn.MaxPool2d(2, ceil_mode=True))
+        self.pool = nn.AdaptiveAvgPool2d(settings.pooled)
+        hidden = settings.classifier_width
+        self.classifier = nn.Sequential(
+            *(nn.Linear(size * settings.pooled**2, hidden), nn.ReLU(), nn.Dropout(settings.dropout)),
+            *(nn.Linear(hidden, hidden), nn.ReLU(), nn.Dropout(settings.dropout)),
+            nn.Linear(hidden, problem.n_outputs),
+        )
+
+    def prepare(self) -> None:
+        """Start from the weights file. Each plane gets an equal share of the first layer's colour filters."""
+        if self.settings.weights is None:
+            return
+        loaded = ("features.", "classifier.0.", "classifier.3.")[
+            : 3 if self.settings.has_vgg_classifier else 1
+        ]
+        shapes = {name: tuple(p.shape) for name, p in self.named_parameters() if name.startswith(loaded)}
+        first = "features.0.weight"
+        weights = read_vgg_weights(self.settings.weights, shapes | {first: (_WIDTH, _COLOURS, 3, 3)})
+        weights[first] = (weights[first].sum(dim=1, keepdim=True) / self.planes).expand(shapes[first])
+        self.load_state_dict(weights, strict=False)
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        return classify_windows(self._classify, x[present], present, self.context, training=self.training)
+
+    def _classify(self, windows: Tensor) -> Tensor:
+        # Channels last, in which convolution and pooling are faster.
+        images = rearrange(windows, "n epoch plane row column -> n row (epoch column) plane").contiguous()
+        return self.classifier(self.pool(self.features(images.permute(0, 3, 1, 2))).flatten(1))
+
+
+def _notes(settings: SleepVGG16Settings) -> list[str]:
+    notes = ["An approximation: the published image, context and training recipe are not known in full."]
+    if settings.weights is None:
+        notes.append(
+            "Starts from random weights, where the published model starts from ImageNet's. "
+            "At full size, set model.weights to torchvision's VGG16 file."
+        )
+    elif not settings.has_vgg_classifier:
+        notes.append("Only the convolutions start from model.weights, as the classifier has another size.")
+    return notes
+
+
+SLEEPVGG16 = ModelSpec(
+    "network",
+    SleepVGG16Settings,
+    SleepVGG16,
+    {
+        "sleep": {
+            "features": {"kind": "spectrograms", "unscored": "cut"},
+            "training": {
+                "optimiser": "adam",
+                "learning_rate": 5e-5,
+                "weight_decay": 1e-5,
+                "schedule": "exponential",
+                "warmup": 0.0,
+                "balance": "oversample",
+                "edges": "skip",
+                "monitor": "macro_f1",
+                "validations_per_pass": 8,
+                "patience": 20,
+                "max_passes": 100,
+            },
+        }
+    },
+    notes=_notes,
+    smoke={
+        "features": {"merged_bins": 10},
+        "model": {"weights": None, "width": 2, "convolutions": [1, 1], "pooled": 2, "classifier_width": 8},
+        "training": {"balance": "weights"},
+    },
+    small={
+        "features": {"highest": 32.0, "merged_bins": 3},
+        "model": {"context": 1, "width": 8, "convolutions": [1, 1, 1], "batch_norm": True, "pooled": 3}
+        | {"classifier_width": 64, "dropout": 0.2},
+        "training": {"balance": "weights", "edges": "mask", "learning_rate": 3e-3, "schedule": "cosine"}
+        | {"warmup": 0.05, "max_passes": 14, "validations_per_pass": 1, "keep": "last"},
+    },
+)
+
+
+def read_vgg_weights(path: Path, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
+    """The tensors named in ``shapes``, each checked against its shape."""
+    if not path.is_file():
+        raise InputError(f"model.weights: {path} is not a file. {_REMEDY}")
+    try:
+        if path.suffix == ".safetensors":
+            content = load_file(path)
+        else:
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged file can raise nearly anything from within these readers.
+        raise InputError(
+            f"model.weights: {path} is damaged, or holds objects other than tensors, which are never "
+            f"loaded ({type(error).__name__}). {_REMEDY}"
+        ) from None
+    for name, shape in shapes.items():
+        tensor = content.get(name) if isinstance(content, Mapping) else None
+        if not (isinstance(tensor, Tensor) and tensor.shape == shape and tensor.isfinite().all()):
+            raise InputError(f"model.weights: {path} has no finite {name} of shape {shape}. {_REMEDY}")
+    return {name: content[name] for name in shapes}

@@ -1,0 +1,77 @@
+"""Linear rules: logistic regression on any features, and the eyes-only control's discriminant."""
+
+from typing import Self
+
+import numpy as np
+from pydantic import Field
+from scipy.special import softmax
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import StandardScaler
+
+from spdnet._settings import Settings
+from spdnet.models._spec import ModelSpec
+
+
+def linear_logits(features: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
+    """One logit per class, from a scikit-learn linear model, which holds a single row for two classes."""
+    scores = features @ coef.T + intercept
+    return np.hstack([np.zeros_like(scores), scores]) if len(coef) == 1 else scores
+
+
+class _LogisticSettings(Settings):
+    C: float = Field(1.0, gt=0)
+    """The inverse of the penalty."""
+
+
+class _Logistic:
+    """Balanced multinomial regression on ``(examples, d)``, z-scored with training statistics."""
+
+    def __init__(self, C: float) -> None:
+        self.C = C
+
+    def fit(self, examples: np.ndarray, labels: np.ndarray) -> Self:
+        scaler = StandardScaler()
+        fitted = LogisticRegression(C=self.C, class_weight="balanced", max_iter=5000)
+        fitted.fit(scaler.fit_transform(examples.astype(np.float64)), labels)
+        self.centre_, self.spread_ = scaler.mean_, scaler.scale_
+        self.classes_, self.coef_, self.intercept_ = fitted.classes_, fitted.coef_, fitted.intercept_
+        return self
+
+    def predict_proba(self, examples: np.ndarray) -> np.ndarray:
+        scaled = (examples - self.centre_) / self.spread_
+        return softmax(linear_logits(scaled, self.coef_, self.intercept_), axis=1)
+
+
+LOGISTIC = ModelSpec(
+    "estimator",
+    _LogisticSettings,
+    lambda problem, settings: _Logistic(settings.C),
+    {"quality": {"features": {"kind": "quality"}}},
+)
+
+
+class _Discriminant:
+    """LDA with automatic shrinkage and equal priors, on flattened examples."""
+
+    def fit(self, examples: np.ndarray, labels: np.ndarray) -> Self:
+
+        self.classes_ = np.unique(labels)
+        priors = np.full(len(self.classes_), 1 / len(self.classes_))
+        fitted = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto", priors=priors)
+        fitted.fit(examples.reshape(len(examples), -1).astype(np.float64), labels)
+        self.coef_, self.intercept_ = fitted.coef_, fitted.intercept_
+        return self
+
+    def predict_proba(self, examples: np.ndarray) -> np.ndarray:
+        return softmax(
+            linear_logits(examples.reshape(len(examples), -1), self.coef_, self.intercept_), axis=1
+        )
+
+
+SLOW_POTENTIALS = ModelSpec(
+    "estimator",
+    Settings,
+    lambda problem, settings: _Discriminant(),
+    {family: {"features": {"kind": "potentials"}} for family in ("sleep", "trials", "quality", "seizure")},
+)

@@ -1,0 +1,1 @@
+"""SPDTransNet and its kin."""

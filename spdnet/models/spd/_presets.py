@@ -1,0 +1,159 @@
+"""The presets of SPDTransNet: one sized for a CPU, the published one, and its forerunner.
+
+The forerunner is a standard Transformer on one token for each second, of all the bands.
+"""
+
+from spdnet._settings import merged
+from spdnet.models._spec import ModelSpec, Problem
+from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
+
+
+def _build(problem: Problem, settings: SPDTransNetSettings) -> SPDTransNet:
+    return SPDTransNet(problem.input_shape, problem.n_outputs, settings)
+
+
+_SMALL = {
+    "side": 8,
+    "feedforward": 78,
+    "intra_layers": 1,
+    "intra_heads": 2,
+    "inter_layers": 1,
+    "inter_heads": 2,
+    "classifier_width": 66,
+    "attention": "simplex",
+    "attention_dropout": 0.0,
+    "identical_layers": False,
+    "band_projections": True,
+    "position_residual": True,
+}
+_REGULARISED = {
+    "max_passes": 5,
+    "members": 3,
+    "keep": "last",
+    "learning_rate": 2e-3,
+    "weight_decay": 0.3,
+    "average": 0.97,
+    "standardise": False,
+}
+
+SPDTRANSNET = ModelSpec(
+    "network",
+    SPDTransNetSettings,
+    _build,
+    {
+        "sleep": {
+            "features": {"kind": "tokens", "window": 2.0, "statistic": "range", "alpha": 1.0},
+            "model": {**_SMALL, "context": 3, "merged_windows": 15, "pooled_tokens": None},
+            "training": {
+                "run_length": 10,
+                "batch_size": 3,
+                "max_passes": 20,
+                "members": 3,
+                "keep": "last",
+                "learning_rate": 3e-3,
+            },
+        },
+        "trials": {
+            "features": {
+                "kind": "tokens",
+                "scope": "subject",
+                "span": (0.0, 5.0),
+                "window": 0.25,
+                "bands": [None, (8, 13), (13, 30)],
+                "statistic": "potential",
+                "order": "inverse",
+                "alpha": 0.4,
+            },
+            "model": {**_SMALL, "context": 0, "pooled_tokens": None},
+            "training": {**_REGULARISED, "batch_size": 32, "mirror": True},
+        },
+        "seizure": {
+            "features": {"kind": "background-tokens", "window": 2.0, "statistic": "none"},
+            # Context would show where a file ends, and files are often cut around their seizure.
+            "model": {**_SMALL, "context": 0, "pooled_tokens": 5},
+            "training": {**_REGULARISED, "balance": "undersample"},
+        },
+        "quality": {
+            "features": {"kind": "absolute-tokens"},
+            "model": {**_SMALL, "context": 0, "pooled_tokens": None},
+            "training": {"learning_rate": 3e-3, "batch_size": 128, "max_passes": 4, "label_smoothing": 0.05},
+        },
+    },
+    smoke={"training": {"members": 1}},
+)
+
+PUBLISHED = ModelSpec(
+    "network",
+    SPDTransNetSettings,
+    _build,
+    {
+        "sleep": {
+            "features": {
+                "kind": "tokens",
+                "bands": [None, (0.5, 4), (4, 8), (8, 13), (13, 22), (22, 30), (30, 45)],
+                "estimator": "empirical",
+                "relative_floor": 0.0,
+                "absolute_floor": 0.01,
+                "isometric": False,
+                "unscored": "cut",
+            },
+            "training": {
+                "optimiser": "adam",
+                "learning_rate": 5.8042e-5,
+                "epsilon": 1e-7,
+                "weight_decay": 1e-5,
+                "schedule": "exponential",
+                "warmup": 0.0,
+                "batch_size": 64,
+                "balance": "oversample",
+                "edges": "skip",
+                "label_smoothing": 0.1,
+                "standardise": False,
+                "average": 0.0,
+                "gradient_clip": None,
+                "monitor": "macro_f1",
+                "validations_per_pass": 8,
+                "patience": 20,
+                "max_passes": 100,
+                "max_hours": 19.5,
+            },
+        }
+    },
+    smoke={
+        "model": {"side": 3, "feedforward": 6, "classifier_width": 6}
+        | {"intra_layers": 1, "intra_heads": 1, "inter_layers": 1, "inter_heads": 1},
+        "training": {"balance": "weights", "run_length": 32, "batch_size": 1},
+    },
+    small={
+        "model": {
+            "side": 8,
+            "feedforward": 78,
+            "classifier_width": 66,
+            "context": 2,
+            "attention_dropout": 0.0,
+        }
+        | {"intra_layers": 1, "intra_heads": 1, "inter_layers": 1, "inter_heads": 1},
+        "training": {"balance": "weights", "run_length": 10, "batch_size": 3, "edges": "mask"}
+        | {"learning_rate": 3e-3, "max_passes": 20, "validations_per_pass": 1},
+    },
+)
+
+PRELIMINARY = ModelSpec(
+    "network",
+    PUBLISHED.settings,
+    PUBLISHED.build,
+    {
+        "sleep": merged(
+            PUBLISHED.presets["sleep"],
+            {
+                "features": {"kind": "ablated-tokens", "whitening": "euclid"},
+                "model": {"joined_bands": True, "attention": "classic", "pooled_tokens": 1},
+            },
+        )
+    },
+    notes=lambda settings: [
+        "An approximation: its sizes and training recipe are not published, so SPDTransNet's stand in."
+    ],
+    smoke=PUBLISHED.smoke,
+    small=merged(PUBLISHED.small or {}, {"model": {"position_residual": True}, "training": {"keep": "last"}}),
+)

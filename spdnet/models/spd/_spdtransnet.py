@@ -1,0 +1,205 @@
+"""The SPDTransNet network, which encodes each epoch once however many windows of context hold it."""
+
+import math
+from copy import deepcopy
+from typing import Literal
+
+import torch
+from einops import rearrange
+from pydantic import Field
+from torch import Tensor, nn
+
+from spdnet._errors import InputError
+from spdnet._settings import Settings
+from spdnet.geometry._transforms import triangle_size
+from spdnet.nn._attention import ClassicAttention, SPDAttention
+from spdnet.nn._checks import check_counts
+from spdnet.nn._dropout import Dropout
+from spdnet.nn._encoder import Encoder, EncoderLayer, PositionBlock, TriangularLinear
+
+# Entries in the largest intermediate tensor of a chunk: within a CPU's cache, or enough to fill a GPU.
+_CPU_CHUNK_ENTRIES = 2**20
+_GPU_CHUNK_ENTRIES = 2**26
+
+
+class SPDTransNetSettings(Settings):
+    """The architecture. The defaults are the published network."""
+
+    side: int = Field(26, ge=2, le=128, description="Side of the matrices that the encoders' tokens hold.")
+    feedforward: int = Field(1035, ge=1, le=16384, description="Hidden width of each encoder layer.")
+    intra_layers: int = Field(5, ge=1, le=64, description="Layers of the encoder within an epoch.")
+    intra_heads: int = Field(9, ge=1, le=128, description="Attention heads within an epoch.")
+    inter_layers: int = Field(4, ge=1, le=64, description="Layers of the encoder across epochs.")
+    inter_heads: int = Field(3, ge=1, le=128, description="Attention heads across epochs.")
+    pooled_tokens: int | None = Field(10, ge=1, description="Tokens that summarise an epoch; None keeps all.")
+    context: int = Field(10, ge=0, le=256, description="Epochs seen on each side of the one to label.")
+    classifier_width: int = Field(1035, ge=1, le=16384, description="Width of the classifier's two layers.")
+    dropout: float = Field(0.1, ge=0, lt=1, description="Dropout everywhere but on attention maps.")
+    attention_dropout: float = Field(0.1, ge=0, lt=1, description="Dropout on attention maps.")
+    attention: Literal["simplex", "free", "classic"] = Field(
+        "free", description="SPD attention with convex or free head weights, or standard attention."
+    )
+    identical_layers: bool = Field(True, description="Whether the layers of an encoder start as copies.")
+    band_projections: bool = Field(False, description="Whether each band has its own projection.")
+    joined_bands: bool = Field(False, description="Whether a window's bands are concatenated into one token.")
+    merged_windows: int = Field(1, ge=1, description="Consecutive windows averaged before the first encoder.")
+    position_residual: bool = Field(False, description="Whether the position blocks add to their input.")
+
+    def inactive(self) -> dict[str, str]:
+        unused = {} if self.context else dict.fromkeys(["inter_layers", "inter_heads"], "context=0")
+        if self.joined_bands:
+            unused["band_projections"] = "joined_bands=true"
+        if self.intra_layers == 1 and (self.inter_layers == 1 or not self.context):
+            unused["identical_layers"] = "intra_layers=1"
+        return unused
+
+
+class SPDTransNet(nn.Module):
+    """Classify each epoch of a run from its tokens and those of its neighbours.
+
+    ``input_shape`` is ``(bands, windows, d)``, the tokens of one epoch. They are projected, encoded and
+    averaged into ``pooled_tokens`` consecutive groups. A second encoder reads the groups of the epochs in
+    the context, and its outputs for the central epoch are classified.
+
+    Reference: Seraphim et al., "Structure-preserving Transformers for sequences of SPD matrices", 2024.
+    """
+
+    groups: Tensor
+
+    def __init__(self, input_shape: tuple[int, ...], n_outputs: int, settings: SPDTransNetSettings) -> None:
+        super().__init__()
+        check_counts(n_outputs=n_outputs)
+        input_side = _input_side(input_shape)
+        bands, windows, entries = input_shape
+        if settings.joined_bands:
+            bands, entries = 1, bands * entries
+        if windows % settings.merged_windows:
+            raise InputError(
+                f"merged_windows is {settings.merged_windows}, which does not divide the {windows} windows "
+                "of an epoch. Set it to a divisor."
+            )
+        length, size = bands * windows // settings.merged_windows, triangle_size(settings.side)
+        pooled, width = settings.pooled_tokens or length, settings.classifier_width
+        if pooled > length:
+            raise InputError(
+                f"pooled_tokens is {pooled}, but an epoch has only {length} tokens ({bands} bands "
+                f"of {length // bands} windows). Set it to at most {length}."
+            )
+        self.input_shape, self.settings = tuple(input_shape), settings
+        self.context: tuple[int, int] = (settings.context, settings.context)
+
+        self.projections = nn.ModuleList(
+            nn.Linear(entries, size) if settings.joined_bands else TriangularLinear(input_side, settings.side)
+            for _ in range(bands if settings.band_projections else 1)
+        )
+        self.intra_position = PositionBlock(bands * windows, size, residual=settings.position_residual)
+        self.intra = _encoder(settings, settings.intra_layers, settings.intra_heads)
+        membership = torch.arange(length) * pooled // length == torch.arange(pooled)[:, None]
+        self.register_buffer("groups", membership, persistent=False)
+        if settings.context:
+            self.inter_position = PositionBlock(
+                (2 * settings.context + 1) * pooled, size, residual=settings.position_residual
+            )
+            self.inter = _encoder(settings, settings.inter_layers, settings.inter_heads)
+        self.classifier = nn.Sequential(
+            *(nn.Linear(pooled * size, width), nn.ReLU(), Dropout(settings.dropout)),
+            *(nn.Linear(width, width), nn.ReLU(), Dropout(settings.dropout)),
+            nn.Linear(width, n_outputs),
+        )
+
+    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+        """Give the logits, ``(batch, n, n_outputs)``, of the n central epochs of each run.
+
+        ``x`` is ``(batch, before + n + after, bands, windows, d)``. ``present``, ``(batch, before + n +
+        after)``, is False at padding, which is never read and gets logits of zero.
+        """
+        self._check(x, present)
+        context = self.settings.context
+        summaries = self._summarise(x.flatten(0, 1) if present.all() else x[present])
+        labelled = present[:, context : present.shape[1] - context]
+        if context:
+            # An absent epoch points at the summary of some present one, and is masked.
+            rows = (present.flatten().cumsum(0) - 1).clamp_min(0).view_as(present)
+            span = 2 * context + 1
+            summaries = self._read_context(
+                summaries, rows.unfold(1, span, 1)[labelled], ~present.unfold(1, span, 1)[labelled]
+            )
+        logits = self.classifier(summaries.flatten(1))
+        return logits.new_zeros(*labelled.shape, logits.shape[-1]).index_put((labelled,), logits)
+
+    def _summarise(self, epochs: Tensor) -> Tensor:
+        """From ``(epochs, bands, windows, d)`` to ``(epochs, pooled_tokens, size)``."""
+        step = self._chunk_size(self.groups.shape[1], self.settings.intra_heads, epochs.device)
+        pooling = self.groups.to(epochs.dtype) / self.groups.sum(1, keepdim=True)
+        summaries = []
+        for chunk in epochs.split(step):
+            tokens = self.intra(self._embed(chunk))
+            summaries.append(pooling.expand(len(chunk), -1, -1) @ tokens)
+        return torch.cat(summaries)
+
+    def _embed(self, epochs: Tensor) -> Tensor:
+        """From ``(epochs, bands, windows, d)`` to ``(epochs, tokens, size)``."""
+        if self.settings.joined_bands:
+            epochs = rearrange(epochs, "epoch band window d -> epoch 1 window (band d)")
+        bands = zip(self.projections, epochs.chunk(len(self.projections), dim=1), strict=True)
+        tokens = self.intra_position(
+            torch.cat([project(band) for project, band in bands], dim=1).flatten(1, 2)
+        )
+        merged = self.settings.merged_windows
+        return tokens.unflatten(1, (-1, merged)).mean(dim=2) if merged > 1 else tokens
+
+    def _read_context(self, summaries: Tensor, rows: Tensor, absent: Tensor) -> Tensor:
+        """Encode windows of ``summaries``, given by ``(windows, span)`` rows, and keep their centres."""
+        pooled, context = len(self.groups), self.settings.context
+        centre = slice(context * pooled, (context + 1) * pooled)
+        step = self._chunk_size(rows.shape[1] * pooled, self.settings.inter_heads, summaries.device)
+        centres = []
+        for chunk, padding in zip(rows.split(step), absent.split(step), strict=True):
+            windows = summaries.index_select(0, chunk.flatten()).unflatten(0, chunk.shape).flatten(1, 2)
+            mask = padding.repeat_interleave(pooled, dim=1) if padding.any() else None
+            centres.append(self.inter(self.inter_position(windows), padding_mask=mask, queries=centre))
+        return torch.cat(centres)
+
+    def _chunk_size(self, length: int, heads: int, device: torch.device) -> int:
+        """How many sequences of ``length`` tokens to encode at a time."""
+        widest = max(heads * length, self.settings.feedforward, triangle_size(self.settings.side))
+        entries = _CPU_CHUNK_ENTRIES if device.type == "cpu" else _GPU_CHUNK_ENTRIES
+        return math.ceil(entries / (length * widest))
+
+    def _check(self, x: Tensor, present: Tensor) -> None:
+        if x.shape[2:] != self.input_shape or x.shape[1] <= sum(self.context):
+            raise InputError(
+                f"x has shape {tuple(x.shape)}. Give (batch, epochs, *{self.input_shape}), with at least one "
+                f"epoch to label and {self.settings.context} of context or padding on each side."
+            )
+        if present.dtype != torch.bool or present.shape != x.shape[:2]:
+            raise InputError(
+                f"present is {present.dtype} of shape {tuple(present.shape)}. "
+                f"Give torch.bool of shape {tuple(x.shape[:2])}, False at padding."
+            )
+
+
+def _input_side(input_shape: tuple[int, ...]) -> int:
+    if len(input_shape) == 3 and min(input_shape) > 0:
+        side = math.isqrt(2 * input_shape[2])
+        if triangle_size(side) == input_shape[2]:
+            return side
+    raise InputError(
+        f"input_shape is {tuple(input_shape)}. Give (bands, windows, d), the shape of an epoch's tokens, "
+        "where d = m(m+1)/2 for m x m matrices."
+    )
+
+
+def _encoder(settings: SPDTransNetSettings, n_layers: int, n_heads: int) -> Encoder:
+    def new_layer() -> EncoderLayer:
+        side, dropout = settings.side, settings.attention_dropout
+        attention = (
+            ClassicAttention(side, n_heads, dropout=dropout)
+            if settings.attention == "classic"
+            else SPDAttention(side, n_heads, head_weights=settings.attention, dropout=dropout)
+        )
+        return EncoderLayer(attention, triangle_size(side), settings.feedforward, settings.dropout)
+
+    first = new_layer()
+    rest = [deepcopy(first) if settings.identical_layers else new_layer() for _ in range(n_layers - 1)]
+    return Encoder([first, *rest])
