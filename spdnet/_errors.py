@@ -8,6 +8,17 @@ class InputError(ValueError):
     """A file, array or option that spdnet refuses. The message gives the cause and the remedy."""
 
 
+class MissingChannel(InputError):
+    """Made from the cause alone, as the remedy for a saved model is another."""
+
+    def __str__(self) -> str:
+        return f"{self.cause} Choose with --channels."
+
+    @property
+    def cause(self) -> str:
+        return str(self.args[0])
+
+
 def unknown_name(kind: str, name: object, allowed: Iterable[str]) -> InputError:
     """Refuse ``name``, offering the nearest of the ``allowed`` names."""
     names = list(allowed)

@@ -163,7 +163,13 @@ def files_under(root: Path) -> Iterator[Path]:
     """Files that are not hidden, following links but entering each folder once."""
     pending, seen = [root], {root}
     while pending:
-        for path in sorted(pending.pop().iterdir()):
+        try:
+            paths = sorted(pending.pop().iterdir())
+        except OSError as error:
+            raise InputError(
+                f"{error.filename} cannot be listed: {error.strerror}. Check its rights."
+            ) from None
+        for path in paths:
             if path.name.startswith("."):
                 continue
             if not path.is_dir():

@@ -1,8 +1,45 @@
-"""Prose for a terminal."""
+"""What a reader of the results must know. A note is data until it is shown."""
 
 import shutil
 import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import IO
+
+
+@dataclass(frozen=True)
+class OwnSignal:
+    """A step that uses a recording's own unlabelled signal, even if it is held out."""
+
+    unit: str
+    use: str
+
+
+@dataclass(frozen=True)
+class Caution:
+    """A reason to distrust the result. It is repeated beside the result."""
+
+    text: str
+
+
+Note = str | OwnSignal | Caution
+
+
+def worded(note: Note, *, held_out: bool, about: str = "") -> str:
+    """``held_out`` is whether some recordings are being tested. ``about`` names what the note concerns."""
+    about = about and f"{about}: "
+    match note:
+        case OwnSignal(unit, use):
+            return f"{about}Each {unit}{', held-out ones too,' * held_out} {use}."
+        case Caution(text):
+            return f"Warning: {about}{text}"
+    return about + note
+
+
+def listed(names: Iterable[str], most: int = 6) -> str:
+    everything = list(names)
+    more = len(everything) - most
+    return ", ".join(everything[:most]) + (f" and {more} more" if more > 0 else "")
 
 
 def wrapped(text: str, stream: IO[str]) -> str:

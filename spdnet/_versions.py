@@ -1,12 +1,28 @@
-"""The versions that a stored result was made with."""
+"""The versions of the libraries, and of spdnet's own code, that a stored result was made with."""
 
+import hashlib
+from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from platform import python_version
 
 from spdnet import __version__
 
-_LIBRARIES = ("torch", "lightning", "numpy", "scipy", "numba", "scikit-learn", "pyriemann", "mne")
+_LIBRARIES = ("torch", "lightning", "numpy", "scipy", "numba", "scikit-learn", "pyriemann", "mne", "h5py")
+
+
+@cache
+def _installed() -> dict[str, str]:
+    return {name: version(name) for name in _LIBRARIES}
+
+
+@cache
+def code_digest(*folders: str) -> str:
+    """Of the sources in some folders of the package, and of those that all folders share."""
+    package = Path(__file__).parent
+    sources = [*package.glob("*.py"), *(path for name in folders for path in (package / name).rglob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:16]
 
 
 def library_versions() -> dict[str, str]:
-    return {"spdnet": __version__, "python": python_version()} | {name: version(name) for name in _LIBRARIES}
+    return {"spdnet": __version__, "python": python_version()} | _installed()

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer, echo
 
@@ -11,12 +11,7 @@ from spdnet._errors import InputError
 from spdnet._notes import wrapped
 from spdnet.cli import _options as options
 
-if TYPE_CHECKING:
-    from spdnet.training._labelling import Labelling
-
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def _show_version(asked: bool) -> None:
@@ -139,37 +134,31 @@ def train(
 @app.command()
 def predict(
     model: options.Model,
-    recording: Annotated[
-        Path,
+    recordings: Annotated[
+        list[Path],
         Argument(
-            metavar="RECORDING", help="The recording to label or, for the epochs task, a file of trials."
+            metavar="RECORDING...", help="The recordings to label or, for the epochs task, files of trials."
         ),
     ],
     out: Annotated[
-        Path, Option(metavar="FILE", help="FILE.csv with probabilities, or FILE.edf with annotations.")
+        Path,
+        Option(
+            metavar="FILE|DIR",
+            help="FILE.csv with probabilities, or FILE.edf with annotations; for several, a folder.",
+        ),
     ],
     plot: Annotated[
         Path | None,
         Option(metavar="FILE.png", help="Also draw the labels over a spectrogram, as PNG, SVG or PDF."),
     ] = None,
+    same_subject: Annotated[
+        bool, Option("--same-subject", help="All the recordings are one subject's, whatever their names.")
+    ] = False,
 ) -> None:
-    """Label a new recording with a saved model."""
-    from spdnet._files import write_json
-    from spdnet.training import load_model
-    from spdnet.training._labelling import check_output
+    """Label new recordings with a saved model."""
+    from spdnet.cli._predict import predict_files
 
-    check_output(out)
-    if plot is not None:
-        _check_plot(plot)
-    trained = load_model(model)
-    labelling = trained.predict(recording)
-    labelling.save(out)
-    summary = out.with_name(f"{out.stem}-summary.json")
-    write_json(summary, {"format": 1, **labelling.summary, "notes": labelling.notes})
-    for line in (*labelling.notes, *labelling.describe(), f"Wrote {out} and {summary}"):
-        echo(wrapped(line, sys.stdout))
-    if plot is not None:
-        _write_plot(plot, labelling, recording, trained.channels[0])
+    predict_files(model, recordings, out, plot, same_subject)
 
 
 @app.command()
@@ -303,23 +292,3 @@ def _report_if_finished(run: Path) -> None:
             report(run)
         except Exception as error:
             echo(f"The run is complete, but has no new report: {error} Try `spdnet report {run}`.", err=True)
-
-
-def _check_plot(path: Path) -> None:
-    from spdnet._files import check_place
-
-    check_place(path)
-    if path.suffix.lower() not in _PICTURE_SUFFIXES:
-        raise InputError(f"--plot {path} must end in one of {', '.join(_PICTURE_SUFFIXES)}.")
-
-
-def _write_plot(path: Path, labelling: "Labelling", recording: Path, channel: str) -> None:
-    from spdnet._files import replacing
-    from spdnet.io.recordings._epochs import _FIF
-    from spdnet.report import plot_labelling
-
-    stored_trials = recording.suffix.lower() == ".npz" or _FIF.fullmatch(recording.name)
-    figure = plot_labelling(labelling) if stored_trials else plot_labelling(labelling, recording, channel)
-    with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=150)
-    echo(f"Drew {path}")

@@ -1,26 +1,20 @@
 """Labelled examples: what every task produces and the runner consumes."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from spdnet._notes import Note
+from spdnet.features._base import Loader, Signal, Span
 from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import mirror_order
+from spdnet.metrics._class_mix import explained_share
 
 UNSCORED = -1
-
-
-class Loader(Protocol):
-    """A signal that stays on disk until it is called for. Picklable."""
-
-    def __call__(self) -> np.ndarray:
-        """``(channels, times)`` in volts, with the dataset's channels and rate."""
-
-    def fingerprint(self) -> str:
-        """A digest of the files' content and of what is loaded from them, wherever they lie."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +40,11 @@ class Record:
     """Whose trials these are, in a file that holds those of several subjects."""
     events: tuple[tuple[float, float], ...] = ()
     """The start and end of whatever is to be detected, in seconds from the start of the file."""
+    whole: "Record | None" = None
+    """Where the labels chose a part of the file: all of it, unlabelled, as `predict` would meet it."""
+
+    def with_loader(self, change: Callable[[Loader], Loader]) -> Self:
+        return replace(self, load=change(self.load), whole=self.whole and self.whole.with_loader(change))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +59,7 @@ class Dataset:
     """Nominal length of one example in seconds."""
     sequential: bool
     """Whether a record's examples follow one another, so that neighbours are context."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     """What was trimmed, resampled or missing; shown with the results."""
     simulated: bool = False
     quantiles: tuple[float, ...] = ()
@@ -75,10 +74,48 @@ class Dataset:
     """What the loaders do to the signal, and which trials screening rejects."""
     mains: float = 60.0
     """The frequency of the power supply, in hertz, for features that measure its noise."""
+    available: tuple[str, ...] = ()
+    """The labels of all the channels that the first recording holds."""
+    joins_files: bool = False
+    """Whether a subject's files are one signal to every statistic, as the files may go with the classes."""
+    cleaned_together: bool = False
+    """Whether they are one signal to the cleaning too."""
+    first_time: float | None = None
+    """Of a stored trial's first sample, in seconds from its event, where the files say."""
+    find_period: Callable[[Signal], Span | None] | None = None
+    """Chooses, without labels, the part of a long recording that statistics are taken from."""
 
     @property
     def subjects(self) -> list[str]:
         return sorted({record.subject for record in self.records})
+
+    def groups(self, *, by_subject: bool) -> dict[str, list[int]]:
+        """The indices of each subject's records, or of each record alone."""
+        groups = defaultdict(list)
+        for index, record in enumerate(self.records):
+            groups[record.subject if by_subject else record.name].append(index)
+        return groups
+
+    def signal(self, record: Record, data: np.ndarray) -> Signal:
+        onsets = record.onsets - record.start
+        return Signal(data, self.sfreq, onsets, self.duration, channels=self.channels, mains=self.mains)
+
+    def class_counts(self, part: Iterable["Selection"] | None = None) -> np.ndarray:
+        """``(records, classes)``: the scored examples of ``part``, or of everything."""
+        counts = np.zeros((len(self.records), len(self.classes)), int)
+        for index, rows in enumerate([slice(None)] * len(self.records)) if part is None else part:
+            labels = self.records[index].labels[rows]
+            counts[index] += np.bincount(labels[labels != UNSCORED], minlength=len(self.classes))
+        return counts
+
+    def subject_counts(self, part: Iterable["Selection"] | None = None) -> np.ndarray:
+        """The same as ``(subjects, classes)``."""
+        counts, groups = self.class_counts(part), self.groups(by_subject=True)
+        return np.array([counts[groups[subject]].sum(axis=0) for subject in self.subjects])
+
+    def labels_belong_to_subjects(self, part: Iterable["Selection"] | None = None) -> bool:
+        """Whether the subject tells most of a trial's class, as with patients against controls."""
+        return not self.sequential and explained_share(self.subject_counts(part)) > 0.5
 
     @property
     def mirror(self) -> tuple[tuple[int, ...], tuple[int, ...]] | None:

@@ -11,19 +11,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spdnet._errors import InputError
+from spdnet._notes import listed
 from spdnet.datasets._records import UNSCORED, Dataset, Loader, Record, fit_cuts, graded
-from spdnet.datasets._signals import SignalSettings, read_each
-from spdnet.datasets.tasks._registry import Task
-from spdnet.features._base import Signal
+from spdnet.datasets._signals import read_each
+from spdnet.datasets.tasks._task import Task
+from spdnet.features._base import joined
 from spdnet.features._cache import cache_key, fetch, store
 from spdnet.features._cleaning import rejection_notes
-from spdnet.features._pipeline import blank_examples, describe_dropouts, missing_shares
-from spdnet.io.recordings._header import amplitude, implausible, listed
+from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
+from spdnet.io.recordings._header import amplitude, implausible
 
 Load = Callable[[], np.ndarray]
 
@@ -98,15 +100,23 @@ def check_distinct(dataset: Dataset) -> None:
     refuse_duplicates(dataset.records, [_sketch(record, record.load) for record in dataset.records])
 
 
+def examined(
+    dataset: Dataset, task: Task[Any], progress: Callable[[float], None], skip_unreadable: bool
+) -> Dataset:
+    """``dataset`` as a run uses it, once its signals have been read."""
+    if dataset.quantiles:
+        return _measured(dataset, task, progress, skip_unreadable)
+    return screened(dataset, progress, skip_unreadable)
+
+
 def screened(dataset: Dataset, progress: Callable[[float], None], skip_unreadable: bool = False) -> Dataset:
     """``dataset`` with its blank examples unscored and its blank records left out, each with a note."""
     if dataset.cleaning and dataset.cleaning.ica:
-        kept = tuple(replace(record, load=_KeptLoader(record.load)) for record in dataset.records)
+        kept = tuple(record.with_loader(_KeptLoader) for record in dataset.records)
         dataset = replace(dataset, records=kept)
     dataset, all_shares = _examined(dataset, partial(_missing_shares, dataset), progress, skip_unreadable)
     records, notes, any_rejected = [], [], False
-    for record, shares in zip(dataset.records, all_shares, strict=True):
-        rejected = _rejected(dataset, record)
+    for record, shares, rejected in zip(dataset.records, all_shares, rejections(dataset), strict=True):
         labels = np.where(blank_examples(shares) | rejected, UNSCORED, record.labels)
         notes += [f"{record.name}: {note}" for note in rejection_notes(rejected)]
         any_rejected |= bool(rejected.any())
@@ -130,37 +140,36 @@ def screened(dataset: Dataset, progress: Callable[[float], None], skip_unreadabl
     return replace(dataset, records=tuple(records), notes=(*dataset.notes, *notes))
 
 
-def _rejected(dataset: Dataset, record: Record) -> np.ndarray:
+def rejections(dataset: Dataset) -> list[np.ndarray]:
+    """For each record, the trials that its cleaning rejects."""
+    result = [np.zeros(len(record.onsets), bool) for record in dataset.records]
     if dataset.cleaning is None or not dataset.cleaning.rejects:
-        return np.zeros(len(record.onsets), bool)
-    onsets = record.onsets - record.start
-    return dataset.cleaning.rejected(record.load(), dataset.sfreq, onsets, dataset.duration)
+        return result
+    for members in dataset.groups(by_subject=dataset.cleaned_together).values():
+        records = [dataset.records[index] for index in members]
+        signal = joined([dataset.signal(record, record.load()) for record in records])
+        rejected = iter(dataset.cleaning.rejected(signal.data, signal.sfreq, signal.onsets, signal.duration))
+        for index, record in zip(members, records, strict=True):
+            result[index] = np.fromiter(rejected, bool, len(record.onsets))
+    return result
 
 
 def _missing_shares(dataset: Dataset, record: Record, load: Load) -> np.ndarray:
     key = cache_key("missing", record.load.fingerprint(), record.onsets, dataset.duration)
-    onsets = record.onsets - record.start
-    return _kept(key, lambda: missing_shares(Signal(load(), dataset.sfreq, onsets, dataset.duration)))
+    return _kept(key, lambda: missing_shares(dataset.signal(record, load())))
 
 
-def measured(
-    dataset: Dataset, task: Task, settings: SignalSettings, progress: Callable[[float], None]
-) -> Dataset:
+def _measured(dataset: Dataset, task: Task[Any], progress: Callable[[float], None], skip: bool) -> Dataset:
     """``dataset`` with the scores that the task gives its signal; there, a flat example is a poor one.
 
     Its labels, cut at the quantiles of all subjects, serve to count and to stratify. Each fold cuts its own.
     """
-    measure, sfreq, duration, channels = task.measure, dataset.sfreq, dataset.duration, dataset.channels
-    assert measure is not None
 
     def score(record: Record, load: Load) -> np.ndarray:
-        key = cache_key("scores", record.load.fingerprint(), record.onsets, settings.model_dump(mode="json"))
-        onsets = record.onsets - record.start
-        return _kept(
-            key, lambda: measure(Signal(load(), sfreq, onsets, duration, channels=channels), settings)
-        )
+        key = cache_key(task.name, record.load.fingerprint(), record.onsets, dataset.duration, dataset.mains)
+        return _kept(key, lambda: task.measure(dataset.signal(record, load())))
 
-    dataset, scores = _examined(dataset, score, progress, settings.skip_unreadable)
+    dataset, scores = _examined(dataset, score, progress, skip)
     records = [replace(record, scores=own) for record, own in zip(dataset.records, scores, strict=True)]
     dataset = replace(dataset, records=tuple(records))
     everything = [(index, np.arange(len(record.onsets))) for index, record in enumerate(records)]

@@ -7,21 +7,22 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from pydantic import Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._files import file_digest
+from spdnet._notes import Note
 from spdnet._settings import Settings
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import CORPORA
-from spdnet.datasets.tasks._task import CueScoring, Reading
 from spdnet.features._cleaning import Cleaning
-from spdnet.io._channels import standard_name, without_copy_number
-from spdnet.io.recordings._header import Header
+from spdnet.io._channels import namesakes, standard_name, without_copy_number
+from spdnet.io.recordings._header import Channel, Header
 from spdnet.io.recordings._reading import (
+    PathOrRaw,
     missing_notes,
     open_recording,
     pick_voltages,
@@ -61,7 +62,7 @@ class SignalSettings(Settings):
 class SignalLoader:
     """A span of a file, read when called. Its repr says exactly what it loads."""
 
-    path: Path
+    path: PathOrRaw
     channels: tuple[str, ...]
     sfreq: float
     start: float
@@ -79,12 +80,24 @@ class SignalLoader:
         return hashlib.sha256(loaded.encode()).hexdigest()
 
 
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    data: np.ndarray
+
+    def __call__(self) -> np.ndarray:
+        return self.data
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.data.tobytes()).hexdigest()
+
+
 @dataclass(frozen=True)
 class CommonSignals:
     channels: tuple[str, ...]
     sfreq: float
     simulated: bool
     notes: tuple[str, ...]
+    available: tuple[str, ...] = ()
 
     def loader(self, path: Path, start: float, stop: float) -> SignalLoader:
         return SignalLoader(path, self.channels, self.sfreq, start, stop)
@@ -97,8 +110,75 @@ def read_headers(
     return read_each(sources, lambda source: open_recording(source.path).header, settings.skip_unreadable)
 
 
-def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: float | None) -> CommonSignals:
-    """Check that every recording has the channels, and settle their names and rate."""
+@dataclass(frozen=True)
+class DefaultChannels:
+    """Which channels a task takes when none are named."""
+
+    usual: tuple[str, ...] | None = None
+    """The corpus's own choice."""
+    suits: Callable[[Channel], bool] = lambda channel: channel.kind == "eeg"
+    """Which others may be taken."""
+    narrows: bool = True
+    """Whether to go on with those that every recording has. If not, one that lacks any is refused."""
+
+    def pick(self, headers: Sequence[Header]) -> tuple[Sequence[str], list[str]]:
+        """The channels, and a note of those that are left out."""
+        montages = list({header.channels: header for header in reversed(headers)}.values())
+        if self.usual and (not self.narrows or all(_offers(header, self.usual) for header in montages)):
+            return self.usual, []
+        suitable = [tuple(each.label for each in header.channels if self.suits(each)) for header in headers]
+        if self.narrows:
+            labels = dict.fromkeys(label for own in suitable for label in own)
+            names = {standard_name(label.partition(" #")[0]): None for label in labels}
+            chosen = self._shared(names, montages)
+        else:  # The most common montage, so that a refusal names the odd file and not the others.
+            chosen = list(Counter(suitable).most_common(1)[0][0])
+        if not chosen:
+            raise InputError(
+                f"The recordings, such as {headers[0].path}, have no good EEG channel in common. "
+                "Give a folder with one montage, or choose with --channels."
+            )
+        if self.usual:
+            lacking = min(header.path.name for header in montages if not _offers(header, self.usual))
+            return chosen, [
+                f"Some recordings, such as {lacking}, lack some of the corpus's {len(self.usual)} usual "
+                f"channels. The EEG channels that all of them share are used: {', '.join(chosen)}."
+            ]
+        present = dict.fromkeys(standard_name(label) for header in headers for label in header.labels)
+        others = ", ".join(name for name in present if self.narrows and not namesakes(name, chosen))
+        return chosen, [f"Channels left out, not being good EEG in every file: {others}."] * bool(others)
+
+    def _shared(self, names: Iterable[str], montages: Sequence[Header]) -> list[str]:
+        def has(header: Header, wanted: Sequence[str]) -> bool:
+            if self.usual:  # A corpus's derivations may be made from their parts.
+                return _offers(header, wanted)
+            own = (each.label for each in header.channels if self.suits(each))
+            return bool(namesakes(wanted[-1], list(own))) and _offers(header, wanted)
+
+        shared: list[str] = []
+        for name in dict.fromkeys([*(self.usual or ()), *names]):
+            reverse = "-".join(name.split("-")[::-1])
+            if reverse not in shared and all(has(header, [*shared, name]) for header in montages):
+                shared.append(name)
+        return shared
+
+
+def _offers(header: Header, channels: Sequence[str]) -> bool:
+    try:
+        pick_voltages(header, channels)
+    except InputError:
+        return False
+    return True
+
+
+def common_signals(
+    headers: Sequence[Header], settings: SignalSettings, default: DefaultChannels
+) -> CommonSignals:
+    """Choose the channels, check that every recording has them, and settle their names and rate."""
+    sfreq, (channels, notes) = (
+        settings.sfreq,
+        (settings.channels, []) if settings.channels else default.pick(headers),
+    )
     montages = {header.channels: header for header in reversed(headers)}
     found = {montage: pick_voltages(header, channels) for montage, header in reversed(montages.items())}
     picks = [[pick.channel for pick in found[header.channels]] for header in headers]
@@ -111,7 +191,7 @@ def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: fl
         for rate in sorted({channel.sfreq for channel in picked} - {sfreq}):
             names = [standard_name(channel.label) for channel in picked if channel.sfreq == rate]
             resampled[rate, "" if len(names) == len(picked) else f" ({', '.join(names)})"].append(header)
-    notes = [
+    notes += [
         f"Resampled from {rate:.9g} Hz to {sfreq:g} Hz{which}: {_file_names(some, headers)}."
         for (rate, which), some in resampled.items()
     ]
@@ -127,7 +207,7 @@ def common_signals(headers: Sequence[Header], channels: Sequence[str], sfreq: fl
     if 0 < len(simulated) < len(headers):
         notes.append(f"Simulated recordings are mixed with real ones: {_file_names(simulated, headers)}.")
     names = [_shared_name(list(montages.values()), given) for given in channels]
-    return CommonSignals(tuple(names), sfreq, bool(simulated), tuple(notes))
+    return CommonSignals(tuple(names), sfreq, bool(simulated), tuple(notes), tuple(headers[0].labels))
 
 
 def _nominal(sfreq: float) -> float:
@@ -170,20 +250,13 @@ def read_each(
     return kept, contents, [f"Skipped as unreadable: {cause}" for cause in dict.fromkeys(causes)]
 
 
-def read_cleaned(source: Any, channels: Sequence[str], sfreq: float, cleaning: Cleaning) -> np.ndarray:
-    header = open_recording(source).header
-    inputs = [header.channels[index] for index in cleaning.inputs(header, stored_voltages(header, channels))]
-    data = read_signal(source, [channel.label for channel in inputs], sfreq, 0.0, header.duration)
-    return cleaning.clean(data, inputs, sfreq, len(channels))
-
-
 def cleaning_notes(
-    headers: Sequence[Header], channels: Sequence[str], sfreq: float, cleaning: Cleaning
-) -> list[str]:
+    headers: Sequence[Header], channels: Sequence[str], sfreq: float, cleaning: Cleaning, unit: str = "record"
+) -> list[Note]:
     montages = {header.channels: header for header in headers}.values()
     named = channels if cleaning.cleans or cleaning.montage else ()  # Otherwise they may be derived ones.
     notes = (
-        cleaning.cleaning_notes(header, stored_voltages(header, named) if named else [], sfreq)
+        cleaning.cleaning_notes(header, stored_voltages(header, named) if named else [], sfreq, unit)
         for header in montages
     )
     return list(dict.fromkeys(note for some in notes for note in some))
@@ -197,21 +270,13 @@ class CleanedLoader:
     cleaning: Cleaning
 
     def __call__(self) -> np.ndarray:
-        return read_cleaned(self.plain.path, self.plain.channels, self.plain.sfreq, self.cleaning)
+        plain, header = self.plain, open_recording(self.plain.path).header
+        indices = self.cleaning.inputs(header, stored_voltages(header, plain.channels))
+        inputs = [header.channels[index] for index in indices]
+        data = replace(plain, channels=tuple(channel.label for channel in inputs))()
+        return self.cleaning.clean(data, inputs, plain.sfreq, len(plain.channels))
 
     def fingerprint(self) -> str:
         return hashlib.sha256(
             (self.plain.fingerprint() + self.cleaning.model_dump_json()).encode()
         ).hexdigest()
-
-
-class CleanedCueScoring(CueScoring):
-    def read(
-        self, source: Any, channels: Sequence[str], sfreq: float, duration: float, settings: Any
-    ) -> list[Reading]:
-        (plain,) = super().read(source, channels, sfreq, duration, settings)
-        notes = cleaning_notes([open_recording(source).header], channels, sfreq, settings)
-        data = read_cleaned(source, channels, sfreq, settings) if settings.cleans else plain.signal.data
-        rejected = settings.rejected(data, sfreq, plain.onsets, duration)
-        signal = replace(plain.signal, data=data)
-        return [replace(plain, signal=signal, rejected=rejected, notes=(*plain.notes, *notes))]

@@ -1,14 +1,13 @@
 """Separate trials as one signal, laid out so that no filter or window reaches from one into another."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from spdnet._errors import InputError
 from spdnet._files import replacing
 from spdnet.datasets._records import UNSCORED, Dataset
 from spdnet.datasets._signals import SIMULATOR
@@ -16,7 +15,7 @@ from spdnet.features._cleaning import placed_info
 from spdnet.io._channels import channel_kind
 
 if TYPE_CHECKING:
-    from spdnet.features._base import Features
+    pass
 
 PADDING = 5.0
 """Seconds on each side of a trial, in which a 2 Hz wide filter forgets all but about 1e-5 of its state."""
@@ -54,28 +53,6 @@ def resampled_trials(trials: np.ndarray, rate: float, sfreq: float, samples: int
         trials = resample_poly(trials - offset, up, down, axis=-1, padtype="reflect") + offset
     missing = max(samples - trials.shape[-1], 0)
     return np.pad(trials[..., :samples], ((0, 0), (0, 0), (0, missing)), mode="edge")
-
-
-def over_whole_trial(features: "Features", preset: Mapping[str, Any], duration: float) -> "Features":
-    """``features`` without the preset's times, which count from a cue in a continuous recording."""
-    changes: dict[str, Any] = {}
-    span = features.span
-    if span is not None and span == tuple(preset.get("span") or ()):
-        changes["span"] = span = None
-    first, last = span or (0.0, duration)
-    if first < 0 or last > duration + 1e-9:
-        raise InputError(
-            f"features.span, {first:g} to {last:g} s, leaves the trial, which runs from 0 to "
-            f"{duration:g} s. Narrow it."
-        )
-    if baseline := getattr(features, "baseline", None):
-        if baseline != preset.get("baseline"):
-            raise InputError("features.baseline lies before the stored trial. Set it to null.")
-        changes["baseline"] = None
-    if features.kind.endswith("tokens"):
-        length = last - first
-        changes["window"] = length / max(round(length / features.model_dump()["window"]), 1)
-    return features.model_copy(update=changes)
 
 
 def subject_trials(

@@ -8,7 +8,6 @@ from typing import Any
 
 from spdnet._errors import InputError
 from spdnet._files import replacing, write_csv
-from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._experiment import as_smoke_test, load_experiment
@@ -51,21 +50,19 @@ def _configure(
     names = [name if ":" in name else name.lower() for name in as_list(models)]
     if not names or len(set(names)) < len(names):
         raise InputError(f"--model must name one model or more, each once, not {models!r}.")
-    settings = dict(settings or {})
-    size = settings.pop("size", "full")
     chosen = {
         key: as_list(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
     }
-    values = {
+    values: dict[str, Any] = {
         "data": as_manifest(data) if isinstance(data, Mapping) else data,
         "seed": seed,
         "band": band,
         "control": control and control.lower(),
         "task": {"name": task.lower(), **chosen},
         "split": {"folds": folds, "blocks": blocks},
-        "models": {name: {"size": size} for name in names},
+        "models": {name: {} for name in names},
     }
-    return Config.resolve(values).changed(settings)
+    return Config.resolve(values, settings)
 
 
 def _run(config: Config, out: Path, display: Display, dry_run: bool, **how: Any) -> dict[str, Any]:
@@ -145,11 +142,9 @@ def run_experiment(
         raise InputError("--smoke simulates its own data. Leave out --download.")
     config = _experiment(Path(experiment), data, Path(out), models, settings, smoke)
     replaced = {key: value for key, value in (("seed", seed), ("control", control)) if value is not None}
-    config = Config.resolve(config.dump() | replaced)
+    config = Config.restore(config.dump() | replaced)
     if download:
-        from spdnet.datasets._download import download as download_corpus
-
-        download_corpus(config.task_settings.corpus, config.data, config.task_settings)
+        config.task.download(config.data, config.task_settings)
     return _run(config, Path(out), Display(verbose), dry_run, fold=fold, scheduler=scheduler, mlflow=mlflow)
 
 
@@ -207,6 +202,8 @@ def _identity(raw: Any) -> list[Any]:
 
 def run_demo(out: Path) -> dict[str, Any]:
     """Write simulated nights as EDF into ``out/data``, and cross-validate on them into ``out``."""
+    from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
+
     data = out / "data"
     Display(verbose=True).say([f"Writing simulated nights of 6 subjects to {data}"])
     simulate_sleep_corpus(data, subjects=6, hours=2)

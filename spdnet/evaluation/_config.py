@@ -1,7 +1,7 @@
 """The one typed configuration of a run, and its YAML form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -10,14 +10,24 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field
 
 from spdnet._errors import InputError, check_format, unknown_name
-from spdnet._settings import Settings, checked
+from spdnet._settings import Settings, checked, merged
 from spdnet.datasets._signals import SignalSettings
-from spdnet.datasets.tasks._registry import TASKS, Task
+from spdnet.datasets.tasks._registry import task_called
+from spdnet.datasets.tasks._task import Task
 from spdnet.evaluation.splits._folds import Folds, SplitSettings
 from spdnet.features._bands import CheckedBand
-from spdnet.training._recipe import Recipe
+from spdnet.models._registry import model_spec
+from spdnet.training._recipe import Recipe, from_format_1
 
-FORMAT = 1
+FORMAT = 2
+RESULTS_FORMAT = 1
+"""Of metrics.json, costs.json, splits.json and best.json."""
+# Format 1 stored a preset's span for the epochs task too, and set it aside when it ran.
+_SPANS_SET_ASIDE = {
+    **dict.fromkeys(("spdtransnet", "causal-transformer"), (0.0, 5.0)),
+    **dict.fromkeys(("eegnet", "shallowconvnet", "cnn-transformer"), (-1.0, 5.0)),
+    **dict.fromkeys(("mdm", "fgmdm", "tangent", "csp", "fbcsp", "spdnet"), (0.5, 3.5)),
+}
 CONTROLS = ("permute-labels", "decouple-inputs", "shuffle-time", "subject-id", "ablate-channels", "eyes-only")
 _Location = Annotated[Path, AfterValidator(Path.resolve)]
 _Fraction = Annotated[float, Field(ge=-1, le=1)]
@@ -66,15 +76,15 @@ class _Outline(Settings):
 
 @dataclass(frozen=True)
 class Config:
-    title: str | None
-    remarks: tuple[str, ...]
+    title: str | None = field(compare=False)
+    remarks: tuple[str, ...] = field(compare=False)
     """Notes of the experiment's author, shown with the results."""
     smoke: bool
     data: Path
     seed: int
     band: tuple[float, float] | None
     control: str | None
-    task_name: str
+    task: Task[Any]
     task_settings: SignalSettings
     split: SplitSettings
     scoring: ScoringSettings
@@ -84,41 +94,75 @@ class Config:
     published: Mapping[str, Mapping[str, float | tuple[float, float]]]
     """Label -> metric -> its mean over folds, or that and its standard deviation."""
 
-    @property
-    def task(self) -> Task:
-        return TASKS[self.task_name]
+    @classmethod
+    def resolve(cls, values: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Self:
+        """Check a configuration, fill what it leaves out from the presets, and apply ``settings``.
+
+        Presets are read here alone. A run's own config.yaml, which has ``versions``, takes nothing from them.
+        """
+        settings = dict(settings or {})
+        size = settings.pop("size", None)
+        if not values.get("versions"):
+            return cls._of(values, size, stored=False).changed(settings)
+        if size is not None:
+            raise InputError(
+                "size chooses a preset, and a run's config.yaml holds every setting. Leave it out."
+            )
+        return cls.restore(values).changed(settings)
 
     @classmethod
-    def resolve(cls, values: Mapping[str, Any]) -> Self:
-        """Check a configuration, and fill what it leaves out from the presets."""
+    def restore(cls, values: Mapping[str, Any]) -> Self:
+        """From what `dump` gave, in this version or an earlier one."""
+        return cls._of(values, None, stored=True)
+
+    @classmethod
+    def _of(cls, values: Mapping[str, Any], size: object, *, stored: bool) -> Self:
         check_format(values.get("format", FORMAT), FORMAT, "The configuration")
         outline = checked(_Outline, values)
         task_values = dict(outline.task)
-        task_name = str(task_values.pop("name", ""))
-        if task_name not in TASKS:
-            raise unknown_name("task", task_name, TASKS)
-        task = TASKS[task_name]
+        task = task_called(task_values.pop("name", ""))
+        entries = {label: {"name": label} | entry for label, entry in outline.models.items()}
+        remarks: list[str] = []
+        if stored:
+            migrated = {
+                label: _from_format_1(entry, task) if outline.format == 1 else entry
+                for label, entry in entries.items()
+            }
+            models = {label: Recipe.restore(entry) for label, entry in migrated.items()}
+        else:
+            entries, remarks = _sized(entries, size)
+            models = {
+                label: Recipe.parse(entry, task.family, task.stored_trials)
+                for label, entry in entries.items()
+            }
         config = cls(
             title=outline.title,
-            remarks=outline.remarks,
+            remarks=(*outline.remarks, *remarks),
             smoke=outline.smoke,
             data=outline.data,
             seed=outline.seed,
             band=outline.band,
             control=outline.control,
-            task_name=task_name,
+            task=task,
             task_settings=checked(task.settings, task_values, "task."),
             split=checked(SplitSettings, outline.split, "split."),
             scoring=checked(ScoringSettings, outline.scoring, "scoring."),
             transfer=checked(TransferSettings, outline.transfer, "transfer.") if outline.transfer else None,
-            models={
-                label: Recipe.parse({"name": label} | entry, task.family, stored=bool(outline.versions))
-                for label, entry in outline.models.items()
-            },
+            models=models,
             published=outline.published,
         )
         config._check_combinations()
         return config
+
+    def is_stored_in(self, values: Mapping[str, Any]) -> bool:
+        """Whether a dump holds these very settings. The data may have moved."""
+        return self.restore({**values, "data": self.data}) == self
+
+    def digests(self) -> dict[str, str]:
+        """Of the user's files that the models are made from, such as a network's code."""
+        return {
+            f"model {label}": digest for label, recipe in self.models.items() if (digest := recipe.digest)
+        }
 
     def _check_combinations(self) -> None:
         if self.control not in (None, *CONTROLS):
@@ -139,7 +183,7 @@ class Config:
 
     def dump(self) -> dict[str, Any]:
         sections = {name: group.model_dump(mode="json") for name, group in self._groups().items()}
-        sections["task"] = {"name": self.task_name} | sections["task"]
+        sections["task"] = {"name": self.task.name} | sections["task"]
         sections["models"] = {label: recipe.dump() for label, recipe in self.models.items()}
         plain = {name: value for name, value in vars(self).items() if name in _Outline.model_fields}
         return _Outline(**plain | sections).model_dump(mode="json")
@@ -153,8 +197,10 @@ class Config:
         matches = {key: _find(key, places) for key in settings}
         for key, value in settings.items():
             for place in matches[key]:
+                if place[-2:] == ("features", "kind") and value != reduce(getitem, place, values):
+                    raise InputError(f"features.kind cannot be {value!r}: the model and the task fix it.")
                 reduce(getitem, place[:-1], values)[place[-1]] = value
-        result = self.resolve(values)
+        result = self.restore(values)
         groups = result._places()
         for key, found in matches.items():
             reasons = [groups[place].inactive().get(place[-1]) for place in found]
@@ -169,7 +215,25 @@ class Config:
         groups: dict[tuple[str, ...], Settings] = {(name,): group for name, group in self._groups().items()}
         for label, recipe in self.models.items():
             groups |= {("models", label, section): group for section, group in recipe.sections.items()}
-        return {(*path, field): group for path, group in groups.items() for field in type(group).model_fields}
+        return {(*path, name): group for path, group in groups.items() for name in type(group).model_fields}
+
+
+def _from_format_1(entry: dict[str, Any], task: Task[Any]) -> dict[str, Any]:
+    features, unused = entry.get("features"), _SPANS_SET_ASIDE.get(str(entry["name"]))
+    if task.stored_trials and unused and isinstance(features, dict) and features.get("span") == list(unused):
+        return merged(entry, {"features": {"span": None}})
+    return from_format_1(entry, task.name)
+
+
+def _sized(entries: dict[str, dict[str, Any]], size: object) -> tuple[dict[str, dict[str, Any]], list[str]]:
+    """Give ``size`` to the models that have several, and remark on the small ones."""
+    if size is not None:
+        able = [label for label, entry in entries.items() if model_spec(str(entry["name"])).small] or entries
+        entries = {
+            label: entry | {"size": size} if label in able else entry for label, entry in entries.items()
+        }
+    small = ", ".join(label for label, entry in entries.items() if entry.get("size") == "small")
+    return entries, [f"size=small: far smaller than published are {small}."] * bool(small)
 
 
 def _find(key: str, places: Mapping[tuple[str, ...], Settings]) -> list[tuple[str, ...]]:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -38,11 +37,10 @@ class Display:
     def split(self, dataset: Dataset, split: Split) -> None:
         table = Table("Fold", "Part", "Subjects", *dataset.classes, box=box.SIMPLE_HEAD, pad_edge=False)
         for number, fold in enumerate(split.folds):
-            records = graded(dataset, fit_cuts(dataset, fold.train)).records
+            labelled = graded(dataset, fit_cuts(dataset, fold.train))
             for name, part in fold._asdict().items():
-                labels = np.concatenate([records[index].labels[rows] for index, rows in part])
-                counts = (str(np.sum(labels == label)) for label in range(len(dataset.classes)))
-                subjects = " ".join(sorted({records[index].subject for index, _ in part}))
+                counts = map(str, labelled.class_counts(part).sum(axis=0))
+                subjects = " ".join(sorted({dataset.records[index].subject for index, _ in part}))
                 table.add_row(str(number), name, subjects, *counts)
         self.console.print(table)
         shared = "subject, record or file" if split.subject_held_out else "example"

@@ -38,25 +38,17 @@ def load_experiment(
                 section[key] = _located(section[key], path, may_count=key == "folds")
     if data is not None:
         values["data"] = data
+    if models and isinstance(values.get("models"), dict):
+        labels = [spelled_as(label, values["models"]) for label in models]
+        for label in labels:
+            if label not in values["models"]:
+                raise unknown_name(f"model in {path.name} called", label, values["models"])
+        values["models"] = {label: values["models"][label] for label in labels}
     settings = dict(settings or {})
     try:
-        if "size" in settings:
-            size = settings.pop("size")
-            for entry in values["models"].values() if isinstance(values.get("models"), dict) else ():
-                if isinstance(entry, dict):
-                    entry["size"] = size
-        config = Config.resolve(values)
-        if any(entry.get("size") == "small" for entry in values["models"].values()):
-            remark = "size=small: models that have such a size are far smaller than the published ones."
-            config = replace(config, remarks=(*config.remarks, remark))
+        config = Config.resolve(values, {"size": settings.pop("size", None)})
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    models = [spelled_as(label, config.models) for label in models]
-    for label in models:
-        if label not in config.models:
-            raise unknown_name(f"model in {path.name} called", label, config.models)
-    if models:
-        config = replace(config, models={label: config.models[label] for label in models})
     return config.changed(settings)
 
 
@@ -77,9 +69,9 @@ def as_smoke_test(config: Config, folder: Path) -> Config:
         changes = {"data": task.simulate(folder, source, _SMOKE_SUBJECTS), "folds": _SMOKE_FOLDS, "fold": 0}
         transfer = transfer.model_copy(update=changes)
     split = config.split.model_copy(update={"folds": _SMOKE_FOLDS} if config.split.folds else {})
-    models = {label: recipe.shrunk(task.family) for label, recipe in config.models.items()}
+    models = {label: recipe.shrunk() for label, recipe in config.models.items()}
     shrunk = replace(config, smoke=True, data=data, split=split, transfer=transfer, models=models)
-    return Config.resolve(shrunk.dump())
+    return Config.restore(shrunk.dump())
 
 
 def spelled_as(name: str, known: Iterable[str]) -> str:

@@ -31,15 +31,15 @@ class Fitted:
     arm: Arm
     learner: Learner
     inputs: Inputs
-    """With the labels that ``cuts`` give."""
+    """With the labels that ``cuts`` give, and any reference from the training subjects."""
     cuts: tuple[float, ...]
     threshold: float | None
     validation_is_unseen: bool
 
     def predict(self, part: Sequence[Selection], trim: int = 0) -> Predictions:
         """For the scored rows of ``part``, less ``trim`` at each end of each sequence."""
-        examples = self.inputs.examples(part, labelled=False)
-        probabilities = self.arm.disturbance.predict(self.learner, examples)
+        examples, wanted = self.inputs.to_predict(part)
+        probabilities = self.arm.disturbance.predict(self.learner, examples)[wanted]
         selected = [
             (index, self.inputs.dataset.records[index], rows) for index, rows in self.inputs.usable(part)
         ]
@@ -69,7 +69,7 @@ def fit(
     A classical model is fitted on both, unless the validation part is needed to judge it.
     """
     cuts = fit_cuts(arm.inputs.dataset, fold.train)
-    inputs = arm.inputs.relabelled(graded(arm.inputs.dataset, cuts))
+    inputs = arm.inputs.for_fold(fold.train, fold.validation).relabelled(graded(arm.inputs.dataset, cuts))
     learner = arm.recipe.learner(inputs.problem)
     if start is not None:
         learner.restore(start)
@@ -100,8 +100,9 @@ def run_fold(plan: Plan, label: str, number: int, options: FitOptions, start: St
     if plan.split.adaptations:
         gentle = replace(options, start="fine-tune", logs=None, progress=lambda share: None)
         inner = plan.split.adaptations[number]
+        tuned = replace(arm, inputs=fitted.inputs)  # One subject's trials keep the fold's reference.
         after = [
-            fit(arm, own, gentle.for_step("", step, len(inner)), state).predict(own.test)
+            fit(tuned, own, gentle.for_step("", step, len(inner)), state).predict(own.test)
             for step, own in enumerate(inner)
         ]
         predictions |= {"before": predictions["test"], "test": Predictions.pool(after)}

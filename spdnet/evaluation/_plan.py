@@ -1,22 +1,26 @@
 """Everything that the folds of a run share: data, split, features and notes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spdnet.datasets._records import UNSCORED, Dataset
-from spdnet.datasets._screening import check_distinct, measured, screened
+from spdnet._notes import Caution, Note, listed, worded
+from spdnet.datasets._records import Dataset
+from spdnet.datasets._screening import check_distinct, examined
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation.controls._arms import Arm
-from spdnet.evaluation.controls._controls import check_identifiable, controlled
+from spdnet.evaluation.controls._controls import controlled
 from spdnet.evaluation.splits._folds import Split, SplitSettings
 from spdnet.evaluation.splits._guard import check_split
 from spdnet.evaluation.splits._protocols import protocol_split, transfer_source, with_transfer
-from spdnet.models._registry import model_spec
+from spdnet.features._pipeline import TRAINING_REFERENCE
+from spdnet.metrics._class_mix import is_other_mix, shares_in_words
 from spdnet.training._inputs import Inputs
+from spdnet.training._prediction import absence_notes
+from spdnet.training._recipe import Recipe
 
 Splitter = Callable[[Dataset, SplitSettings, int], Split]
 
@@ -29,6 +33,8 @@ class Plan:
     arms: Mapping[str, Arm]
     """By the label under which results are reported."""
     notes: list[str]
+    warnings: list[str]
+    """Those of the notes that are reasons to distrust the scores."""
 
 
 def make_plan(config: Config, display: Display, splitter: Splitter = protocol_split) -> Plan:
@@ -45,7 +51,7 @@ def make_plan(config: Config, display: Display, splitter: Splitter = protocol_sp
 def outline_plan(config: Config, display: Display, splitter: Splitter = protocol_split) -> Plan:
     """The plan, with its split checked and announced, but no features yet."""
     dataset = config.task.load(config.data, config.task_settings)
-    config = _adjusted(config, dataset)
+    recipes = recipes_for(config, dataset)
     if config.transfer is None:
         splitter(dataset, config.split, config.seed)  # Refuses a wrong split before any signal is read.
         dataset = _screened(config, dataset, display)
@@ -56,47 +62,35 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
     check_split(dataset, split)
     check_distinct(dataset)
 
-    shared = {
-        recipe.features: Inputs(dataset, recipe.features, config.band) for recipe in config.models.values()
-    }
-    arms = {label: Arm(recipe, shared[recipe.features]) for label, recipe in config.models.items()}
-    if config.control == "subject-id":
-        check_identifiable(dataset.subjects)
-    arms, control_notes = controlled(config, dataset, arms)
-    plan = Plan(config, dataset, split, arms, [])
-    plan = replace(plan, notes=control_notes + _notes(plan))
+    shared = {recipe.features: Inputs(dataset, recipe.features, config.band) for recipe in recipes.values()}
+    models = {label: Arm(recipe, shared[recipe.features]) for label, recipe in recipes.items()}
+    arms, control_notes = controlled(config, dataset, models)
+    notes = [(note, "") for note in (*control_notes, *_notes(config, dataset, split))]
+    notes += _model_notes(config, dataset, split, {label: arms[label] for label in models})
+    texts = [(worded(note, held_out=split.has_tests, about=about), note) for note, about in notes]
+    warnings = [text for text, note in texts if isinstance(note, Caution)]
+    plan = Plan(config, dataset, split, arms, [text for text, _ in texts], warnings)
     display.say([overview(dataset), *plan.notes, ""])
     return plan
 
 
-def _adjusted(config: Config, dataset: Dataset) -> Config:
-    """``config`` with its features fitted to the task's examples, and a remark on each change."""
-    models, concerned = {}, defaultdict(list)
-    for label, recipe in config.models.items():
-        preset = model_spec(recipe.name).presets[config.task.family]["features"]
-        features = config.task.adjust(recipe.features, preset, dataset.duration)
-        models[label] = replace(recipe, features=features)
-        for name, value in features:
-            if value != getattr(recipe.features, name):
-                shown = "null" if value is None else f"{value:.4g}"
-                concerned[f"features.{name} becomes {shown}"].append(label)
-    remarks = [
-        f"{', '.join(labels)}: {change}, to cover exactly the stored {dataset.duration:g} s."
-        for change, labels in concerned.items()
-    ]
-    return replace(config, models=models, remarks=(*config.remarks, *remarks))
+def recipes_for(config: Config, dataset: Dataset) -> dict[str, Recipe]:
+    """The models, with their windows fitted to the length of stored trials."""
+    if not config.task.stored_trials:
+        return dict(config.models)
+    return {
+        label: replace(recipe, features=recipe.features.within_trial(dataset.duration))
+        for label, recipe in config.models.items()
+    }
 
 
 def _screened(config: Config, dataset: Dataset, display: Display) -> Dataset:
     with display.progress("Reading") as progress:
-        if config.task.measure is not None:
-            return measured(dataset, config.task, config.task_settings, progress)
-        return screened(dataset, progress, config.task_settings.skip_unreadable)
+        return examined(dataset, config.task, progress, config.task_settings.skip_unreadable)
 
 
 def overview(dataset: Dataset) -> str:
-    labels = np.concatenate([record.labels for record in dataset.records])
-    counts = np.bincount(labels[labels != UNSCORED], minlength=len(dataset.classes))
+    counts = dataset.class_counts().sum(axis=0)
     by_class = ", ".join(f"{name}: {count}" for name, count in zip(dataset.classes, counts, strict=True))
     return (
         f"{counts.sum()} epochs ({by_class}). "
@@ -105,20 +99,74 @@ def overview(dataset: Dataset) -> str:
     )
 
 
-def _notes(plan: Plan) -> list[str]:
-    config, dataset = plan.config, plan.dataset
-    notes = []
+def _notes(config: Config, dataset: Dataset, split: Split) -> Iterator[Note]:
     if config.smoke:
-        notes.append("SMOKE TEST: the models are shrunk and barely trained. The scores mean nothing.")
+        yield "SMOKE TEST: the models are shrunk and barely trained. The scores mean nothing."
     if dataset.simulated:
-        notes.append("The data are simulated: the scores show that the pipeline runs, not its accuracy.")
-    notes += [*config.remarks, *plan.split.notes, *dataset.notes]
+        yield "The data are simulated: the scores show that the pipeline runs, not its accuracy."
+    yield from (*config.remarks, *split.notes, *dataset.notes)
     if config.band:
-        notes.append(f"Everything is band-passed to {config.band[0]:g}-{config.band[1]:g} Hz first.")
+        yield f"Everything is band-passed to {config.band[0]:g}-{config.band[1]:g} Hz first."
     if config.scoring.trim:
-        notes.append(f"The first and last {config.scoring.trim} epochs of each test sequence are not scored.")
+        yield f"The first and last {config.scoring.trim} epochs of each test sequence are not scored."
+    if dataset.labels_belong_to_subjects():
+        yield "The labels belong to subjects, so each subject is one case. Folds are stratified by class."
+    lacking = defaultdict(list)
+    for number, fold in enumerate(split.folds):
+        # Some protocols fit and test each fold on some of the classes only.
+        wanted = dataset.class_counts(fold.test).any(axis=0) | (not fold.test)
+        lacking[tuple((dataset.class_counts(fold.train).sum(axis=0) > 0) | ~wanted)].append(str(number))
+    for seen, numbers in lacking.items():
+        yield from absence_notes(
+            dataset.classes, np.array(seen), f" of fold {listed(numbers)}" * split.has_tests
+        )
+
+
+def _model_notes(
+    config: Config, dataset: Dataset, split: Split, arms: Mapping[str, Arm]
+) -> list[tuple[Note, str]]:
+    """Each with the models that it concerns."""
     concerned = defaultdict(list)
-    for label, recipe in config.models.items():
-        for note in (*plan.arms[label].inputs.notes, *recipe.notes(dataset)):
+    for label, arm in arms.items():
+        stretched = [
+            f"features.{name} becomes {value:.4g}, to cover exactly the stored {dataset.duration:g} s."
+            for name, value in arm.recipe.features
+            if value != dict(config.models[label].features)[name]
+        ]
+        for note in (
+            *stretched,
+            *arm.inputs.notes,
+            *_centring_notes(arm.inputs, split),
+            *arm.recipe.notes(dataset),
+        ):
             concerned[note].append(label)
-    return notes + [f"{', '.join(labels)}: {note}" for note, labels in concerned.items()]
+    return [(note, ", ".join(labels)) for note, labels in concerned.items()]
+
+
+def _centring_notes(inputs: Inputs, split: Split) -> Iterator[Note]:
+    dataset, features = inputs.dataset, inputs.features
+    fixed = [inputs.needs_training_reference([*fold.train, *fold.validation]) for fold in split.folds]
+    if any(fixed):
+        where = f"In fold {listed(map(str, np.flatnonzero(fixed)))}: " * (not all(fixed))
+        yield (
+            where + TRAINING_REFERENCE + " Their own would erase the label." * (features.reference == "auto")
+        )
+    if all(fixed):
+        return
+    yield from inputs.pipeline.own_signal_notes()
+    if dataset.find_period and features.centred:
+        if features.follows_labels:
+            yield "Those statistics come from the scored part of each night, which the test labels chose too."
+        elif any(record.whole for record in dataset.records):
+            yield "Those statistics come from the whole file or, beyond 10 hours, from its calmest 8."
+    if dataset.sequential or not features.centred:
+        return
+    counts = dataset.class_counts()
+    usual = counts.sum(axis=0)
+    if odd := [name for name, own in inputs.scopes.items() if is_other_mix(counts[own].sum(axis=0), usual)]:
+        yield Caution(
+            f"centring assumes one mix of classes ({shares_in_words(dataset.classes, usual)}), "
+            "and shifts the "
+            f"trials of {listed(odd)}, whose mix is another. Compare with --set features."
+            f"{'reference=training' if features.takes_training_reference else 'history=none'}."
+        )

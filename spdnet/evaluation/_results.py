@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spdnet.evaluation._config import FORMAT
+from spdnet.evaluation._config import RESULTS_FORMAT
 from spdnet.evaluation._fold import FoldResult
 from spdnet.evaluation._plan import Plan
 from spdnet.evaluation.controls._verdicts import verdicts
@@ -18,9 +18,9 @@ def collect_metrics(plan: Plan, results: Results) -> dict[str, Any]:
     config = plan.config
     tests = {label: [fold.predictions["test"] for fold in folds] for label, folds in results.items()}
     return {
-        "format": FORMAT,
+        "format": RESULTS_FORMAT,
         "title": config.title,
-        "task": config.task_name,
+        "task": config.task.name,
         "headline": config.task.headline,
         "shown": list(config.task.shown),
         "classes": list(plan.dataset.classes),
@@ -33,7 +33,10 @@ def collect_metrics(plan: Plan, results: Results) -> dict[str, Any]:
         "protocol": config.split.protocol,
         "split": plan.split.description,
         "notes": plan.notes,
-        "warnings": [warning for label, folds in tests.items() for warning in _warnings(plan, label, folds)],
+        "warnings": [
+            *plan.warnings,
+            *(each for label, folds in tests.items() for each in _warnings(plan, label, folds)),
+        ],
         "control": config.control,
         "verdicts": verdicts(plan, tests),
         "published": config.dump()["published"],
@@ -50,7 +53,7 @@ def collect_costs(results: Results) -> dict[str, Any]:
         }
         for label, folds in results.items()
     }
-    return {"format": FORMAT, "models": models}
+    return {"format": RESULTS_FORMAT, "models": models}
 
 
 def scores_of(plan: Plan, predictions: Predictions) -> Scores:

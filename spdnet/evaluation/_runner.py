@@ -102,6 +102,7 @@ def _conclude(plan: Plan, folder: RunFolder, display: Display) -> dict[str, Any]
         return {}
     results = {label: list(filter(None, folds)) for label, folds in found.items()}
     metrics = collect_metrics(plan, results)
+    metrics["warnings"] += folder.age_warnings()
     folder.write_results(plan.dataset, results, metrics, collect_costs(results))
     display.results(metrics)
     display.say([f"The run is in {folder.path}"])

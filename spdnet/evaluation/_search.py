@@ -10,13 +10,13 @@ from pydantic import Field, PositiveFloat, model_validator
 from spdnet._errors import InputError
 from spdnet._files import write_json
 from spdnet._settings import Settings, checked
-from spdnet.evaluation._config import FORMAT, Config
+from spdnet.evaluation._config import RESULTS_FORMAT, Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit
-from spdnet.evaluation._plan import Plan, make_plan
+from spdnet.evaluation._plan import Plan, make_plan, recipes_for
 from spdnet.evaluation._results import scores_of
 from spdnet.evaluation.controls._arms import Arm
-from spdnet.evaluation.execution._run_folder import data_digest
+from spdnet.evaluation.execution._run_folder import data_digest, identity_of, is_same_work
 from spdnet.evaluation.splits._folds import Fold
 from spdnet.training._inputs import Inputs
 from spdnet.training._learner import FitOptions
@@ -90,7 +90,7 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
     if not study.get_trials(states=[states.COMPLETE]):
         raise InputError(f"Every trial failed. Correct search.space, and delete {out}.")
     best = {
-        "format": FORMAT,
+        "format": RESULTS_FORMAT,
         "trials": done,
         "fold": settings.fold,
         "simulated": plan.dataset.simulated,
@@ -113,10 +113,11 @@ def _open_study(plan: Plan, settings: SearchSettings, out: Path) -> "optuna.Stud
     study = optuna.create_study(
         storage=storage, study_name="spdnet", direction="maximize", load_if_exists=True
     )
-    identity = plan.config.dump() | {"data": data_digest(plan.dataset)}
-    identity["search"] = settings.model_dump(mode="json", exclude={"trials"})
-    if study.user_attrs.get("identity", identity) != identity:
-        raise InputError(f"{out} holds a search with other settings or data. Choose another --out.")
+    identity = identity_of(
+        plan, data_digest(plan.dataset), search=settings.model_dump(mode="json", exclude={"trials"})
+    )
+    if not is_same_work(plan.config, study.user_attrs.get("identity", identity), identity):
+        raise InputError(f"{out} holds a search with other settings, code or data. Choose another --out.")
     study.set_user_attr("identity", identity)
     return study
 
@@ -133,11 +134,11 @@ def _suggest(trial: "optuna.Trial", space: Mapping[str, _LogRange | list[Any]]) 
 
 
 def _validation_score(plan: Plan, config: Config, fold: Fold, options: FitOptions) -> float:
-    (recipe,) = config.models.values()
+    (recipe,) = recipes_for(config, plan.dataset).values()
     if replace(config, models=plan.config.models) != plan.config:
         raise InputError("search.space may hold settings of the model only, not of the task or the split.")
     inputs = Inputs(plan.dataset, recipe.features, config.band)
-    inputs.compute(lambda share: None)
+    inputs.compute()
     try:
         fitted = fit(Arm(recipe, inputs), fold, options, spare_validation=True)
         return scores_of(plan, fitted.predict(fold.validation)).get(config.task.headline, 0.0)

@@ -2,24 +2,27 @@
 
 import json
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._files import check_place, locked, remove_partials, write_text
+from spdnet._files import check_place, locked, remove_partials, write_json
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
-from spdnet.evaluation._fold import fit
+from spdnet.evaluation._fold import Fitted, fit
 from spdnet.evaluation._plan import Plan, make_plan
 from spdnet.evaluation._results import scores_of
 from spdnet.evaluation.execution._jobs import check_launch
-from spdnet.evaluation.execution._run_folder import CHECKPOINTS, describe_splits
-from spdnet.evaluation.splits._folds import training_split
+from spdnet.evaluation.execution._run_folder import CHECKPOINTS, describe_splits, identity_of, is_same_work
+from spdnet.evaluation.splits._folds import Fold, training_split
+from spdnet.metrics._class_mix import Clusters
 from spdnet.training._checkpoints import Checkpoints
 from spdnet.training._learner import FitOptions
-from spdnet.training._saved import Description, TrainedModel, check_free, load_model
+from spdnet.training._prediction import Background
+from spdnet.training._saved import Description, TrainedModel, check_free, load_model, with_reference
 
 _IDENTITY = "training.json"
 
@@ -45,29 +48,28 @@ def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
         checkpoints = Checkpoints(work, lambda note: display.say([note]))
         model = load_model(out) if saved else _fit_and_save(plan, out, checkpoints, display)
         shutil.rmtree(work, ignore_errors=True)
-    display.say([f"The model is in {out}"])
+    display.say([*plan.warnings, f"The model is in {out}"])
     return model
 
 
 def _claim(work: Path, plan: Plan) -> None:
     """Refuse to go on from the checkpoints of another training."""
-    identity = json.dumps(plan.config.dump() | {"data": describe_splits(plan)}, sort_keys=True)
-    path = work / _IDENTITY
-    if path.exists() and path.read_bytes() == identity.encode():
-        return
+    identity, path = identity_of(plan, describe_splits(plan)), work / _IDENTITY
+    with suppress(OSError, ValueError):
+        if is_same_work(plan.config, json.loads(path.read_bytes()), identity):
+            return
     check_free(work.parent)
     if any(work.glob("[!.]*.safetensors")):
         raise InputError(
-            f"{work.parent} holds an unfinished training with other settings or data. "
+            f"{work.parent} holds an unfinished training with other settings, code or data. "
             "Choose another --out, or delete it."
         )
-    write_text(path, identity)
+    write_json(path, identity)
 
 
 def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Display) -> TrainedModel:
     config = plan.config
-    ((label, recipe),) = config.models.items()
-    dataset, arm, (fold,) = plan.dataset, plan.arms[label], plan.split.folds
+    ((label, arm),), (fold,), dataset = plan.arms.items(), plan.split.folds, plan.dataset
     with display.progress(label) as progress:
         options = FitOptions(config.seed, out / "logs" / "training", plan.notes, progress)
         fitted = fit(arm, fold, replace(options, checkpoints=checkpoints))
@@ -80,7 +82,7 @@ def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Disp
         classes=dataset.classes,
         duration=dataset.duration,
         typical_seconds=float(np.median([record.stop - record.start for record in dataset.records])),
-        recipe=recipe.dump(),
+        recipe=arm.recipe.dump(),
         problem=arm.inputs.problem,
         cuts=fitted.cuts,
         threshold=fitted.threshold,
@@ -88,9 +90,36 @@ def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Disp
         simulated=dataset.simulated,
         notes=tuple(plan.notes),
         validation=validation,
+        first_time=dataset.first_time,
+        background=_background(fitted, fold, options),
     )
-    model = TrainedModel(description, fitted.learner.state())
+    model = TrainedModel(
+        description, with_reference(fitted.learner.state(), fitted.inputs.pipeline.reference)
+    )
     model.save(out)
     if validation and (headline := config.task.headline) in validation:
         display.say([f"Validation {headline} {validation[headline]:.3f}, on {plan.split.description}."])
     return model
+
+
+def _background(fitted: Fitted, fold: Fold, options: FitOptions) -> Background:
+    inputs, recipe, clusters = fitted.inputs, fitted.arm.recipe, None
+    dataset = inputs.dataset
+    if inputs.features.centred and not (dataset.sequential or inputs.pipeline.reference):
+        # Trials that were fitted on lie further apart than a new subject's will.
+        blind = (
+            fitted if fitted.validation_is_unseen else fit(fitted.arm, fold, options, spare_validation=True)
+        )
+        held = blind.predict(fold.validation)
+        scopes = {index: name for name, members in inputs.scopes.items() for index in members}
+        clusters = Clusters.fit(
+            held.labels, held.probabilities, np.array([scopes[index] for index in held.records])
+        )
+    sizes = [sum(len(dataset.records[index].onsets) for index in own) for own in inputs.scopes.values()]
+    fitted_on = fold.train if fitted.validation_is_unseen else [*fold.train, *fold.validation]
+    return Background(
+        class_counts=dataset.class_counts(fitted_on).sum(axis=0).tolist(),
+        scope_examples=float(np.median(sizes)),
+        clusters=clusters,
+        digest=recipe.digest if recipe.is_own else None,
+    )

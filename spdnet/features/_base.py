@@ -3,16 +3,22 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, NonNegativeInt, field_validator
 
 from spdnet._errors import InputError
+from spdnet._notes import Note, OwnSignal
 from spdnet._settings import Settings
 from spdnet.io._channels import match_channels
 
+if TYPE_CHECKING:
+    from spdnet.features._whitening import Centring
+
 Band = tuple[float, float]
+Span = tuple[float, float]
+"""Seconds."""
 
 Picks = Annotated[
     tuple[NonNegativeInt | str, ...],
@@ -35,34 +41,95 @@ class Signal:
     passband: Band | None = None
     """The band that ``data`` has already been limited to."""
     channels: tuple[str, ...] = ()
-    reference: tuple[float, float] | None = None
+    period: Span | None = None
     """The seconds from which z-scores, whitening and the like take their statistics; by default, all."""
     mains: float = 60.0
     """The frequency of the power supply, in hertz."""
+    gains: np.ndarray | None = None
+    """What z-scoring multiplies each channel by, in place of one over its own spread."""
 
     @property
-    def reference_data(self) -> np.ndarray:
-        if self.reference is None:
+    def period_data(self) -> np.ndarray:
+        if self.period is None:
             return self.data
-        return self.data[:, round(self.reference[0] * self.sfreq) : round(self.reference[1] * self.sfreq)]
+        return self.data[:, round(self.period[0] * self.sfreq) : round(self.period[1] * self.sfreq)]
+
+
+def joined(signals: Sequence[Signal]) -> Signal:
+    """The signals end to end, with all their examples."""
+    if len(signals) == 1:
+        return signals[0]
+    starts = np.cumsum([0, *(signal.data.shape[1] for signal in signals[:-1])]) / signals[0].sfreq
+    onsets = np.concatenate([signal.onsets + start for signal, start in zip(signals, starts, strict=True)])
+    return replace(signals[0], data=np.hstack([signal.data for signal in signals]), onsets=onsets)
+
+
+class Loader(Protocol):
+    """A signal that stays on disk until it is called for. Picklable."""
+
+    def __call__(self) -> np.ndarray:
+        """``(channels, times)`` in volts, with the dataset's channels and rate."""
+
+    def fingerprint(self) -> str:
+        """A digest of the files' content and of what is loaded from them, wherever they lie."""
 
 
 class Features(Settings):
-    """The settings of one kind of model input, and the means to compute it."""
+    """The settings of one kind of model input, what it can do, and the means to compute it."""
 
     kind: str
     scope: Literal["record", "subject"] = "record"
     """Which recordings are extracted together, and so share unlabelled statistics."""
-    span: tuple[float, float] | None = None
+    span: Span | None = None
     """Seconds from each onset; the example's own length by default."""
     unscored: Literal["context", "cut"] = "context"
     """``cut`` removes unscored epochs from the signal and joins the rest before anything is computed."""
+    period: Literal["signal", "labels"] = "signal"
+    """What chooses the hours of a long night that statistics are taken from."""
+    reference: Literal["auto", "own", "training"] = "auto"
+    """Whose statistics centre the examples. ``auto`` is their own, unless labels belong to subjects."""
 
     time_axis: ClassVar[int | None] = None
     """Of one example; standardisation shares its statistics along it."""
     channel_axis: ClassVar[int | None] = None
     packed: ClassVar[bool] = False
     """Whether an example holds unlike things side by side, which no transform may treat as one array."""
+    has_scope: ClassVar[bool] = True
+    convolved: ClassVar[Literal["example", "context"] | None] = None
+    """What the time axis of a convolutional network's feature maps covers, if it reads these features."""
+
+    @property
+    def centred(self) -> bool:
+        """Whether an example depends on statistics of the other examples."""
+        return False
+
+    @property
+    def live(self) -> bool:
+        """Whether an example may depend on no later one."""
+        return False
+
+    @property
+    def takes_training_reference(self) -> bool:
+        return self.centred and not self.live
+
+    @property
+    def follows_labels(self) -> bool:
+        """Whether the labels choose the signal that is read, as in the published sleep studies."""
+        return self.period == "labels" or self.unscored == "cut"
+
+    @property
+    def filter_bank(self) -> Sequence[Band | None] | None:
+        return None
+
+    @property
+    def picks_channels(self) -> bool:
+        return False
+
+    def inactive(self) -> dict[str, str]:
+        unused = {} if self.has_scope else {"scope": f"kind={self.kind}"}
+        if not self.takes_training_reference:
+            unused["reference"] = "features that no whole recording centres"
+        return unused | ({"period": "unscored=cut"} if self.unscored == "cut" else {})
 
     @field_validator("span")
     @classmethod
@@ -79,17 +146,86 @@ class Features(Settings):
         """Steps per second along the time axis, given the recording's rate."""
         return sfreq
 
-    @abstractmethod
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
-        """One array ``(examples, ...)`` for each of the signals of one ``scope``."""
+    def within_trial(self, duration: float) -> Self:
+        """These features for a trial that is stored alone, with no signal before or after it."""
+        first, last = self.extent(duration)
+        if first < 0 or last > duration + 1e-9:
+            raise InputError(
+                f"features.span, {first:g} to {last:g} s, leaves the trial, which runs from 0 to "
+                f"{duration:g} s. Narrow it."
+            )
+        return self
+
+    def with_all_channels(self) -> Self:
+        return self
 
     @abstractmethod
+    def extract(self, signals: Iterable[Signal], centring: "Centring | None" = None) -> list[np.ndarray]:
+        """One array ``(examples, ...)`` for each of the signals of one ``scope``."""
+
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        """What a reader of the results must know: adapted bands, and any use of unlabelled test signal."""
+        """What a reader of the results must know, such as adapted bands."""
+        return []
+
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        """What is done with the unlabelled signal of each ``unit``, a record or a subject."""
+        return []
 
     def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
         """What ``extract`` would have given, had the signal's channels been in this ``order``."""
         raise InputError(f"Features of the kind {self.kind} have no mirror image. Set training.mirror=false.")
+
+
+class RecordFeatures(Features):
+    """Features of one signal at a time."""
+
+    has_scope: ClassVar[bool] = False
+
+    def extract(self, signals: Iterable[Signal], centring: "Centring | None" = None) -> list[np.ndarray]:
+        return [self._examples(signal) for signal in signals]
+
+    @abstractmethod
+    def _examples(self, signal: Signal) -> np.ndarray: ...
+
+
+class PickedFeatures(RecordFeatures):
+    """Features of some channels of one signal, z-scored over it."""
+
+    picks: Picks | None = None
+    """The channels to keep, by default all."""
+
+    @property
+    def centred(self) -> bool:
+        return True
+
+    @property
+    def picks_channels(self) -> bool:
+        return self.picks is not None
+
+    def with_all_channels(self) -> Self:
+        return self.model_copy(update={"picks": None})
+
+    def extract(self, signals: Iterable[Signal], centring: "Centring | None" = None) -> list[np.ndarray]:
+        return [self._examples(self._picked(signal)) for signal in signals]
+
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+        rows = self.picks and pick_rows(self.picks, channels, len(channels))
+        return [f"Reads only {', '.join(channels[row] for row in rows)}."] if rows else []
+
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        return [centring_note(unit, "z-scored")] if self.centred else []
+
+    def _picked(self, signal: Signal) -> Signal:
+        if self.picks is None:
+            return signal
+        rows = pick_rows(self.picks, signal.channels, len(signal.data))
+        names = tuple(signal.channels[row] for row in rows) if signal.channels else ()
+        gains = None if signal.gains is None else signal.gains[rows]
+        return replace(signal, data=signal.data[rows], channels=names, gains=gains)
+
+
+def centring_note(unit: str, how: str) -> OwnSignal:
+    return OwnSignal(unit, f"is {how} with its own unlabelled signal")
 
 
 def pick_rows(picks: Sequence[int | str], names: Sequence[str], count: int) -> list[int]:
@@ -104,17 +240,3 @@ def pick_rows(picks: Sequence[int | str], names: Sequence[str], count: int) -> l
             f"from 0 to {count - 1}."
         )
     return rows
-
-
-def picked(signal: Signal, picks: Sequence[int | str] | None) -> Signal:
-    if picks is None:
-        return signal
-    rows = pick_rows(picks, signal.channels, len(signal.data))
-    names = tuple(signal.channels[row] for row in rows) if signal.channels else ()
-    return replace(signal, data=signal.data[rows], channels=names)
-
-
-def pick_notes(picks: Sequence[int | str] | None, names: Sequence[str]) -> list[str]:
-    if picks is None:
-        return []
-    return [f"Reads only {', '.join(names[row] for row in pick_rows(picks, names, len(names)))}."]

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from spdnet._files import remove_partials, replacing
+from spdnet._versions import code_digest, library_versions
 
 _CHECKSUM_BYTES = 4
 _BLOCK_BYTES = 1 << 24
@@ -36,17 +37,10 @@ def cache_folder() -> Path:
     return Path(os.environ.get("SPDNET_CACHE") or default).absolute()
 
 
-@cache
-def _code_digest() -> str:
-    """Of the code that computes features, so that no other version's arrays are ever used."""
-    package = Path(__file__).parents[1]
-    folders = ("geometry", "io", "features", "datasets")
-    sources = sorted(path for folder in folders for path in (package / folder).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
 def cache_key(*parts: Any) -> str:
-    text = json.dumps([_code_digest(), *parts], default=np.ndarray.tolist)
+    """With all the code and libraries that read, filter and compute, as others may give other arrays."""
+    makers = code_digest("geometry", "io", "features", "datasets"), library_versions()
+    text = json.dumps([makers, *parts], default=np.ndarray.tolist)
     return hashlib.sha256(text.encode()).hexdigest()[:40]
 
 

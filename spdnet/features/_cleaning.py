@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from spdnet._errors import InputError, unknown_name
+from spdnet._notes import Note, OwnSignal
 from spdnet._settings import Settings
 from spdnet.io._channels import standard_name
 from spdnet.io.recordings._header import Channel, Header
@@ -85,8 +86,8 @@ class Cleaning(Settings):
         others = [i for i, each in enumerate(header.channels) if each.is_voltage and each.kind in kinds]
         return list(dict.fromkeys([*picks, *others]))
 
-    def cleaning_notes(self, header: Header, picks: Sequence[int], sfreq: float) -> list[str]:
-        """What will be done to a file. Refuses what cannot be."""
+    def cleaning_notes(self, header: Header, picks: Sequence[int], sfreq: float, unit: str) -> list[Note]:
+        """What will be done to each ``unit``, a record or a subject. Refuses what cannot be."""
         channels = [header.channels[index] for index in self.inputs(header, picks)]
         eeg = sum(channel.kind == "eeg" for channel in channels)
         for name, highest in (("notch", self.notch), ("band_pass", self.band_pass and self.band_pass[1])):
@@ -112,17 +113,17 @@ class Cleaning(Settings):
         notes = [f"Cleaning: {', '.join(str(step) for step in steps if step)}."] if any(steps) else []
         if self.band_pass:
             notes.append("Whitening can restore what task.band_pass weakens. Hold a model to a band: --band.")
-        return notes + (self._ica_notes(channels, header) if self.ica else [])
+        return [*notes, *(self._ica_notes(channels, header, unit) if self.ica else [])]
 
-    def _ica_notes(self, channels: Sequence[Channel], header: Header) -> list[str]:
+    def _ica_notes(self, channels: Sequence[Channel], header: Header, unit: str) -> list[Note]:
         if self.ica_method == "picard" and find_spec("picard") is None:
             raise InputError("task.ica_method=picard needs a package: pip install python-picard")
         lacking = {name: need for name, need in self._lacking(channels).items() if name in self.ica}
         notes = [f"ICA finds no {name} components without {need}." for name, need in lacking.items()]
         if not (found := [name for name in self.ica if name not in lacking]):
             raise InputError(f"{header.path}: {' '.join(notes)} Leave out task.ica.")
-        use = "Each record, held-out ones too, has its ICA fitted on its own unlabelled signal"
-        return [f"{use}, to remove components of: {', '.join(found)}.", *notes]
+        use = f"has its ICA fitted on its own unlabelled signal, to remove components of: {', '.join(found)}"
+        return [OwnSignal(unit, use), *notes]
 
     def _lacking(self, channels: Sequence[Channel]) -> dict[str, str]:
         needs = {

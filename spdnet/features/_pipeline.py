@@ -1,58 +1,114 @@
-"""Stretches without signal: constant, or not finite."""
+"""The one path from signals to features, which cv, train, predict and explain all take."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from spdnet.features._bands import band_pass
-from spdnet.features._base import Band, Signal
-from spdnet.io.recordings._resampling import dropouts
+from spdnet._errors import InputError
+from spdnet._notes import Note
+from spdnet.features._base import Band, Features, Loader, Signal, Span, joined
+from spdnet.features._cache import cache_key
+from spdnet.features._dropouts import conditioned
+from spdnet.features._whitening import Centring
+from spdnet.features._windows import z_score_terms
+
+_GAINS = "gains"
+TRAINING_REFERENCE = "Every subject is scaled and whitened by the mean statistics of the training subjects."
 
 
-def missing_shares(signal: Signal) -> np.ndarray:
-    """``(examples, channels)``: the share of each example that has no signal; 1 if a gap breaks it."""
-    length = signal.data.shape[1]
-    edges = np.rint((signal.onsets[:, None] + [0, signal.duration]) * signal.sfreq).clip(0, length)
-    shares = np.zeros((len(edges), len(signal.data)))
-    for index, channel in enumerate(signal.data):
-        if len(stretches := dropouts(channel, signal.sfreq)):
-            totals = np.cumsum(np.diff(stretches, axis=1, prepend=stretches[:, :1]))
-            missing = np.diff(np.interp(edges, stretches.ravel(), totals))
-            shares[:, index] = (missing / np.diff(edges).clip(1))[:, 0]
-            gaps = stretches[~np.isfinite(channel[stretches[:, 0]])]
-            broken = np.searchsorted(gaps[:, 0], edges[:, 1]) > np.searchsorted(
-                gaps[:, 1], edges[:, 0], "right"
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """What is read of one record. It has neither labels nor a subject."""
+
+    load: Loader
+    onsets: np.ndarray
+    """Seconds from the first sample that is loaded."""
+    cut: bool = False
+    """Whether all but these examples is removed, and they are joined."""
+    period: Span | None = None
+    """Where its statistics come from, if that is known already."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """Reads, joins, band-passes, centres and extracts the stretches of one scope."""
+
+    features: Features
+    channels: tuple[str, ...]
+    sfreq: float
+    duration: float
+    band: Band | None
+    mains: float
+    joins: bool
+    """Whether the stretches become one signal, so that no statistic can tell which file an example is in."""
+    find_period: Callable[[Signal], Span | None] | None
+    reference: Mapping[str, np.ndarray] | None = None
+    """Statistics of the training subjects, which take the place of each scope's own."""
+    alter: Callable[[Signal], np.ndarray] | None = None
+    """Changes the samples, to see what a model relies on."""
+
+    def __post_init__(self) -> None:
+        if self.band is not None and self.band[1] > self.sfreq / 2:
+            raise InputError(
+                f"--band {self.band[0]:g} {self.band[1]:g} goes beyond {self.sfreq / 2:g} Hz, half the rate. "
+                "Lower it."
             )
-            shares[broken, index] = 1.0
-    return shares
 
+    @property
+    def by_subject(self) -> bool:
+        """Whether a scope is all of a subject's records, or one."""
+        return self.joins or (self.features.has_scope and self.features.scope == "subject")
 
-def conditioned(signal: Signal, band: Band | None) -> Signal:
-    """Make every sample finite, in place, then limit the signal to ``band``. Dropouts stay constant."""
-    data = signal.data
-    for channel in data:
-        finite = np.isfinite(channel)
-        if not finite.all():
-            channel[~finite] = channel[finite].mean() if finite.any() else 0.0
-    if band is None:
-        return signal
-    filtered = band_pass(data, signal.sfreq, band)
-    for before, after in zip(data, filtered, strict=True):
-        for start, stop in dropouts(before, signal.sfreq):
-            after[start:stop] = 0.0
-    return replace(signal, data=filtered, passband=band)
+    def own_signal_notes(self) -> list[Note]:
+        if self.reference:
+            return [TRAINING_REFERENCE]
+        return self.features.own_signal("subject" if self.by_subject else "record", self.band)
 
+    def extract(self, scope: Sequence[Stretch]) -> list[np.ndarray]:
+        """An array ``(examples, ...)`` for each stretch."""
+        arrays = self.features.extract(self.signals(scope), Centring(self.reference))
+        if self.joins:
+            return np.split(arrays[0], np.cumsum([len(stretch.onsets) for stretch in scope[:-1]], dtype=int))
+        return arrays
 
-def blank_examples(shares: np.ndarray) -> np.ndarray:
-    """Which examples lack most of their signal in every channel, given their ``missing_shares``."""
-    return shares.min(axis=1) > 0.5
+    def signals(self, scope: Sequence[Stretch]) -> Iterator[Signal]:
+        """One at a time, as a subject's nights may not fit in memory together."""
+        read: Iterable[Signal] = map(self._read, scope)
+        for signal in [joined(list(read))] if self.joins else read:
+            signal = conditioned(signal, self.band)
+            if self.find_period is not None and signal.period is None:
+                signal = replace(signal, period=self.find_period(signal))
+            if self.alter is not None:
+                signal = replace(signal, data=self.alter(signal))
+            yield replace(signal, gains=self.reference[_GAINS] if self.reference else None)
 
+    def _read(self, stretch: Stretch) -> Signal:
+        data, onsets = stretch.load(), stretch.onsets
+        if stretch.cut:
+            length = round(self.duration * self.sfreq)
+            starts = np.rint(onsets * self.sfreq).astype(int)
+            data = np.concatenate([data[:, start : start + length] for start in starts], axis=1)
+            onsets = np.arange(len(starts)) * length / self.sfreq
+        return Signal(
+            data, self.sfreq, onsets, self.duration, None, self.channels, stretch.period, self.mains
+        )
 
-def describe_dropouts(shares: np.ndarray, channels: Sequence[str]) -> list[str]:
-    blank = blank_examples(shares)
-    notes = [f"Epochs that are flat or missing, and so not scored: {blank.sum()}."] if blank.any() else []
-    counts = zip(channels, (shares[~blank] > 0.5).sum(axis=0), strict=True)
-    if dead := [f"{name} in {count}" for name, count in counts if count]:
-        notes.append(f"Channels that are flat or missing, of {np.sum(~blank)} epochs: {', '.join(dead)}.")
-    return notes
+    def centred_on(self, scopes: Sequence[Sequence[Stretch]]) -> Self:
+        """This pipeline with the mean statistics of ``scopes`` as its fixed reference."""
+        gains = [z_score_terms(signal)[1] for scope in scopes for signal in self.signals(scope)]
+        reference = {_GAINS: np.exp(np.ma.log(gains).mean(axis=0)).filled(0.0)}  # A dead channel has none.
+        scaled, centrings = replace(self, reference=reference), [Centring() for _ in scopes]
+        for scope, centring in zip(scopes, centrings, strict=True):
+            self.features.extract(scaled.signals(scope), centring)
+        return replace(self, reference=reference | Centring.pooled(centrings))
+
+    def key(self, scope: Sequence[Stretch]) -> str:
+        """Of everything that `extract` depends on."""
+        assert self.alter is None
+        own = vars(self) | {
+            "features": self.features.model_dump(mode="json"),
+            "find_period": self.find_period and self.find_period.__qualname__,
+        }
+        return cache_key(own, [vars(stretch) | {"load": stretch.load.fingerprint()} for stretch in scope])

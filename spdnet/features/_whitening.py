@@ -3,15 +3,19 @@
 Those for live use hold no trial later than the one that they whiten.
 """
 
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from spdnet.features._base import Band
-from spdnet.features._windows import Windows
-from spdnet.geometry import geodesic, invsqrtm, mean
+from spdnet._notes import Note
+from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
+from spdnet.features._base import Band, Features, centring_note
+from spdnet.features._windows import Estimator, Windows
+from spdnet.geometry import geodesic, invsqrtm, mean, whiten
 from spdnet.geometry._covariance import oas_shrink
 
 _NULL = 1e-11  # A direction with less than this share of the top variance holds rounding error only.
@@ -49,32 +53,107 @@ def make_definite(covariances: Tensor) -> Tensor:
     return filled
 
 
+class Centring:
+    """The statistics that centre the examples of one scope, by name: its own, unless ``fixed`` has them."""
+
+    def __init__(self, fixed: Mapping[str, np.ndarray] | None = None) -> None:
+        self.values = dict(fixed or {})
+
+    def matrix(self, name: str, own: Callable[[], Tensor]) -> Tensor:
+        return self._value(f"matrix/{name}", own)
+
+    def offset(self, name: str, own: Callable[[], Tensor]) -> Tensor:
+        return self._value(f"offset/{name}", own)
+
+    def _value(self, key: str, own: Callable[[], Tensor]) -> Tensor:
+        if key not in self.values:
+            self.values[key] = own().numpy()
+        return torch.tensor(self.values[key])
+
+    @staticmethod
+    def pooled(scopes: Sequence["Centring"]) -> dict[str, np.ndarray]:
+        """The mean of each statistic, in which every scope counts alike."""
+        result = {}
+        for key in scopes[0].values:
+            values = torch.from_numpy(np.stack(np.broadcast_arrays(*(each.values[key] for each in scopes))))
+            result[key] = (mean(values) if key.startswith("matrix/") else values.mean(dim=0)).numpy()
+        return result
+
+
 def affine_invariant_reference(matrices: Tensor, live: Tensor) -> Tensor:
     """The affine-invariant mean of the ``live`` ones among ``(windows, n, n)`` matrices."""
     return mean(matrices if live.all() else matrices[live], tol=_MEAN_TOLERANCE)
 
 
-def whiten_potentials(means: Tensor, examples: int) -> Tensor:
+def whitened(matrices: Tensor, live: Tensor, centring: Centring, band: int) -> Tensor:
+    return whiten(matrices, centring.matrix(str(band), lambda: affine_invariant_reference(matrices, live)))
+
+
+def whiten_potentials(means: Tensor, examples: int, centring: Centring, band: int) -> Tensor:
     """Remove the response that all examples share from ``(examples * windows, n, k)`` means, and whiten them.
 
     Slow potentials spread over the scalp unlike the rhythms, so they need a reference of their own.
     """
     by_example = means.unflatten(0, (examples, -1))
-    shared = by_example.mean(dim=0) if examples > 1 else means.mean(dim=(0, 2), keepdim=True)
+    shared = centring.offset(
+        f"response {band}",
+        lambda: by_example.mean(dim=0) if examples > 1 else means.mean(dim=(0, 2), keepdim=True),
+    )
     deviations = (by_example - shared).flatten(0, 1)
     covariance = torch.einsum("wik,wjk->ij", deviations, deviations) / deviations[:, 0].numel()
-    return invsqrtm(make_definite(covariance[None])) @ deviations
+    return (
+        invsqrtm(centring.matrix(f"potentials {band}", lambda: make_definite(covariance[None])[0]))
+        @ deviations
+    )
 
 
-def whitening_note(scope: str, history: History, whitened: bool, passband: Band | None) -> str:
-    if history == "all":
-        use = "z-scored and whitened" if whitened else "z-scored"
-        return f"Each {scope}, held-out ones too, is {use} with its own unlabelled signal."
-    note = {
-        "past": f"Each trial is whitened with the unlabelled trials of its {scope} up to itself.",
-        "none": f"Each trial is scaled by itself alone, with no statistics of its {scope}.",
-    }[history]
-    return note + (" The band-pass is zero-phase, though, and so looks a little ahead." if passband else "")
+class BandFeatures(Features):
+    """Features of the covariances in a filter bank, centred on their scope."""
+
+    bands: Bands = SLEEP_BANDS
+    estimator: Estimator = "oas"
+
+    @property
+    def centred(self) -> bool:
+        return True
+
+    @property
+    def filter_bank(self) -> Sequence[Band | None]:
+        return self.bands
+
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+        return usable_bands(self.bands, sfreq, passband)[1]
+
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        return [centring_note(unit, "z-scored and whitened")]
+
+
+class LiveFeatures(BandFeatures):
+    """Those that can do without the trials that are still to come."""
+
+    history: History = "all"
+    """Which other trials of the ``scope`` a trial's features may depend on."""
+
+    @property
+    @abstractmethod
+    def whitens(self) -> bool: ...
+
+    @property
+    def centred(self) -> bool:
+        return self.history != "none"
+
+    @property
+    def live(self) -> bool:
+        return self.history != "all"
+
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        if self.history == "all":
+            return [centring_note(unit, "z-scored and whitened" if self.whitens else "z-scored")]
+        note = {
+            "past": f"Each trial is whitened with the unlabelled trials of its {unit} up to itself.",
+            "none": f"Each trial is scaled by itself alone, with no statistics of its {unit}.",
+        }[self.history]
+        return [note + " The band-pass is zero-phase, though, and so looks a little ahead." * bool(passband)]
 
 
 def live_references(covariances: Tensor, flat: Tensor, history: History) -> Tensor:

@@ -32,7 +32,7 @@ class Windows:
     flat: Tensor
     """``(windows, channels)``: where the unfiltered signal is constant."""
     in_reference: Tensor
-    """``(windows,)``: which lie in the signal's reference span."""
+    """``(windows,)``: which lie in the signal's period."""
 
     def covariances(self, band: int, estimator: Estimator) -> Tensor:
         if estimator == "oas":
@@ -44,16 +44,27 @@ class Windows:
         return self.scatter.diagonal(dim1=-2, dim2=-1) / (self.length // 2 + 1)
 
 
-def z_score_terms(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def refuse_non_finite(data: np.ndarray) -> None:
+    for index, channel in enumerate(data):
+        if not (finite := np.isfinite(channel)).all():
+            sample = int(np.argmin(finite))
+            raise InputError(
+                f"The signal holds {channel[sample]} in channel {index}, sample {sample}. "
+                "Cut that stretch out, or fill it with a constant."
+            )
+
+
+def z_score_terms(signal: Signal) -> tuple[np.ndarray, np.ndarray]:
     """What to subtract from each channel, and then multiply it by. A constant channel becomes zero."""
-    centres, spreads = np.array([kernel.centre_and_spread(channel) for channel in data]).T.copy()
+    centres, spreads = np.array(
+        [kernel.centre_and_spread(channel) for channel in signal.period_data]
+    ).T.copy()
+    if signal.period or not np.isfinite(spreads).all():
+        refuse_non_finite(signal.data)
     if not np.isfinite(spreads).all():
-        channel = int(np.argmin(np.isfinite(spreads)))
-        sample = int(np.argmin(np.isfinite(data[channel])))
-        raise InputError(
-            f"The signal holds {data[channel, sample]} in channel {channel}, sample {sample}. "
-            "Cut that stretch out, or fill it with a constant."
-        )
+        raise InputError("The signal is too large for its power to be a number. Check its unit.")
+    if signal.gains is not None:
+        return centres, signal.gains
     return centres, np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0)
 
 
@@ -79,7 +90,7 @@ def window_statistics(
             f"to the signal's {data.shape[1]}. Choose another window length."
         )
     data = np.ascontiguousarray(data, dtype=np.float32 if data.dtype == np.float32 else np.float64)
-    centres, gains = z_score_terms(replace(signal, data=data).reference_data)
+    centres, gains = z_score_terms(replace(signal, data=data))
     if not z_score:  # The first sample stands for the offset, which would make the filters ring.
         centres, gains = data[:, 0].astype(np.float64), np.ones(len(data))
     wanted = np.rint(times * sfreq).astype(np.int64).clip(0, data.shape[1] - length)
@@ -105,6 +116,6 @@ def window_statistics(
         list(pool.map(run, np.array_split(np.arange(len(bands)), threads)))
     if not np.array_equal(starts, wanted):
         outputs = [output[:, order] for output in outputs]
-    first, last = signal.reference or (-np.inf, np.inf)
+    first, last = signal.period or (-np.inf, np.inf)
     outputs += [kernel.flat_windows(data, wanted, length), (times >= first) & (times < last)]
     return Windows(length, *map(torch.from_numpy, outputs))

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from spdnet._errors import InputError
+from spdnet._errors import InputError, MissingChannel
 
 _ELECTRODE = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|[FCTPOIAMN])(\d{1,2}|Z)", re.IGNORECASE)
 _JOINED_PAIR = re.compile(rf"({_ELECTRODE.pattern}) ?(?P<ear>[AM][12])", re.IGNORECASE)
@@ -175,7 +175,7 @@ def check_names(wanted: Sequence[str]) -> None:
 
 def missing(name: str, labels: Sequence[str], source: str) -> InputError:
     names = ", ".join(standard_name(label) for label in labels if not is_dummy(label))
-    return InputError(f'{source} has no channel "{name}". It has: {names}. Choose with --channels.')
+    return MissingChannel(f'{source} has no channel "{name}". It has: {names}.')
 
 
 def ambiguous(name: str, candidates: Sequence[str], source: str) -> InputError:

@@ -1,11 +1,17 @@
 """A user's own ``nn.Module``, named as ``package.module:Class``."""
 
+import ast
+import hashlib
 import importlib
+import importlib.util
 import inspect
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import torch
@@ -16,6 +22,9 @@ from spdnet._errors import InputError
 from spdnet._settings import Settings
 from spdnet.models._sequences import PerExample
 from spdnet.models._spec import ModelSpec, Problem
+
+_LOADED: dict[type, str] = {}
+"""The digest of each class's code when it was first met."""
 
 
 class OwnNetworkSettings(Settings):
@@ -113,6 +122,85 @@ def _build(name: str, problem: Problem, settings: OwnNetworkSettings) -> PerExam
     return PerExample(network)
 
 
+def _source_file(name: str) -> Path | None:
+    """Found without importing, so that the answer does not depend on what has run."""
+    top, *parts = name.split(".")
+    if top in sys.modules:
+        origin = getattr(sys.modules[top], "__file__", None)
+        folders = getattr(sys.modules[top], "__path__", None)
+    else:
+        spec = importlib.util.find_spec(top)
+        origin, folders = (spec.origin, spec.submodule_search_locations) if spec else (None, None)
+    inside = [Path(folder, *parts) for folder in folders or ()] if parts else []
+    paths = [each for path in inside for each in (path / "__init__.py", path.with_suffix(".py"))]
+    return next(
+        (
+            path
+            for path in (paths if parts else [Path(origin or "")])
+            if path.suffix == ".py" and path.is_file()
+        ),
+        None,
+    )
+
+
+def _imported(package: str, tree: ast.AST) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            with suppress(ImportError):
+                base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                yield from (base, *(f"{base}.{alias.name}" for alias in node.names))
+
+
+def _sources(first: str) -> dict[str, str]:
+    """The code, without its comments, of a module and of those of the user's own that it imports."""
+    found, pending = {}, [first]
+    while pending:
+        name = pending.pop()
+        top = name.partition(".")[0]
+        if name in found or top in (*sys.stdlib_module_names, "spdnet") or not (path := _source_file(name)):
+            continue
+        if top == first.partition(".")[0] != "torch" or {"site-packages", "dist-packages"}.isdisjoint(
+            path.parts
+        ):
+            with suppress(OSError, SyntaxError):
+                tree = ast.parse(path.read_bytes())
+                found[name] = ast.dump(tree)
+                pending += _imported(name if path.stem == "__init__" else name.rpartition(".")[0], tree)
+    return found
+
+
+def _instructions(code: CodeType) -> list[object]:
+    constants = [_instructions(each) if isinstance(each, CodeType) else each for each in code.co_consts]
+    return [code.co_code, code.co_names, constants]
+
+
+def _digest(name: str) -> str:
+    """Of the network's code, so that an edited network is not taken for the one that was run."""
+    network = _network_class(name)
+    sources: dict[str, Any] = _sources(name.partition(":")[0]) | _sources(network.__module__)
+    if network.__module__ not in sources:  # In a notebook.
+        methods = (
+            each
+            for base in network.__mro__
+            if base.__module__ == network.__module__
+            for each in vars(base).values()
+        )
+        sources[name] = [
+            (_instructions(each.__code__), each.__defaults__) for each in methods if inspect.isfunction(each)
+        ]
+    digest = hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
+    if network.__module__ != "__main__" and _LOADED.setdefault(network, digest) != digest:
+        raise InputError(
+            f"The code of {name} has changed since Python imported it, so the old network would run. "
+            "Start Python again, or reload the module with importlib.reload."
+        )
+    return digest
+
+
 def own_network(name: str) -> ModelSpec:
     _network_class(name)  # Refuses a wrong name before any data is read.
-    return ModelSpec("network", OwnNetworkSettings, partial(_build, name), _PRESETS)
+    return ModelSpec(
+        "network", OwnNetworkSettings, partial(_build, name), _PRESETS, digest=lambda settings: _digest(name)
+    )

@@ -60,3 +60,5 @@ class ModelSpec:
     """Changes to the sections that shrink the model until it only proves that it runs."""
     small: Mapping[str, Any] | None = None
     """Changes to the sections that make it trainable on a CPU, where its presets are not."""
+    digest: Callable[[Any], str | None] = lambda settings: None
+    """Of any of the user's files that the model is made from, given its settings."""

@@ -11,15 +11,17 @@ from matplotlib.figure import Figure
 from rich import box
 from rich.table import Table
 
-from spdnet._errors import InputError, unknown_name
+from spdnet._errors import InputError
 from spdnet._files import replacing, write_csv, write_text
+from spdnet._notes import worded
 from spdnet._settings import checked
-from spdnet.datasets._records import UNSCORED, Dataset
-from spdnet.datasets._screening import measured, screened
+from spdnet.datasets._records import Dataset
+from spdnet.datasets._screening import examined
 from spdnet.datasets._signals import SignalSettings
 from spdnet.datasets._trials import export_epochs, export_path
 from spdnet.datasets.corpora._registry import detect_task
-from spdnet.datasets.tasks._registry import TASKS, Task
+from spdnet.datasets.tasks._registry import task_called
+from spdnet.datasets.tasks._task import Task
 from spdnet.evaluation._api import as_list
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._plan import overview
@@ -78,18 +80,19 @@ def inspect_data(
         key: as_list(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
     }
     name = task.lower() if task else detect_task(data, str(values.get("corpus")).lower())
-    if name not in TASKS:
-        raise unknown_name("task", name, TASKS)
-    chosen = checked(TASKS[name].settings, values, "task.")
+    kind = task_called(name)
+    chosen = checked(kind.settings, values, "task.")
     for key in values.keys() & chosen.inactive():
         raise InputError(f"The setting task.{key} has no effect with {chosen.inactive()[key]}. Leave it out.")
-    dataset = TASKS[name].load(data, chosen)
+    dataset = kind.load(data, chosen)
     if export:
         _check_export(dataset, out)
 
-    dataset, surveys = _examined(TASKS[name], data, chosen, dataset, display)
+    dataset, surveys = _examined(kind, data, chosen, dataset, display)
     rows = _survey_rows(surveys) if surveys else _count_rows(dataset)
-    notes = ("The data are simulated.",) * dataset.simulated + dataset.notes
+    notes = ("The data are simulated.",) * dataset.simulated + tuple(
+        worded(note, held_out=False) for note in dataset.notes
+    )
     lines = [f"Task: {name}. Each example lasts {dataset.duration:g} s.", overview(dataset), *notes]
     display.say(lines)
     _show(rows, display)
@@ -97,7 +100,7 @@ def inspect_data(
     if out is not None:
         _write(Path(out), lines, inspection)
         if export:
-            export_epochs(dataset, TASKS[name].survey_span, Path(out, "epochs"))
+            export_epochs(dataset, kind.survey_span, Path(out, "epochs"))
         display.say([f"The results are in {out}"])
     return inspection
 
@@ -113,20 +116,16 @@ def _check_export(dataset: Dataset, out: str | PathLike[str] | None) -> None:
 
 
 def _examined(
-    task: Task, data: Path, settings: SignalSettings, dataset: Dataset, display: Display
+    task: Task[Any], data: Path, settings: SignalSettings, dataset: Dataset, display: Display
 ) -> tuple[Dataset, dict[str, Survey]]:
     """The dataset as a run would use it, and its surveys."""
 
     def read(unread: Dataset) -> Dataset:
         with display.progress("Reading") as progress:
-            return (
-                measured(unread, task, settings, progress)
-                if task.measure
-                else screened(unread, progress, settings.skip_unreadable)
-            )
+            return examined(unread, task, progress, settings.skip_unreadable)
 
     if dataset.sequential:  # Their labels need no signal, which may be hundreds of hours.
-        return (read(dataset) if task.measure else dataset), {}
+        return (read(dataset) if dataset.quantiles else dataset), {}
     stages = {"as recorded": dataset}
     if isinstance(settings, Cleaning) and (settings.cleans or settings.rejects):
         untouched = settings.model_copy(update=dict(Cleaning(montage=settings.montage)))
@@ -144,15 +143,12 @@ def _counts(classes: Sequence[str], counts: np.ndarray) -> dict[str, int]:
 
 
 def _count_rows(dataset: Dataset) -> list[dict[str, Any]]:
-    rows = []
-    for subject in dataset.subjects:
-        own = [record.labels for record in dataset.records if record.subject == subject]
-        labels = np.concatenate(own)
-        counts = np.bincount(labels[labels != UNSCORED], minlength=len(dataset.classes))
-        rows.append(
-            {"stage": "as recorded", "subject": subject, "files": len(own)} | _counts(dataset.classes, counts)
-        )
-    return rows
+    files = dataset.groups(by_subject=True)
+    return [
+        {"stage": "as recorded", "subject": subject, "files": len(files[subject])}
+        | _counts(dataset.classes, counts)
+        for subject, counts in zip(dataset.subjects, dataset.subject_counts(), strict=True)
+    ]
 
 
 def _survey_rows(surveys: Mapping[str, Survey]) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED, Dataset, graded
-from spdnet.datasets._screening import measured, screened
+from spdnet.datasets._screening import examined
 from spdnet.features._bands import SLEEP_BANDS, usable_bands
 from spdnet.features._base import Band, Features, Signal
 from spdnet.features.kinds._covariances import CovarianceFeatures
@@ -22,7 +22,7 @@ from spdnet.geometry import mean
 from spdnet.nn._attention import SPDAttention
 from spdnet.training._batches import Run, collate
 from spdnet.training._inputs import Inputs
-from spdnet.training._learner import Examples, all_labels
+from spdnet.training._learner import Examples, all_labels, unreported
 from spdnet.training._saved import TrainedModel
 from spdnet.training._transforms import WithPreprocessing
 
@@ -116,7 +116,7 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
         raise InputError(f"--subjects is {subjects}. Give 1 or more.")
     dataset, features, band = (
         _labelled(model, data, subjects),
-        model._recipe.features,
+        model._predictor.recipe.features,
         model._description.band,
     )
     probe = _Probe(model, dataset)
@@ -124,7 +124,9 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
     present = np.setdiff1d(all_labels(part), UNSCORED)
 
     covariances = CovarianceFeatures(
-        bands=getattr(features, "bands", SLEEP_BANDS), span=features.span, scope=features.scope
+        bands=features.filter_bank or SLEEP_BANDS,
+        span=features.span,
+        scope="subject" if model._predictor.pipeline.by_subject else "record",
     )
     before, after = (probe.examples(covariances.model_copy(update={"recentre": on})) for on in (False, True))
     matrices = np.stack([np.concatenate([examples.read() for examples in each]) for each in (before, after)])
@@ -132,16 +134,15 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
 
     intact, nyquist = probe.confidence(part), dataset.sfreq / 2
     rhythms = [(low, min(high, nyquist)) for low, high in _RHYTHMS if low < nyquist]
-    cams = (
-        _class_maps(model, part, present, grad_cam) if features.kind in ("signal", "spectrograms") else None
-    )
+    cams = _class_maps(model, part, present, grad_cam) if features.convolved else None
+    name = model._predictor.recipe.name
     source = "simulated" if dataset.simulated else "real"
     return Explanation(
         classes=tuple(dataset.classes[label] for label in present),
         channels=dataset.channels,
         bands=tuple(map(_name, usable_bands(covariances.bands, dataset.sfreq, band)[0])),
         extent=features.extent(dataset.duration),
-        origin=f"{model._recipe.name}, measured on {source} data (subjects: {len(dataset.subjects)})",
+        origin=f"{name}, measured on {source} data (subjects: {len(dataset.subjects)})",
         class_means=np.stack(means),
         eigenvalues=np.linalg.eigvalsh(matrices),
         band_importance={_name(each): intact - probe.without(_band_displaced(each)) for each in rhythms},
@@ -159,8 +160,8 @@ def _name(band: Band | None) -> str:
 
 
 def _labelled(model: TrainedModel, data: Path, subjects: int) -> Dataset:
-    task = model._task
-    settings = model._settings.model_copy(
+    task = model._predictor.task
+    settings = model._predictor.settings.model_copy(
         update={"channels": model.channels, "sfreq": model.sfreq, "corpus": None}
     )
     dataset = task.load(data, settings)
@@ -172,9 +173,7 @@ def _labelled(model: TrainedModel, data: Path, subjects: int) -> Dataset:
     dataset = replace(
         dataset, records=tuple(record for record in dataset.records if record.subject in chosen)
     )
-    if task.measure is None:
-        return screened(dataset, lambda share: None)
-    return graded(measured(dataset, task, settings, lambda share: None), model._description.cuts)
+    return graded(examined(dataset, task, unreported, False), model._description.cuts)
 
 
 @dataclass(frozen=True)
@@ -185,21 +184,15 @@ class _Probe:
     dataset: Dataset
 
     def examples(self, features: Features, change: _Change | None = None) -> list[Examples]:
-        features = features.model_copy(update={"unscored": "context"})
-        inputs = Inputs(self.dataset, features, self.model._description.band)
-        result = []
-        for members in inputs.groups().values():
-            records = [self.dataset.records[index] for index in members]
-            signals: Iterator[Signal] = map(inputs.signal, records)
-            if change is not None:
-                signals = (replace(signal, data=change(signal)) for signal in signals)
-            for record, array in zip(records, features.extract(signals), strict=True):
-                result.append(Examples(array, np.arange(len(array)), record.labels, record.subject))
-        return result
+        trained = self.model._predictor.pipeline
+        reference = trained.reference if features == trained.features else None
+        if features.follows_labels:
+            features = features.model_copy(update={"unscored": "context", "period": "labels"})
+        return Inputs(self.dataset, features, trained.band).uncached(reference=reference, alter=change)
 
     def confidence(self, part: Sequence[Examples]) -> float:
         """The probability of the true class, averaged within and then over the classes."""
-        labels, probabilities = all_labels(part), self.model._learner.predict_proba(part)
+        labels, probabilities = all_labels(part), self.model._predictor.learner.predict_proba(part)
         return float(
             np.mean(
                 [probabilities[labels == label, label].mean() for label in np.setdiff1d(labels, UNSCORED)]
@@ -207,7 +200,7 @@ class _Probe:
         )
 
     def without(self, change: _Change) -> float:
-        return self.confidence(self.examples(self.model._recipe.features, change))
+        return self.confidence(self.examples(self.model._predictor.recipe.features, change))
 
 
 def _displacement(signal: Signal) -> int:
@@ -241,7 +234,7 @@ def _class_maps(
     present: np.ndarray,
     compute: Callable[..., np.ndarray | None],
 ) -> np.ndarray | None:
-    network = model._learner.first_network()
+    network = model._predictor.learner.first_network()
     if network is None:
         return None
     places = defaultdict(list)
@@ -260,8 +253,10 @@ def _class_maps(
 
 def _own_span(cams: np.ndarray, model: TrainedModel) -> np.ndarray:
     """On one grid over the example. An image of spectrograms also spans the neighbours, which are cut off."""
-    network = model._learner.first_network()
-    before, after = network.context if network and model._recipe.features.kind == "spectrograms" else (0, 0)
+    network = model._predictor.learner.first_network()
+    before, after = (
+        network.context if network and model._predictor.recipe.features.convolved == "context" else (0, 0)
+    )
     wanted = (before + np.linspace(0, 1, _CAM_STEPS)) / (before + 1 + after)
     curves = np.stack([np.interp(wanted, (np.arange(len(cam)) + 0.5) / len(cam), cam) for cam in cams])
     return curves / curves.max(axis=1, keepdims=True).clip(np.finfo(float).tiny)

@@ -1,10 +1,4 @@
-"""The report's tables of scores, with intervals and paired tests by the jackknife over subjects.
-
-Examples of one subject are not independent, so whole subjects are left out, one at a time. With ``s_i`` the
-pooled score without subject ``i`` of ``n``, the standard error is ``sqrt((n - 1) * var(s_i))``, and Student's
-t with ``n - 1`` degrees of freedom gives the interval. For the accuracy of subjects with equally many
-examples, these are the usual t interval and paired t-test.
-"""
+"""The report's tables of scores, with intervals and paired tests by the jackknife over subjects."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,9 +6,8 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
-from spdnet.metrics._intervals import _standard_error, holm
+from spdnet.metrics._intervals import holm, margin, p_value
 from spdnet.metrics._scores import Scores, score, score_title
 from spdnet.report._run import Run
 from spdnet.report._tables import Table
@@ -52,8 +45,8 @@ class Jackknife:
         values = self._values(model, name)
         if not len(values):
             return None
-        centre, margin = self.pooled[model][name], _margin(values)
-        return max(centre - margin, -1.0 if name == "kappa" else 0.0), min(centre + margin, 1.0)
+        centre, half = self.pooled[model][name], margin(values, LEVEL)
+        return max(centre - half, -1.0 if name == "kappa" else 0.0), min(centre + half, 1.0)
 
     def testable(self, name: str) -> bool:
         return all(len(self._values(model, name)) for model in self.pooled)
@@ -66,15 +59,9 @@ class Jackknife:
         for first, second in pairs:
             value = self.pooled[first][name] - self.pooled[second][name]
             values = self._values(first, name) - self._values(second, name)
-            error = _standard_error(values)
-            p = 2 * stdtr(len(values) - 1, -abs(value) / error) if error else float(value == 0)
-            tests.append((first, second, value, _margin(values), float(p)))
+            tests.append((first, second, value, margin(values, LEVEL), p_value(value, values)))
         corrected = holm(np.array([test[-1] for test in tests])).tolist()
         return [Difference(*test, p) for test, p in zip(tests, corrected, strict=True)]
-
-
-def _margin(left_out: np.ndarray) -> float:
-    return float(stdtrit(len(left_out) - 1, (1 + LEVEL) / 2)) * _standard_error(left_out)
 
 
 def jackknife(run: Run) -> Jackknife:

@@ -1,80 +1,145 @@
 """From a dataset's records to the examples of a fold."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from typing import Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._notes import Note
 from spdnet.datasets._records import UNSCORED, Dataset, Record, Selection
-from spdnet.features._base import Band, Features, Signal
-from spdnet.features._cache import StoredArray, cache_key, fetch, store
-from spdnet.features._pipeline import conditioned
+from spdnet.features._base import Band, Features
+from spdnet.features._cache import StoredArray, fetch, store
+from spdnet.features._pipeline import Pipeline, Stretch
+from spdnet.metrics._class_mix import files_tell_classes
 from spdnet.models._spec import Problem
-from spdnet.training._learner import Examples
+from spdnet.training._learner import Examples, Rows, unreported
+
+
+def pipeline_for(
+    dataset: Dataset, features: Features, band: Band | None, reference: Mapping[str, np.ndarray] | None = None
+) -> Pipeline:
+    """The same for labelled records and for new ones."""
+    joins = dataset.joins_files and (features.scope == "subject" or not features.has_scope)
+    find_period = None if features.follows_labels else dataset.find_period
+    sizes = dataset.channels, dataset.sfreq, dataset.duration
+    return Pipeline(features, *sizes, band, dataset.mains, joins, find_period, reference)
 
 
 class Inputs:
-    """One kind of feature for the records of a dataset. Nothing in it is fitted, so all folds share it."""
+    """One kind of feature for the records of a dataset. Folds share it, but for a training reference."""
 
     def __init__(self, dataset: Dataset, features: Features, band: Band | None) -> None:
-        if band is not None and band[1] > dataset.sfreq / 2:
-            raise InputError(
-                f"--band {band[0]:g} {band[1]:g} goes beyond {dataset.sfreq / 2:g} Hz, half the rate. "
-                "Lower it."
-            )
-        if features.unscored == "cut" and not dataset.sequential:
-            raise InputError("features.unscored=cut joins consecutive epochs, and this task has trials.")
-        if getattr(features, "history", "all") != "all" and dataset.sequential:
-            raise InputError("features.history is for trials, and these examples are consecutive.")
-        self.dataset, self.features, self.band = dataset, features, band
-        self.notes = [*features.notes(dataset.sfreq, band, dataset.channels), *self._overhang_notes()]
+        self.dataset, self.features = dataset, features
+        self.pipeline = pipeline_for(dataset, features, band)
+        self.scopes = dataset.groups(by_subject=self.pipeline.by_subject)
+        self._check()
+        self.notes: list[Note] = [
+            *features.notes(dataset.sfreq, band, dataset.channels),
+            *self._overhang_notes(),
+        ]
         if not all(self._kept(record).all() for record in dataset.records):
             self.notes.append("Epochs that are not scored are cut out, and the rest joined.")
-        self._arrays: dict[int, StoredArray] = {}
+        self._arrays: dict[int, Rows] = {}
         self._new: list[StoredArray] = []
+        self._centred: dict[tuple[str, ...], Self] = {}
+
+    def _check(self) -> None:
+        dataset, features = self.dataset, self.features
+        if features.unscored == "cut" and not dataset.sequential:
+            raise InputError("features.unscored=cut joins consecutive epochs, and this task has trials.")
+        if features.live and dataset.sequential:
+            raise InputError("features.history is for trials, and these examples are consecutive.")
+        if features.period == "labels" and dataset.find_period is None:
+            raise InputError("features.period is for sleep, whose nights are trimmed. Leave it out.")
+        if dataset.joins_files and features.centred and (features.live or not self.pipeline.joins):
+            counts = dataset.class_counts()
+            if files_tell_classes([counts[own] for own in dataset.groups(by_subject=True).values()]):
+                setting, remedy = (
+                    ("history=past", "history=none") if features.live else ("scope=record", "scope=subject")
+                )
+                raise InputError(
+                    f"A subject's files, such as {dataset.records[0].path.name}, go with the classes, so "
+                    f"features.{setting} would carry the labels into the features. Set features.{remedy}."
+                )
 
     @property
     def problem(self) -> Problem:
         shape, dataset = next(iter(self._arrays.values())).shape[1:], self.dataset
         return Problem(shape, dataset.classes, self.features.rate(dataset.sfreq), dataset.mirror)
 
-    def groups(self) -> dict[str, list[int]]:
-        """The records that are extracted together."""
-        groups = defaultdict(list)
-        for index, record in enumerate(self.dataset.records):
-            groups[record.subject if self.features.scope == "subject" else record.name].append(index)
-        return groups
+    def _source(self, record: Record) -> Record:
+        """What is read of a record's file."""
+        return record if self.features.follows_labels else record.whole or record
 
-    def compute(self, progress: Callable[[float], None]) -> None:
-        groups = self.groups()
-        for done, (name, members) in enumerate(groups.items(), start=1):
-            arrays = self._cached(name, [self.dataset.records[index] for index in members])
-            self._arrays.update(zip(members, arrays, strict=True))
-            progress(done / len(groups))
+    def _kept(self, record: Record) -> np.ndarray:
+        return (record.labels != UNSCORED) | (self.features.unscored == "context")
 
-    def _cached(self, name: str, records: Sequence[Record]) -> list[StoredArray]:
-        sources = [(record.load.fingerprint(), record.onsets[self._kept(record)]) for record in records]
-        settings = self.features.model_dump(mode="json")
-        group = cache_key(settings, self.band, self.dataset.duration, self.dataset.mains, sources)
-        keys = [f"{group}-{number}" for number in range(len(records))]
+    def _stretches(self, name: str) -> list[Stretch]:
+        sources = [self._source(self.dataset.records[index]) for index in self.scopes[name]]
+        return [
+            Stretch(each.load, (each.onsets - each.start)[self._kept(each)], cut=not self._kept(each).all())
+            for each in sources
+        ]
+
+    def compute(self, progress: Callable[[float], None] = unreported) -> None:
+        for done, (name, members) in enumerate(self.scopes.items(), start=1):
+            self._arrays.update(zip(members, self._cached(name), strict=True))
+            progress(done / len(self.scopes))
+
+    def _cached(self, name: str) -> list[StoredArray]:
+        stretches = self._stretches(name)
+        scope = self.pipeline.key(stretches)
+        keys = [f"{scope}-{number}" for number in range(len(stretches))]
         found = [array for key in keys if (array := fetch(key)) is not None]
         if len(found) == len(keys):
             return found
         try:
-            arrays = self.features.extract(map(self.signal, records))
+            arrays = self.pipeline.extract(stretches)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         stored = [store(key, array) for key, array in zip(keys, arrays, strict=True)]
         self._new += stored
         return stored
 
+    def uncached(self, **changes: Any) -> list[Examples]:
+        """Every record's examples, by a pipeline with ``changes``."""
+        other, pipeline = copy(self), replace(self.pipeline, **changes)
+        other._arrays = {
+            index: array
+            for name, members in self.scopes.items()
+            for index, array in zip(members, pipeline.extract(self._stretches(name)), strict=True)
+        }
+        everything = [
+            Selection(index, np.arange(len(each.onsets))) for index, each in enumerate(self.dataset.records)
+        ]
+        return other.examples(everything, labelled=True)
+
     def discard_new(self) -> None:
         """Remove from the cache what this object had to compute."""
         for array in self._new:
             array.path.unlink(missing_ok=True)
+
+    def needs_training_reference(self, fitted_on: Sequence[Selection]) -> bool:
+        """Centring each subject on themselves would erase a label that belongs to the subject."""
+        if self.features.reference == "own" or not self.features.takes_training_reference:
+            return False
+        return self.features.reference == "training" or self.dataset.labels_belong_to_subjects(fitted_on)
+
+    def for_fold(self, train: Sequence[Selection], validation: Sequence[Selection]) -> Self:
+        """These inputs, centred on the training part if they need that and are not so already."""
+        if self.pipeline.reference or not self.needs_training_reference([*train, *validation]):
+            return self
+        records = {index for index, _ in train}
+        names = tuple(name for name, members in self.scopes.items() if records.intersection(members))
+        if names not in self._centred:
+            other = copy(self)
+            other.pipeline, other._arrays = self.pipeline.centred_on([*map(self._stretches, names)]), {}
+            other.compute()
+            self._centred[names] = other
+        return self._centred[names]
 
     def relabelled(self, dataset: Dataset) -> Self:
         """The same features, for the same records with other labels."""
@@ -92,26 +157,27 @@ class Inputs:
         for index, rows in self.usable(part):
             record = self.dataset.records[index]
             labels = record.labels[rows] if labelled else np.full(len(rows), UNSCORED)
-            stored_rows = self._kept(record).cumsum()[rows] - 1
+            before = np.searchsorted(self._source(record).onsets, record.onsets[0] - 1e-3)
+            stored_rows = before + self._kept(record).cumsum()[rows] - 1
             result.append(Examples(self._arrays[index], stored_rows, labels, record.subject))
         return result
 
-    def _kept(self, record: Record) -> np.ndarray:
-        return (record.labels != UNSCORED) | (self.features.unscored == "context")
+    def to_predict(self, part: Sequence[Selection]) -> tuple[list[Examples], np.ndarray]:
+        """Unlabelled examples, and the places among them of the rows of ``part``.
 
-    def signal(self, record: Record) -> Signal:
-        data, sfreq, duration = record.load(), self.dataset.sfreq, self.dataset.duration
-        onsets = record.onsets - record.start
-        kept = self._kept(record)
-        if not kept.all():
-            length = round(duration * sfreq)
-            starts = np.rint(onsets[kept] * sfreq).astype(int)
-            data = np.concatenate([data[:, start : start + length] for start in starts], axis=1)
-            onsets = np.arange(len(starts)) * length / sfreq
-        signal = Signal(
-            data, sfreq, onsets, duration, channels=self.dataset.channels, mains=self.dataset.mains
-        )
-        return conditioned(signal, self.band)
+        A whole record comes with the rest of its file, which is its context in `predict` too.
+        """
+        result, wanted = [], []
+        for (index, rows), examples in zip(
+            self.usable(part), self.examples(part, labelled=False), strict=True
+        ):
+            record = self.dataset.records[index]
+            source = self._source(record)
+            everything = np.arange(len(source.onsets))
+            widened = source is not record and len(rows) == len(record.onsets)
+            result.append(replace(examples, rows=everything, labels=source.labels) if widened else examples)
+            wanted.append(np.isin(result[-1].rows, examples.rows))
+        return result, np.flatnonzero(np.concatenate(wanted))
 
     def _overhang_notes(self) -> list[str]:
         first, last = self.features.extent(self.dataset.duration)

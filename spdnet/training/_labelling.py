@@ -32,6 +32,8 @@ class Labelling:
     notes: tuple[str, ...]
     start: datetime | None
     threshold: float | None = None
+    warnings: tuple[str, ...] = ()
+    """Those of the notes that are reasons to distrust the labels."""
 
     @property
     def predicted(self) -> list[str]:

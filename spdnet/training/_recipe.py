@@ -19,6 +19,26 @@ from spdnet.training._settings import TrainingSettings
 from spdnet.training._transforms import Axes
 
 
+def _section_names(name: str) -> list[str]:
+    return ["features", "model", *(["training"] if model_spec(name).kind == "network" else [])]
+
+
+def _check_sections(name: str, sections: Mapping[str, Any]) -> None:
+    for section, values in sections.items():
+        if section not in _section_names(name):
+            raise unknown_name(f"section of the settings of {name} called", section, _section_names(name))
+        if not isinstance(values, Mapping):
+            raise InputError(f"{name}.{section} must hold settings by name, not {values!r}.")
+
+
+def from_format_1(entry: Mapping[str, Any], task: object) -> dict[str, Any]:
+    """A recipe that format 1 stored, with what it left unsaid."""
+    features = entry.get("features")
+    if task == "sleep" and isinstance(features, Mapping) and features.get("unscored") != "cut":
+        return merged(entry, {"features": {"period": "labels"}})
+    return dict(entry)
+
+
 @dataclass(frozen=True)
 class Recipe:
     name: str
@@ -28,7 +48,12 @@ class Recipe:
 
     @classmethod
     def resolve(
-        cls, name: str, family: str, changes: Mapping[str, Any], size: str = "full", stored: bool = False
+        cls,
+        name: str,
+        family: str,
+        changes: Mapping[str, Any],
+        size: str = "full",
+        stored_trials: bool = False,
     ) -> Self:
         """The preset of model ``name`` for a family of tasks, with ``changes`` to its sections."""
         spec = model_spec(name)
@@ -36,36 +61,54 @@ class Recipe:
             raise InputError(
                 f'The model "{name}" is for {" and ".join(spec.presets)}, not for {family}. Choose another.'
             )
-        sections = ["features", "model", *(["training"] if spec.kind == "network" else [])]
-        for section, values in changes.items():
-            if section not in sections:
-                raise unknown_name(f"section of the settings of {name} called", section, sections)
-            if not isinstance(values, Mapping):
-                raise InputError(f"{name}.{section} must hold settings by name, not {values!r}.")
         if size not in ("full", "small"):
             raise unknown_name("size", size, ("full", "small"))
-        preset = merged(spec.presets[family], (spec.small or {}) if size == "small" else {})
-        kind = preset["features"]["kind"]
-        if stored:  # A preset may have changed since; what a stored recipe lacks did not exist then.
-            preset, kind = {}, changes.get("features", {}).get("kind", kind)
-            if kind not in FEATURES:
-                raise unknown_name("kind of features", kind, FEATURES)
-        values = {section: {**preset.get(section, {}), **changes.get(section, {})} for section in sections}
+        if size == "small" and spec.small is None:
+            raise InputError(f"size=small has no effect on {name}, which has one size. Leave it out.")
+        preset = merged(spec.presets[family], spec.small if spec.small and size == "small" else {})
+        if stored_trials:  # A preset's span counts from a cue in a continuous recording.
+            preset = merged(preset, {"features": {"span": None}})
+        _check_sections(name, changes)
+        values = {key: {**preset.get(key, {}), **changes.get(key, {})} for key in _section_names(name)}
+        return cls._of(name, values, preset["features"]["kind"])
+
+    @classmethod
+    def parse(cls, entry: Mapping[str, Any], family: str, stored_trials: bool = False) -> Self:
+        """From the form that `dump` gives, in which anything but the name may be left to the preset."""
+        sections = dict(entry)
+        name, size = str(sections.pop("name", "")), sections.pop("size", "full")
+        return cls.resolve(name, family, sections, size, stored_trials)
+
+    @classmethod
+    def restore(cls, entry: Mapping[str, Any]) -> Self:
+        """From what `dump` gave. A preset may have changed since; what the entry lacks did not exist then."""
+        sections = dict(entry)
+        name = str(sections.pop("name", ""))
+        _check_sections(name, sections)
+        return cls._of(name, sections, sections.get("features", {}).get("kind"))
+
+    @classmethod
+    def _of(cls, name: str, values: Mapping[str, Any], kind: object) -> Self:
+        if not isinstance(kind, str) or kind not in FEATURES:
+            raise unknown_name("kind of features", kind, FEATURES)
+        spec = model_spec(name)
         return cls(
             name,
             checked(FEATURES[kind], values["features"], "features."),
             checked(spec.settings, values.get("model", {}), "model."),
             checked(TrainingSettings, values.get("training", {}), "training.")
-            if "training" in sections
+            if spec.kind == "network"
             else None,
         )
 
-    @classmethod
-    def parse(cls, entry: Mapping[str, Any], family: str, stored: bool = False) -> Self:
-        """From the form that `dump` gives, in which anything but the name may be left out."""
-        sections = dict(entry)
-        name, size = str(sections.pop("name", "")), sections.pop("size", "full")
-        return cls.resolve(name, family, sections, size, stored)
+    @property
+    def is_own(self) -> bool:
+        return ":" in self.name
+
+    @property
+    def digest(self) -> str | None:
+        """Of any of the user's files that the model is made from."""
+        return model_spec(self.name).digest(self.model)
 
     @property
     def sections(self) -> dict[str, Settings]:
@@ -81,7 +124,7 @@ class Recipe:
             key: group.model_dump(mode="json") for key, group in self.sections.items()
         }
 
-    def shrunk(self, family: str) -> Self:
+    def shrunk(self) -> Self:
         """The same recipe, cut down until it only proves that it runs."""
         values = self.dump()
         if self.training:
@@ -90,7 +133,7 @@ class Recipe:
                 values, {"training": brief | {"pretraining": self.training.pretraining and brief}}
             )
             values["training"]["fine_tuning"] = [stage | brief for stage in self.training.fine_tuning]
-        return self.parse(merged(values, model_spec(self.name).smoke), family)
+        return self.restore(merged(values, model_spec(self.name).smoke))
 
     def check(self, problem: Problem) -> None:
         """Raise now what fitting the model would raise later."""

@@ -1,35 +1,35 @@
-"""A trained model: its folder, and labelling a new recording with it."""
+"""A trained model, and its folder."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 from pydantic import Field
 
-from spdnet._errors import InputError, check_format, unknown_name
+from spdnet._errors import InputError, check_format
 from spdnet._files import read_arrays, write_arrays, write_json
 from spdnet._settings import Settings, checked
 from spdnet._versions import library_versions
-from spdnet.datasets._records import UNSCORED
-from spdnet.datasets.tasks._registry import TASKS
-from spdnet.datasets.tasks._task import Reading
-from spdnet.features._base import Signal
-from spdnet.features._cleaning import rejection_notes
-from spdnet.features._pipeline import blank_examples, conditioned, describe_dropouts, missing_shares
+from spdnet.datasets._signals import CommonSignals
+from spdnet.datasets.tasks._registry import task_called
 from spdnet.models._spec import Problem
+from spdnet.training._inputs import pipeline_for
 from spdnet.training._labelling import Labelling
-from spdnet.training._learner import Examples, State
-from spdnet.training._recipe import Recipe
+from spdnet.training._learner import State
+from spdnet.training._prediction import Background, Predictor
+from spdnet.training._recipe import Recipe, from_format_1
 
 if TYPE_CHECKING:
     import mne
 
-FORMAT = 1
+FORMAT = 2
 _DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
-_ABOUT_SPLITS = ", held-out ones too,"  # In the notes of features and cleaning; a new recording has no split.
+_REFERENCE = "reference/"
+_Recording: TypeAlias = "str | PathLike[str] | mne.io.BaseRaw | mne.BaseEpochs"
 
 
 class Description(Settings):
@@ -55,6 +55,9 @@ class Description(Settings):
     simulated: bool
     notes: tuple[str, ...]
     validation: dict[str, float] | None
+    first_time: float | None = None
+    """Of the training trials' first sample, in seconds from their event, where their files said."""
+    background: Background = Background()
 
 
 def check_free(folder: Path) -> None:
@@ -66,74 +69,59 @@ class TrainedModel:
     """What ``spdnet train`` makes and `load_model` opens. It has ``channels``, ``sfreq`` and ``classes``."""
 
     def __init__(self, description: Description, state: State) -> None:
-        self._description = description
+        self._description, self._state = description, state
         self.channels, self.sfreq, self.classes = description.channels, description.sfreq, description.classes
         values = dict(description.task)
-        name = values.pop("name", None)
-        if name not in TASKS:
-            raise unknown_name("task", name, TASKS)
-        self._task = TASKS[name]
-        self._settings = checked(self._task.settings, values, "task.")
-        self._recipe = Recipe.parse(description.recipe, self._task.family, stored=True)
-        self._learner = self._recipe.learner(description.problem)
-        self._learner.restore(state)
+        task = task_called(values.pop("name", None))
+        settings, recipe = checked(task.settings, values, "task."), Recipe.restore(description.recipe)
+        reference = {key.removeprefix(_REFERENCE): state[key] for key in state if key.startswith(_REFERENCE)}
+        learner = recipe.learner(description.problem)
+        learner.restore({key: array for key, array in state.items() if not key.startswith(_REFERENCE)})
+        signals = CommonSignals(self.channels, self.sfreq, description.simulated, ())
+        like = replace(
+            task.dataset((), self.classes, signals, description.duration, settings),
+            first_time=description.first_time,
+        )
+        pipeline = pipeline_for(like, recipe.features, description.band, reference or None)
+        self._predictor = Predictor(
+            task,
+            settings,
+            like,
+            recipe,
+            pipeline,
+            learner,
+            description.threshold,
+            description.typical_seconds,
+            description.background,
+        )
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write model.json and weights.safetensors into a folder that holds no model yet."""
         check_free(Path(folder))
-        write_arrays(Path(folder, _WEIGHTS), self._learner.state())
+        write_arrays(Path(folder, _WEIGHTS), self._state)
         write_json(Path(folder, _DESCRIPTION), self._description.model_dump(mode="json"))
 
-    def predict(self, recording: "str | PathLike[str] | mne.io.BaseRaw | mne.BaseEpochs") -> Labelling:
+    @overload
+    def predict(
+        self, recording: list[Any] | tuple[Any, ...], *, same_subject: bool = False
+    ) -> list[Labelling]: ...
+    @overload
+    def predict(self, recording: _Recording, *, same_subject: bool = False) -> Labelling: ...
+    def predict(self, recording: Any, *, same_subject: bool = False) -> Labelling | list[Labelling]:
         """Label every example of a file, an MNE Raw or, for the epochs task, MNE Epochs.
 
-        Channels are matched by name, and resampled and cleaned as in training.
+        Channels are matched by name, and resampled and cleaned as in training. A list of recordings gives a
+        list of labellings. If training centred each subject's recordings together, so does this: the subjects
+        are read from the files and their paths, unless ``same_subject`` says that there is only one.
         """
-        description, scoring = self._description, self._task.scoring
-        readings = scoring.read(recording, self.channels, self.sfreq, description.duration, self._settings)
-        probabilities, notes = zip(*map(self._classified, readings), strict=True)
-        onsets = np.concatenate([reading.onsets for reading in readings])
-        order = onsets.argsort(kind="stable")
-        labelling = Labelling(
-            onsets[order],
-            description.duration,
-            self.classes,
-            np.concatenate(probabilities)[order],
-            {},
-            tuple(dict.fromkeys(note.replace(_ABOUT_SPLITS, "") for some in notes for note in some)),
-            readings[0].start,
-            description.threshold,
-        )
-        return replace(labelling, summary=scoring.summarise(labelling, self._settings))
+        if isinstance(recording, list | tuple):
+            return self._predictor.label(recording, same_subject)
+        return self._predictor.label([recording], same_subject)[0]
 
-    def _classified(self, new: Reading) -> tuple[np.ndarray, list[str]]:
-        description, scoring, signal = self._description, self._task.scoring, new.signal
-        shares = missing_shares(signal)
-        blank = blank_examples(shares)
-        if blank.all():
-            raise InputError(f"{new.name} is flat or missing in {', '.join(self.channels)}. Check the file.")
-        signal = conditioned(signal, description.band)
 
-        def classify(reference: tuple[float, float] | None) -> np.ndarray:
-            (features,) = self._recipe.features.extract([replace(signal, reference=reference)])
-            rows = np.arange(len(features))
-            probabilities = self._learner.predict_proba(
-                [Examples(features, rows, np.full_like(rows, UNSCORED), "")]
-            )
-            probabilities[blank | new.rejected] = np.nan
-            return probabilities
-
-        probabilities, remarks = scoring.classify(
-            signal, classify, self._settings, description.typical_seconds
-        )
-        notes = [*new.notes, *describe_dropouts(shares, self.channels), *rejection_notes(new.rejected)]
-        return probabilities, [*notes, *remarks, *self._notes(signal)]
-
-    def _notes(self, signal: Signal) -> list[str]:
-        notes = self._recipe.features.notes(self.sfreq, signal.passband, self.channels)
-        if self._description.simulated:
-            notes.append("The model was trained on simulated data: its labels mean nothing on real EEG.")
-        return notes
+def with_reference(state: State, reference: Mapping[str, np.ndarray] | None) -> State:
+    """All that a model's weights file holds."""
+    return state | {_REFERENCE + key: array for key, array in (reference or {}).items()}
 
 
 def load_model(folder: str | PathLike[str]) -> TrainedModel:
@@ -151,6 +139,8 @@ def load_model(folder: str | PathLike[str]) -> TrainedModel:
         raise InputError(f"{path} is damaged: {error}. Copy it again, or retrain.") from None
     check_format(values.get("format") if isinstance(values, dict) else None, FORMAT, str(path))
     state = read_arrays(Path(folder, _WEIGHTS))
+    if values["format"] == 1 and all(isinstance(values.get(key), dict) for key in ("recipe", "task")):
+        values |= {"format": FORMAT, "recipe": from_format_1(values["recipe"], values["task"].get("name"))}
     try:
         return TrainedModel(checked(Description, values), state)
     except InputError as error:

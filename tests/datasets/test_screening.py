@@ -11,7 +11,7 @@ from spdnet import InputError
 from spdnet.cli._app import app
 from spdnet.datasets._screening import check_distinct, refuse_duplicates, screened, sketch
 from spdnet.datasets.tasks._registry import TASKS
-from spdnet.datasets.tasks._sleep import SleepSettings, load_sleep
+from spdnet.datasets.tasks._sleep import SleepSettings
 from spdnet.io import read_recording
 
 
@@ -54,7 +54,7 @@ def test_the_flag_skips_a_file_whose_samples_cannot_be_read(corpus):
 
 
 def test_a_night_saved_again_under_another_name_is_a_leak(corpus):
-    check_distinct(load_sleep(corpus, SleepSettings()))
+    check_distinct(TASKS["sleep"].load(corpus, SleepSettings()))
     raw = read_recording(corpus / "SC4001E0-PSG.edf").crop(77, 3077, include_tmax=False)
     signals = [
         edfio.EdfSignal(row * 1e3, raw.info["sfreq"], label=label, physical_dimension="mV")
@@ -88,13 +88,13 @@ def test_only_shared_samples_under_two_names_are_a_leak():
 def test_an_implausible_unit_is_noted(corpus):
     path = corpus / "SC4011E0-PSG.edf"
     path.write_bytes(path.read_bytes().replace(b"uV      ", b"mV      ", 1))
-    dataset = replace(load_sleep(corpus, SleepSettings()), notes=())
+    dataset = replace(TASKS["sleep"].load(corpus, SleepSettings()), notes=())
     (note,) = screened(dataset, lambda share: None).notes
     assert note.startswith("SC4011: The unit of Fpz-Cz is implausible")
 
 
 def test_epochs_in_a_gap_are_not_scored_and_later_ones_keep_their_signal(corpus):
-    before = load_sleep(corpus, SleepSettings()).records[0]
+    before = TASKS["sleep"].load(corpus, SleepSettings()).records[0]
     signal, edf = before.load(), edfio.read_edf(before.path, lazy_load_data=False)
     edf.add_annotations([edfio.EdfAnnotation(0, None, "start")])
     edf.update_data_record_duration(30)
@@ -103,7 +103,7 @@ def test_epochs_in_a_gap_are_not_scored_and_later_ones_keep_their_signal(corpus)
     records = np.frombuffer(content[head:], np.uint8).reshape(edf.num_data_records, -1)
     kept = np.delete(records, [60, 61, 62], axis=0)
     before.path.write_bytes(content[:236] + b"%-8d" % len(kept) + content[244:head] + kept.tobytes())
-    dataset = screened(load_sleep(corpus, SleepSettings()), lambda share: None)
+    dataset = screened(TASKS["sleep"].load(corpus, SleepSettings()), lambda share: None)
     after = dataset.records[0]
     assert after.onsets[after.labels != before.labels].tolist() == [1800, 1830, 1860]
     assert np.array_equal(after.load()[:, -3000:], signal[:, -3000:])

@@ -49,3 +49,35 @@ def test_a_stored_configuration_takes_nothing_from_todays_presets(config):
     stored = config.dump() | {"versions": {"spdnet": "0.1.0"}}
     del stored["models"]["spdtransnet"]["training"]["members"]
     assert Config.resolve(stored).models["spdtransnet"].training.members == 1
+
+
+def test_size_reaches_the_models_that_have_one_and_is_refused_without_any():
+    values = {"data": "x", "task": {"name": "sleep"}, "models": {"spdtransnet-published": {}, "mdm": {}}}
+    config = Config.resolve(values, {"size": "small"})
+    assert config.models["spdtransnet-published"].model.side == 8
+    assert config.remarks == ("size=small: far smaller than published are spdtransnet-published.",)
+    for models, settings in (({"mdm": {}}, {"size": "small"}), ({"mdm": {"size": "small"}}, {})):
+        with pytest.raises(InputError, match="no effect on mdm"):
+            Config.resolve(values | {"models": models}, settings)
+    with pytest.raises(InputError, match="holds every setting"):
+        Config.resolve(config.dump() | {"versions": {"spdnet": "0.1.0"}}, {"size": "small"})
+
+
+def test_stored_trials_lose_the_presets_span_but_not_the_users():
+    values = {"data": "x", "task": {"name": "epochs"}, "models": {"mdm": {}}}
+    assert Config.resolve(values).models["mdm"].features.span is None
+    assert Config.resolve(values, {"span": [0.5, 3.5]}).models["mdm"].features.span == (0.5, 3.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        ("eegnet", {"reference": "training"}),
+        ("eegnet", {"scope": "subject"}),
+        ("mdm", {"reference": "training", "history": "past"}),
+        ("mdm", {"kind": "tokens"}),
+    ],
+)
+def test_a_feature_setting_without_effect_is_refused(model, settings):
+    with pytest.raises(InputError, match=r"no effect|cannot be"):
+        Config.resolve({"data": "x", "task": {"name": "motor"}, "models": {model: {}}}, settings)

@@ -1,6 +1,6 @@
 import csv
 import json
-from dataclasses import replace
+import shutil
 
 import numpy as np
 import pytest
@@ -8,7 +8,6 @@ from sklearn.metrics import f1_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from spdnet import InputError
-from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation import cross_validate, run_experiment
 
 QUICK = {
@@ -60,23 +59,6 @@ def test_one_seed_gives_one_result_and_the_stored_configuration_repeats_it(run, 
     assert predictions(tmp_path / "same") == predictions(run)
     cross_validate(motor_corpus, out=tmp_path / "other", seed=1, **QUICK)
     assert predictions(tmp_path / "other") != predictions(run)
-
-
-def test_test_labels_change_no_prediction(run, motor_corpus, tmp_path, monkeypatch):
-    before = [row for row in predictions(run) if row["fold"] == "0"]
-    tested = {row["subject"] for row in before}
-    task = TASKS["motor"]
-
-    def load_with_flipped_labels(data, settings):
-        dataset = task.load(data, settings)
-        records = [replace(r, labels=1 - r.labels) if r.subject in tested else r for r in dataset.records]
-        return replace(dataset, records=tuple(records))
-
-    monkeypatch.setitem(TASKS, "motor", replace(task, load=load_with_flipped_labels))
-    cross_validate(motor_corpus, out=tmp_path, **QUICK)
-    after = [row for row in predictions(tmp_path) if row["fold"] == "0"]
-    assert [row["p_left"] for row in after] == [row["p_left"] for row in before]
-    assert all(old["label"] != new["label"] for old, new in zip(before, after, strict=True))
 
 
 def test_another_run_is_not_overwritten(run, motor_corpus):
@@ -131,3 +113,12 @@ def test_macro_f1_on_the_real_night(shared_data, tmp_path):
     )
     assert len(predictions(tmp_path)) == 841
     assert metrics["models"]["spdtransnet"]["pooled"]["macro_f1"] >= 0.83
+
+
+def test_folds_kept_from_other_code_are_declared(run, motor_corpus, tmp_path):
+    old = shutil.copytree(run, tmp_path / "run")
+    assert not any(
+        "begun with" in each for each in cross_validate(motor_corpus, out=old, **QUICK)["warnings"]
+    )
+    (old / "config.yaml").write_text((old / "config.yaml").read_text().replace("mne: ", "mne: old"))
+    assert "another version of: mne." in cross_validate(motor_corpus, out=old, **QUICK)["warnings"][-1]

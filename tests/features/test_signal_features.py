@@ -119,7 +119,7 @@ def test_unpacking_matches_filtering_the_whole_recording(sfreq):
 def test_a_filter_that_outlasts_the_warm_up_is_noted():
     for low, noted in [(0.5, False), (0.1, True)]:
         notes = SignalCovarianceFeatures(bands=[(low, 4)]).notes(256, None, ["C3"])
-        assert ("rings" in notes[0]) == noted
+        assert ("rings" in " ".join(notes)) == noted
 
 
 @pytest.mark.parametrize("features", KINDS, ids=lambda features: features.kind)
@@ -133,14 +133,14 @@ class TestEveryKind:
         assert np.isfinite(examples).all()
 
     def test_only_the_reference_span_gives_statistics(self, features):
-        signal = replace(noise(), reference=(0.0, 60.0))
+        signal = replace(noise(), period=(0.0, 60.0))
         changed = signal.data * 1e6
         changed[:, 9000:] *= 5
         examples = extract(features, replace(signal, data=changed))
         assert_allclose(examples[:2], extract(features, signal)[:2], atol=2e-2)
 
     def test_nan_is_refused(self, features):
-        signal = replace(noise(), reference=(0.0, 60.0))
+        signal = replace(noise(), period=(0.0, 60.0))
         signal.data[1, -1] = np.nan
         with pytest.raises(InputError, match="channel 1"):
             extract(features, signal)

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.parametrize(("name", "family"), NETWORKS)
 @cache
 def prepared(name, family, channels=("C3", "Cz", "C4"), sfreq=128.0):
     """A builder of the network, and examples of noise of which the second is flat."""
-    recipe = Recipe.resolve(name, family, {}).shrunk(family)
+    recipe = Recipe.resolve(name, family, {}).shrunk()
     data = 1e-5 * np.random.default_rng(0).standard_normal((len(channels), round(300 * sfreq)))
     data[:, round(25 * sfreq) : round(65 * sfreq)] = 0
     signal = Signal(data, sfreq, 30.0 * np.arange(10), 30.0 if family == "sleep" else 4.0, channels=channels)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from spdnet import InputError
 from spdnet.datasets.tasks._registry import TASKS
-from spdnet.evaluation import train
+from spdnet.evaluation import cross_validate, train
 from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
 from spdnet.training import load_model
@@ -112,3 +113,45 @@ def test_a_new_process_predicts_with_the_saved_model(motor_corpus):
     command = [sys.executable, "-P", "-m", "spdnet", "predict", "own", recording, "--out", "own.csv"]
     subprocess.run(command, capture_output=True, check=True)
     assert_allclose(np.loadtxt("own.csv", delimiter=",", skiprows=1, usecols=(3, 4)), expected, atol=1e-3)
+
+
+EDITED = {"task": "motor", "models": "my_nets:Net", "folds": 2, "runs": [4], "verbose": False}
+EDITED |= {"settings": {"max_passes": 1}}
+
+
+@pytest.mark.parametrize("file", ["my_nets.py", "my_parts/__init__.py", "my_parts/sizes.py"])
+def test_an_edited_network_does_not_get_the_old_scores(motor_corpus, tmp_path, file):
+    (tmp_path / "my_parts").mkdir()
+    (tmp_path / "my_parts/__init__.py").write_text("from . import sizes\n")
+    (tmp_path / "my_parts/sizes.py").write_text("WIDTH = 4\n")
+    (tmp_path / "my_nets.py").write_text(SOURCE + "\ndef later():\n    import my_parts\n")
+    first, text = cross_validate(motor_corpus, out="run", **EDITED), (tmp_path / file).read_text()
+    (tmp_path / file).write_text(text + "# A comment changes nothing.\n")
+    assert cross_validate(motor_corpus, out="run", **EDITED) == first
+    (tmp_path / file).write_text(text + "DEPTH = 2\n")
+    with pytest.raises(InputError, match="changed since Python imported it"):
+        cross_validate(motor_corpus, out="other", **EDITED)
+    del sys.modules["my_nets"]
+    with pytest.raises(InputError, match="before the code or the weights of its model my_nets:Net"):
+        cross_validate(motor_corpus, out="run", **EDITED)
+
+
+def test_a_network_without_a_file_is_known_by_its_instructions(monkeypatch):
+    def digest(source):
+        notebook = ModuleType("notebook")
+        exec(source, vars(notebook))
+        monkeypatch.setitem(sys.modules, "notebook", notebook)
+        return Recipe.resolve("notebook:Net", "trials", {}).digest
+
+    assert digest(SOURCE) == digest("\n" + SOURCE)
+    assert len({digest(SOURCE.replace(*edit)) for edit in [("", ""), ("ELU", "ReLU"), ("=4", "=5")]}) == 3
+
+
+def test_a_saved_model_says_that_its_network_was_edited(motor_corpus, tmp_path):
+    options, run = {"settings": {"max_passes": 1}, "verbose": False}, motor_corpus / "S001/S001R04.edf"
+    assert (
+        train(motor_corpus, task="motor", model="my_nets:Net", out="m", **options).predict(run).warnings == ()
+    )
+    (tmp_path / "my_nets.py").write_text(SOURCE.replace("nn.ELU()", "nn.Tanh()"))
+    del sys.modules["my_nets"]
+    assert "has changed since the model was trained" in load_model("m").predict(run).warnings[0]

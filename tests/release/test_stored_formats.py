@@ -51,7 +51,7 @@ def test_a_stored_run_opens_whole(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "old", "new"),
-    [("metrics.json", '"format": 1', '"format": 2'), ("config.yaml", "format: 1", "format: 2")],
+    [("metrics.json", '"format": 1', '"format": 2'), ("config.yaml", "format: 1", "format: 99")],
 )
 def test_a_newer_run_is_refused(tmp_path, name, old, new):
     run = shutil.copytree(FIXTURES / "run", tmp_path / "run")

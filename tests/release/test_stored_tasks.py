@@ -124,10 +124,16 @@ def test_every_stored_preset_keeps_its_settings(task):
             assert now["models"][label][section].items() >= recipe[section].items(), f"{label}.{section}"
 
 
+def test_a_stored_configuration_takes_new_settings_without_todays_presets():
+    config = load_experiment(STORED / "sleep" / "config.yaml", None, ["spdtransnet"], {"max_passes": 1})
+    features = config.models["spdtransnet"].features
+    assert (features.kind, features.statistic, features.period) == ("tokens", "range", "labels")
+
+
 def write_fixtures(data, scratch):
     from spdnet._versions import library_versions
+    from spdnet.datasets.tasks._registry import TASKS
     from spdnet.evaluation._api import _configure
-    from spdnet.evaluation._config import TASKS
     from spdnet.models._registry import MODELS as EVERY_MODEL
     from spdnet.models._registry import model_spec
 

@@ -9,9 +9,9 @@ from sklearn.metrics import confusion_matrix
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from spdnet import InputError, report
-from spdnet.datasets.simulate._eegmmidb import simulate_small_quality_corpus
 from spdnet.datasets.simulate._seizure import simulate_seizure_corpus
 from spdnet.datasets.tasks._quality import QualitySettings
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation import cross_validate
 from spdnet.io.hypnograms._stages import STAGES
 from spdnet.report._drawing import panels, plain, steps
@@ -90,7 +90,7 @@ def test_curves_are_those_that_tensorboard_reads(finished_run):
 
 
 def test_reliability_diagrams_give_the_runs_calibration_error_at_each_level(tmp_path):
-    data = simulate_small_quality_corpus(tmp_path, QualitySettings(), 4)
+    data = TASKS["quality"].simulate(tmp_path, QualitySettings(), 4)
     metrics = cross_validate(data, task="quality", models="logistic", folds=2, out=tmp_path, verbose=False)
     for level, name in (("example", "ece"), ("record", "record_ece"), ("subject", "subject_ece")):
         axes, counts = report.plot_reliability(tmp_path, level).axes

@@ -1,14 +1,17 @@
 import shutil
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spdnet import InputError
+from spdnet import InputError, _versions
 from spdnet.datasets._records import Selection
 from spdnet.datasets._screening import screened
 from spdnet.datasets.tasks._registry import TASKS
+from spdnet.features._cache import cache_key
 from spdnet.features.kinds._covariances import CovarianceFeatures
 from spdnet.features.kinds._tokens import TokenFeatures
 from spdnet.training._inputs import Inputs
@@ -59,6 +62,31 @@ def test_the_cache_goes_by_content_and_settings(sleep_corpus, cache, tmp_path):
     assert len(list(cache.iterdir())) == 3
     shutil.copy(copy / "SC4011E0-PSG.edf", copy / "SC4001E0-PSG.edf")
     assert not np.allclose(first_record(load(copy), TokenFeatures()), expected)
+
+
+@pytest.mark.parametrize("library", ["mne", "scipy", "numpy"])
+def test_the_cache_goes_by_the_libraries(library, monkeypatch):
+    before = cache_key()
+    monkeypatch.setitem(_versions._installed(), library, "0")
+    assert cache_key() != before
+
+
+def test_the_cache_goes_by_all_the_code_that_makes_features(sleep_corpus, monkeypatch):
+    package, ran, read = Path(_versions.__file__).parent, set(), set()
+    inputs = Inputs(load(sleep_corpus), TokenFeatures(unscored="cut"), (1, 30))
+    stretches = inputs._stretches("SC4001")
+    sys.setprofile(lambda frame, *_: ran.add(Path(frame.f_code.co_filename)))
+    try:
+        inputs.pipeline.extract(stretches)
+    finally:
+        sys.setprofile(None)
+    _versions.code_digest.cache_clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "read_bytes", lambda path: read.add(path) or b"")
+        cache_key()
+    _versions.code_digest.cache_clear()
+    assert package / "features/_bands.py" in ran
+    assert {path for path in ran if path.is_relative_to(package)} <= read
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import json
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -58,10 +59,12 @@ def test_saving_keeps_what_was_fitted(name, motor_corpus, tmp_path, monkeypatch)
     from spdnet.evaluation import _train
 
     fitted, fit = [], _train.fit
-    monkeypatch.setattr(_train, "fit", lambda *arguments: fitted.append(fit(*arguments)) or fitted[0])
+    monkeypatch.setattr(
+        _train, "fit", lambda *given, **named: fitted.append(fit(*given, **named)) or fitted[-1]
+    )
     settings = {"max_passes": 1} if name.startswith("spd") else {}
     model = train(motor_corpus, task="motor", model=name, out=tmp_path, settings=settings, verbose=False)
-    model._learner = fitted[0].learner
+    model._predictor = replace(model._predictor, learner=fitted[0].learner)
     run = next(motor_corpus.rglob("*.edf"))
     assert_allclose(
         load_model(tmp_path).predict(run).probabilities, model.predict(run).probabilities, atol=1e-7
@@ -143,7 +146,7 @@ def test_a_saved_model_is_not_overwritten(model, folder, sleep_corpus):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("model.json", lambda content: content.replace(b'"format": 1', b'"format": 2'), "Upgrade spdnet"),
+        ("model.json", lambda content: content.replace(b'"format": 2', b'"format": 99'), "Upgrade spdnet"),
         ("model.json", lambda content: content[:100], "damaged"),
         ("model.json", lambda content: content.replace(b'"side": 8', b'"side": 7'), "do not fit"),
         ("weights.safetensors", lambda content: content[:-10], "damaged"),

@@ -48,6 +48,8 @@ class Layout:
     """Given the files that it recognises."""
     obtain: str
     """How to get the corpus by hand, as a sentence without its full stop."""
+    fetch: Callable[[Path, Sequence[int]], None] | None = None
+    """Downloads into a folder what it lacks: all of the corpus or, where it has runs, the given ones."""
 
 
 def index_by_name(files: Iterable[Path], name_of: Callable[[Path], str]) -> dict[str, Path]:

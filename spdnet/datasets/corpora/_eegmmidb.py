@@ -22,7 +22,17 @@ MOTOR_CHANNELS = ("C3", "C4", "Cz", "CP3", "CP4", "FC3", "FC4", "FCz")
 
 def _collect(files: Sequence[Path]) -> Corpus:
     runs = index_by_name(files, lambda path: path.stem.upper())
-    return Corpus(tuple(Source(name, name[:4], path, run=int(name[5:])) for name, path in runs.items()))
+    return Corpus(tuple(Source(name, name[:4], path, run=run_of(path)) for name, path in runs.items()))
+
+
+def run_of(path: Path) -> int | None:
+    return int(path.stem[5:]) if _FILE_NAME.fullmatch(path.name) else None
+
+
+def _fetch(folder: Path, runs: Sequence[int]) -> None:
+    from mne.datasets import eegbci
+
+    eegbci.load_data(list(range(1, 110)), list(runs), path=folder, update_path=False)
 
 
 EEGMMIDB = Layout(
@@ -33,6 +43,7 @@ EEGMMIDB = Layout(
     recognises=lambda path: _FILE_NAME.fullmatch(path.name) is not None,
     collect=_collect,
     obtain="Fetch it from https://physionet.org/content/eegmmidb/",
+    fetch=_fetch,
 )
 
 

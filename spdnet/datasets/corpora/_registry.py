@@ -1,5 +1,6 @@
 """The known corpora: how a folder is recognised as one, which task it suits, and how to fetch it."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from spdnet._errors import InputError
@@ -87,10 +88,7 @@ def detect_task(data: Path, corpus: str | None = None) -> str:
         return "sleep"
     if corpus in LAYOUTS:
         return LAYOUTS[corpus].tasks[0]
-    try:
-        files = list(files_under(data)) if data.is_dir() else [data]
-    except OSError as error:
-        raise InputError(f"{error.filename} cannot be listed: {error.strerror}. Check its rights.") from None
+    files = list(files_under(data)) if data.is_dir() else [data]
     tasks = sorted({layout.tasks[0] for layout in LAYOUTS.values() if any(map(layout.recognises, files))})
     if len(tasks) > 1:
         raise InputError(
@@ -104,3 +102,30 @@ def detect_task(data: Path, corpus: str | None = None) -> str:
     raise InputError(
         f"{data} holds no known data. Give a manifest CSV, epochs files, or a folder of: {known}."
     )
+
+
+def download(corpus: str | None, folder: Path, task: str, runs: Sequence[int] = ()) -> Path:
+    """Fetch the files that ``folder`` lacks, and return the folder."""
+    if corpus is None or corpus == MANIFEST:
+        open_corpora = " or ".join(name for name, layout in LAYOUTS.items() if layout.fetch)
+        raise InputError(
+            "There is no published corpus to download, as none is named. Name one with --set "
+            f"task.corpus={open_corpora}."
+        )
+    layout = LAYOUTS[corpus]
+    if layout.fetch is None:
+        raise InputError(f"spdnet cannot download {layout.title}. {layout.obtain}, and put it in {folder}.")
+    if task not in layout.tasks:
+        raise InputError(
+            f"{layout.title} has no labels for this task. Use --task {' or '.join(layout.tasks)}."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        layout.fetch(folder.absolute(), runs)
+    except (OSError, ValueError) as error:  # A wrong checksum is a ValueError.
+        raise InputError(
+            f"{layout.title} could not be downloaded into {folder}: {str(error).rstrip('.')}. Check the "
+            f"connection and the disk, and repeat the command, which keeps whole files. {layout.obtain} "
+            "if that fails."
+        ) from error
+    return folder

@@ -15,6 +15,13 @@ def _collect(files: Sequence[Path]) -> Corpus:
     return paired_nights(files, name_length=6, subject_length=5, endings=("-PSG.edf", "-Hypnogram.edf"))
 
 
+def _fetch(folder: Path, runs: Sequence[int]) -> None:
+    from mne.datasets.sleep_physionet import age
+
+    subjects = [subject for subject in range(83) if subject not in (39, 68, 69, 78, 79)]
+    age.fetch_data(subjects, recording=[1, 2], path=folder, on_missing="ignore")  # Three have one night only.
+
+
 SLEEP_EDF = Layout(
     name="sleep-edf",
     title="Sleep-EDF",
@@ -23,4 +30,5 @@ SLEEP_EDF = Layout(
     recognises=lambda path: _FILE_NAME.fullmatch(path.name) is not None,
     collect=_collect,
     obtain="Fetch it from https://physionet.org/content/sleep-edfx/",
+    fetch=_fetch,
 )

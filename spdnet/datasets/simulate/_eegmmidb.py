@@ -9,8 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spdnet._errors import unknown_name
-from spdnet.datasets.corpora._eegmmidb import CUES, EEGMMIDB, MOTOR_CHANNELS, check_runs
+from spdnet.datasets.corpora._eegmmidb import CUES, MOTOR_CHANNELS, check_runs
 from spdnet.datasets.simulate._signals import (
     coloured_noise,
     one_over_f,
@@ -19,8 +18,6 @@ from spdnet.datasets.simulate._signals import (
     scalp_position,
     write_simulated_edf,
 )
-from spdnet.datasets.tasks._motor import MotorSettings
-from spdnet.datasets.tasks._quality import QualitySettings
 from spdnet.io.recordings._header import Annotation
 
 _AREAS = ("C3", "Cz", "C4")
@@ -29,7 +26,7 @@ _REST, _TRIAL = 4.2, 4.1
 _MU_VOLTS, _BACKGROUND_VOLTS = 8e-6, 15e-6
 
 _CHANNELS = ("Fp1", "Fp2", "C3", "C4")
-_RUNS, _SECONDS, _SFREQ = 2, 70, 160
+_SECONDS, _SFREQ = 70, 160
 
 
 def simulate_motor_corpus(
@@ -66,15 +63,6 @@ def simulate_motor_corpus(
     return folder
 
 
-def simulate_small_motor_corpus(folder: Path, settings: MotorSettings, subjects: int) -> Path:
-    if settings.corpus not in (None, EEGMMIDB.name):
-        raise unknown_name("motor corpus", settings.corpus, [EEGMMIDB.name])
-    channels = settings.channels or MOTOR_CHANNELS
-    return simulate_motor_corpus(
-        folder / EEGMMIDB.name, subjects=subjects, runs=settings.runs, trials=8, channels=channels
-    )
-
-
 def _draw_events(trials: int, rng: np.random.Generator) -> list[Annotation]:
     events = []
     for trial, cue in enumerate(rng.permutation(np.resize(rng.permutation(["T1", "T2"]), trials))):
@@ -107,13 +95,18 @@ def _synthesise_run(
     return _MU_VOLTS * mixing @ (strength * mu) + _BACKGROUND_VOLTS * background
 
 
-def simulate_small_quality_corpus(folder: Path, settings: QualitySettings, subjects: int) -> Path:
-    if settings.corpus not in (None, EEGMMIDB.name):
-        raise unknown_name("quality corpus", settings.corpus, [EEGMMIDB.name])
-    folder, channels = folder / EEGMMIDB.name, settings.channels or _CHANNELS
+def simulate_quality_corpus(
+    folder: Path,
+    *,
+    subjects: int,
+    runs: Sequence[int],
+    mains: float = 60,
+    channels: Sequence[str] | None = None,
+) -> Path:
+    channels = channels or _CHANNELS
     for subject in range(1, subjects + 1):
-        for run in settings.runs[:_RUNS]:
-            signal = _disturbed_run(len(channels), settings.mains, np.random.default_rng([subject, run]))
+        for run in runs:
+            signal = _disturbed_run(len(channels), mains, np.random.default_rng([subject, run]))
             path = folder / f"S{subject:03d}" / f"S{subject:03d}R{run:02d}.edf"
             write_simulated_edf(path, signal=signal, channels=channels, sfreq=_SFREQ)
     return folder

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from spdnet._errors import unknown_name
-from spdnet.datasets.corpora._chbmit import CHBMIT
 from spdnet.datasets.simulate._signals import (
     coloured_noise,
     one_over_f,
@@ -15,23 +13,10 @@ from spdnet.datasets.simulate._signals import (
     require_within,
     write_simulated_edf,
 )
-from spdnet.datasets.tasks._seizure import SeizureSettings
 from spdnet.metrics._events import Event
 
-_CHANNELS = ("C3-P3", "C4-P4")
+CHANNELS = ("C3-P3", "C4-P4")
 _SECONDS_PER_BURST, _BURST_SECONDS = 120, 3
-
-
-def simulate_small_seizure_corpus(folder: Path, settings: SeizureSettings, subjects: int) -> Path:
-    if settings.corpus not in (None, CHBMIT.name):
-        raise unknown_name("seizure corpus", settings.corpus, [CHBMIT.name])
-    return simulate_seizure_corpus(
-        folder / CHBMIT.name,
-        subjects=subjects,
-        seconds=round(12 * settings.segment),
-        seizure_seconds=round(2 * settings.segment),
-        channels=settings.channels or _CHANNELS,
-    )
 
 
 def simulate_seizure_corpus(
@@ -40,7 +25,7 @@ def simulate_seizure_corpus(
     subjects: int,
     seconds: int,
     seizure_seconds: int,
-    channels: Sequence[str] = _CHANNELS,
+    channels: Sequence[str] = CHANNELS,
     sfreq: int = 128,
 ) -> Path:
     """One file for each subject, with one seizure that starts at a multiple of its length."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._files import replacing, write_text
-from spdnet.datasets._signals import SIMULATOR, SignalSettings
+from spdnet.datasets._signals import SIMULATOR
 from spdnet.datasets.corpora._dodh import DODH_CHANNELS
 from spdnet.datasets.corpora._manifest import COLUMNS, MANIFEST
 from spdnet.datasets.corpora._mass import MASS_CHANNELS
@@ -25,8 +25,6 @@ from spdnet.io.recordings._header import Annotation
 from spdnet.io.text._tables import read_text
 
 _TEXTS = {stage: f"Sleep stage {mark}" for stage, mark in zip(STAGE_CODES.values(), "?W123R", strict=True)}
-
-_SMALL_HOURS = 40 / 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,10 +208,3 @@ def simulate_sleep_corpus(
             signal = synthesise_night(stages, sleeper, sfreq, rng)
             writer.write(Night(subject, night, stages, signal, channels, sfreq))
     return writer.finish()
-
-
-def simulate_small_sleep_corpus(folder: Path, settings: SignalSettings, subjects: int) -> Path:
-    corpus = settings.corpus or "sleep-edf"
-    return simulate_sleep_corpus(
-        folder / corpus, corpus=corpus, subjects=subjects, hours=_SMALL_HOURS, channels=settings.channels
-    )

@@ -2,31 +2,51 @@
 
 import hashlib
 import json
+import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
+from spdnet._notes import Note
 from spdnet.datasets._records import Dataset, Record
-from spdnet.datasets._signals import SignalSettings, cleaning_notes, common_signals, read_each
+from spdnet.datasets._signals import (
+    DefaultChannels,
+    InMemory,
+    SignalSettings,
+    cleaning_notes,
+    common_signals,
+    read_each,
+)
+from spdnet.datasets._subjects import (
+    Doubt,
+    relative_paths,
+    trial_subjects,
+)
 from spdnet.datasets._trials import export_epochs, laid_out, resampled_trials, trial_onsets
-from spdnet.datasets.simulate._eegmmidb import simulate_small_motor_corpus
-from spdnet.datasets.tasks._motor import MotorSettings, load_motor
-from spdnet.datasets.tasks._task import Reading, Scoring
+from spdnet.datasets.tasks._motor import Motor, MotorSettings
+from spdnet.datasets.tasks._task import Reading, Task, unlabelled
 from spdnet.features._cleaning import Cleaning
-from spdnet.io._channels import standard_name
+from spdnet.io._channels import namesakes
 from spdnet.io.recordings._epochs import EpochsFile, epochs_digest, find_epochs, open_epochs
+from spdnet.io.recordings._header import Channel
 from spdnet.io.recordings._reading import stored_voltages
 
 if TYPE_CHECKING:
     pass
 
+_SUBJECT_REMEDY = (
+    "Say where it stands: --set task.subject=folder for a folder to each subject, "
+    "task.subject=file for a file "
+    'to each, or a pattern such as task.subject="_(P[0-9]+)". Or name the files as in sub-01_run-1_epo.fif.'
+)
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6}
 
 
@@ -44,6 +64,17 @@ class EpochsSettings(Cleaning, SignalSettings):
     """Of an archive's ``X``. MNE's files are in volts."""
     mirrored: Annotated[tuple[str, str] | None, BeforeValidator(_two_names)] = None
     """Two classes that become each other when the hemispheres are swapped."""
+    subject: str | None = Field(default=None, min_length=1, repr=False)
+    """What names the subject in a file's path: ``folder``, ``file``, or a regular expression."""
+
+    @field_validator("subject")
+    @classmethod
+    def _is_a_pattern(cls, rule: str | None) -> str | None:
+        try:
+            re.compile(rule or "")
+        except re.error as error:
+            raise ValueError(f"give folder, file or a regular expression ({error})") from None
+        return rule
 
 
 def _kept_samples(file: EpochsFile, crop: tuple[float, float] | None) -> range:
@@ -77,96 +108,194 @@ class _Cut:
     samples: int
     settings: EpochsSettings
 
-    def signal(self, file: EpochsFile, rows: np.ndarray) -> np.ndarray:
-        settings, header = self.settings, file.header
-        inputs = settings.inputs(header, stored_voltages(header, self.channels))
-        kept = _kept_samples(file, settings.crop)
-        trials = file.read(rows)[:, inputs, kept.start : kept.stop].astype(np.float64)
+    def signals(self, parts: Sequence[tuple[EpochsFile, Sequence[int]]]) -> list[np.ndarray]:
+        """Some trials of each of a subject's files. They are laid out and cleaned as one, and then parted."""
+        settings, first = self.settings, parts[0][0].header
+        inputs = [first.channels[i] for i in settings.inputs(first, stored_voltages(first, self.channels))]
+        others = [each for each in inputs[len(self.channels) :] if all(_has(file, each) for file, _ in parts)]
+        inputs, names = (
+            inputs[: len(self.channels)] + others,
+            [*self.channels, *(each.label for each in others)],
+        )
+        data = laid_out(np.concatenate([self._trials(file, rows, names) for file, rows in parts]), self.sfreq)
+        if settings.cleans:
+            data = settings.clean(data, inputs, self.sfreq, len(self.channels))
+        counts = np.array([len(rows) for _, rows in parts])
+        return np.split(data, counts.cumsum()[:-1] * (data.shape[1] // counts.sum()), axis=1)
+
+    def _trials(self, file: EpochsFile, rows: Sequence[int], names: Sequence[str]) -> np.ndarray:
+        kept = _kept_samples(file, self.settings.crop)
+        trials = file.read(np.array(rows))[:, stored_voltages(file.header, names), kept.start : kept.stop]
+        trials = trials.astype(np.float64) * (_VOLTS[self.settings.unit] if file.is_archive else 1.0)
         trials[np.isinf(trials)] = np.nan
-        trials *= _VOLTS[settings.unit] if header.path.suffix.lower() == ".npz" else 1.0
-        data = laid_out(resampled_trials(trials, file.sfreq, self.sfreq, self.samples), self.sfreq)
-        if not settings.cleans:
-            return data
-        return settings.clean(data, [header.channels[i] for i in inputs], self.sfreq, len(self.channels))
+        return resampled_trials(trials, file.sfreq, self.sfreq, self.samples)
 
 
-@dataclass(frozen=True)
-class TrialLoader:
-    path: Path
-    rows: tuple[int, ...]
-    cut: _Cut
-
-    def __call__(self) -> np.ndarray:
-        return self.cut.signal(open_epochs(self.path), np.array(self.rows))
-
-    def fingerprint(self) -> str:
-        return hashlib.sha256(
-            json.dumps([epochs_digest(self.path), self.rows, repr(self.cut)]).encode()
-        ).hexdigest()
-
-
-def load_epochs(data: Path, settings: EpochsSettings) -> Dataset:
-    if settings.corpus is not None:
-        raise InputError("task.corpus has no meaning for epochs. Leave it out.")
-    data = Path(data)
-    _, files, skipped = read_each(find_epochs(data), open_epochs, settings.skip_unreadable)
-    if settings.unit != "V" and files[0].header.path.suffix.lower() != ".npz":
-        raise InputError("task.unit is for .npz archives; MNE's epochs are in volts. Leave it out.")
-    headers = [file.header for file in files]
-    channels, notes = (settings.channels, []) if settings.channels else _shared_channels(files)
-    signals = common_signals(headers, channels, settings.sfreq)
-    cut = _Cut(signals.channels, signals.sfreq, _common_length(files, settings, signals.sfreq), settings)
-    classes = _classes(files, data)
-
-    records, origins = [], defaultdict(list)
-    for file in files:
-        assert file.labels is not None
-        path, subjects = file.header.path, list(dict.fromkeys(file.subjects.tolist()))
-        stem = (path.relative_to(data) if data.is_dir() else Path(path.name)).with_suffix("").as_posix()
-        for subject in subjects:
-            rows = np.flatnonzero(file.subjects == subject)
-            onsets, stop = trial_onsets(len(rows), cut.samples, cut.sfreq)
-            labels = np.array([classes.index(name) for name in file.labels[rows]], dtype=np.int64)
-            name, share = (f"{stem}:{subject}", subject) if len(subjects) > 1 else (stem, None)
-            load = TrialLoader(path, tuple(rows.tolist()), cut)
-            records.append(Record(name, subject, path, load, 0.0, stop, onsets, labels, share=share))
-            origins[file.origin].append(f"{subject} ({path.name})" if len(files) > 1 else subject)
-        if lacking := [name for name in classes if name not in file.labels]:
-            notes.append(f"{path.name} has no trial of {', '.join(lacking)}.")
-    for origin, some in origins.items():
-        notes.append(f"Subjects are taken from {origin}: {', '.join(some[:6])}{', ...' * (len(some) > 6)}.")
-    return Dataset(
-        records=tuple(records),
-        classes=classes,
-        channels=cut.channels,
-        sfreq=cut.sfreq,
-        duration=cut.samples / cut.sfreq,
-        sequential=False,
-        notes=(*skipped, *signals.notes, *notes, *cleaning_notes(headers, cut.channels, cut.sfreq, settings)),
-        simulated=signals.simulated,
-        mirrored_classes=_mirrored(classes, settings.mirrored),
-        cleaning=settings.cleaning,
+def _has(file: EpochsFile, channel: Channel) -> bool:
+    return bool(
+        namesakes(channel.label, [each.label for each in file.header.channels if each.kind == channel.kind])
     )
 
 
-def _shared_channels(files: Sequence[EpochsFile]) -> tuple[tuple[str, ...], list[str]]:
-    montages = [
-        {
-            standard_name(each.label).casefold(): each.label
-            for each in file.header.channels
-            if each.kind == "eeg"
-        }
-        for file in files
-    ]
-    shared = [key for key in montages[0] if all(key in montage for montage in montages)]
-    if not shared:
-        raise InputError(
-            f"No EEG channel is good in every file, such as {files[0].header.path}. Choose with --channels."
+_Parts = tuple[tuple[Path, tuple[int, ...]], ...]
+
+
+@dataclass(frozen=True)
+class _TrialLoader:
+    """The trials of one file, among all those of its subject."""
+
+    parts: _Parts
+    own: int
+    cut: _Cut
+
+    def __call__(self) -> np.ndarray:
+        return _subject_signals(self.parts, self.cut, self._content())[self.own].copy()
+
+    def _content(self) -> str:
+        return json.dumps(
+            [*(each for path, rows in self.parts for each in (epochs_digest(path), rows)), repr(self.cut)]
         )
-    labels = (label for file in files for label in file.header.labels)
-    others = dict.fromkeys(label for label in labels if standard_name(label).casefold() not in shared)
-    notes = [f"Channels left out, not being good EEG in every file: {', '.join(others)}."] if others else []
-    return tuple(montages[0][key] for key in shared), notes
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256((self._content() + "+" * self.own).encode()).hexdigest()
+
+
+@lru_cache(maxsize=1)
+def _subject_signals(parts: _Parts, cut: _Cut, content: str) -> list[np.ndarray]:
+    """``content`` keeps a changed file from being served from memory."""
+    return cut.signals([(open_epochs(path), rows) for path, rows in parts])
+
+
+def _by_subject(subjects: Sequence[np.ndarray]) -> dict[str, list[tuple[int, np.ndarray]]]:
+    """The files and rows of each subject, given the subject of each trial of each file."""
+    places = defaultdict(list)
+    for number, own in enumerate(subjects):
+        for subject in dict.fromkeys(own.tolist()):
+            places[subject].append((number, np.flatnonzero(own == subject)))
+    return places
+
+
+class Epochs(Task[EpochsSettings]):
+    name, family = "epochs", "trials"
+    settings, headline, sequential = EpochsSettings, "accuracy", False
+    stored_trials = True
+
+    def load(self, data: Path, settings: EpochsSettings) -> Dataset:
+        if settings.corpus is not None:
+            raise InputError("task.corpus has no meaning for epochs. Leave it out.")
+        data = Path(data)
+        _, files, notes = read_each(find_epochs(data), open_epochs, settings.skip_unreadable)
+        if settings.unit != "V" and not files[0].is_archive:
+            raise InputError("task.unit is for .npz archives; MNE's epochs are in volts. Leave it out.")
+        headers = [file.header for file in files]
+        signals = common_signals(headers, settings, DefaultChannels())
+        cut = _Cut(signals.channels, signals.sfreq, _common_length(files, settings, signals.sfreq), settings)
+        classes = _classes(files, data)
+        paths = [each.path.relative_to(data) if data.is_dir() else Path(each.path.name) for each in headers]
+        try:
+            subjects, origins = trial_subjects(
+                files, paths, data if data.is_dir() else data.parent, classes, settings.subject
+            )
+        except Doubt as doubt:
+            raise InputError(f"The subjects of {data} are in doubt. {doubt} {_SUBJECT_REMEDY}") from None
+
+        records = []
+        for subject, places in _by_subject(subjects).items():
+            parts = tuple((headers[number].path, tuple(rows.tolist())) for number, rows in places)
+            for own, (number, rows) in enumerate(places):
+                file, stem = files[number], paths[number].with_suffix("").as_posix()
+                assert file.labels is not None
+                labels = np.array([classes.index(name) for name in file.labels[rows]], dtype=np.int64)
+                onsets, stop = trial_onsets(len(rows), cut.samples, cut.sfreq)
+                name, share = (stem, None) if len(rows) == file.trials else (f"{stem}:{subject}", subject)
+                load = _TrialLoader(parts, own, cut)
+                records.append(
+                    Record(name, subject, file.header.path, load, 0.0, stop, onsets, labels, share=share)
+                )
+        remarks = [*notes, *origins, *cleaning_notes(headers, cut.channels, cut.sfreq, settings, "subject")]
+        return replace(
+            self.dataset(records, classes, signals, cut.samples / cut.sfreq, settings, remarks),
+            mirrored_classes=_mirrored(classes, settings.mirrored),
+            first_time=None if files[0].is_archive else files[0].first_time,
+        )
+
+    def traits(self, settings: EpochsSettings) -> Mapping[str, Any]:
+        return {"cleaning": settings.cleaning, "joins_files": True, "cleaned_together": True}
+
+    def simulate(self, folder: Path, settings: EpochsSettings, subjects: int) -> Path:
+        task, motor = Motor(), MotorSettings(channels=settings.channels)
+        with TemporaryDirectory() as scratch:
+            dataset = task.load(task.simulate(Path(scratch), motor, subjects), motor)
+            export_epochs(dataset, settings.crop, folder / "epochs")
+        return folder / "epochs"
+
+    def read(
+        self, sources: Sequence[Any], like: Dataset, settings: EpochsSettings, one_subject: bool
+    ) -> list[Reading]:
+        """Every trial of each file. Onsets count as if its trials were end to end."""
+        files, notes = zip(
+            *(_as_trained(open_epochs(source), like, settings) for source in sources), strict=True
+        )
+        if one_subject or (len(files) == 1 and files[0].subjects is None):
+            subjects = [np.full(file.trials, "its subject") for file in files]
+        else:
+            stated = all(file.subjects is not None for file in files)
+            folder, paths = (Path(), [Path()] * len(files)) if stated else relative_paths(sources)
+            subjects = trial_subjects(files, paths, folder, like.classes)[0]
+        whole = settings.model_copy(update={"crop": None})
+        cut, readings = _Cut(like.channels, like.sfreq, round(like.duration * like.sfreq), whole), []
+        for subject, places in _by_subject(subjects).items():
+            if sum(len(rows) for _, rows in places) < 2:
+                raise InputError(
+                    f"{files[places[0][0]].header.path} has one trial of {subject}. Give several: they are "
+                    "whitened together."
+                )
+            signals = cut.signals([(files[number], rows.tolist()) for number, rows in places])
+            for (number, rows), data in zip(places, signals, strict=True):
+                file, (onsets, stop) = files[number], trial_onsets(len(rows), cut.samples, cut.sfreq)
+                path = file.header.path
+                record = Record(
+                    str(path), subject, path, InMemory(data), 0.0, stop, onsets, unlabelled(onsets)
+                )
+                marks = () if file.labels is None else tuple(file.labels[rows].tolist())
+                readings.append(Reading(number, record, rows * like.duration, notes[number], None, marks))
+        return readings
+
+
+def _as_trained(
+    file: EpochsFile, like: Dataset, settings: EpochsSettings
+) -> tuple[EpochsFile, tuple[Note, ...]]:
+    """A new file, cropped to the seconds that the model knows, and notes on it."""
+    header, start = file.header, settings.crop[0] if settings.crop else like.first_time
+    stored_voltages(header, like.channels)
+    notes: list[Note] = [f"Resampled from {file.sfreq:g} Hz to the model's {like.sfreq:g} Hz."] * (
+        file.sfreq != like.sfreq
+    )
+    notes += cleaning_notes([header], like.channels, like.sfreq, settings, "subject")
+    step = 1.01 / min(like.sfreq, file.sfreq)
+    fits = abs(header.duration - like.duration) <= step
+    if file.is_archive and like.first_time is not None and start is not None:
+        file = replace(file, first_time=start if fits else like.first_time)
+        notes.append(f"An archive has no time axis. Its trials are taken to start at {file.first_time:g} s.")
+    if start is None:
+        if not fits:
+            raise InputError(
+                f"The trials of {header.path} last {header.duration:g} s, and the model's "
+                f"{like.duration:g} s. "
+                "Cut them as the training trials were cut."
+            )
+        unknown = f"The trials start at {file.first_time:g} s. Where those of training did is not known."
+        return file, (*notes, *[unknown] * (file.first_time != 0))
+    first, last = file.first_time, file.first_time + header.duration
+    if first > start + step or last < start + like.duration - step:
+        raise InputError(
+            f"The trials of {header.path} last {header.duration:g} s from {first:g} s, and the model's "
+            f"{like.duration:g} s from {start:g} s. Cut them as the training trials were cut."
+        )
+    if fits and settings.crop is None:
+        return file, tuple(notes)
+    notes.append(f"The trials are cropped to the model's {start:g} to {start + like.duration:g} s.")
+    return file.cropped(start, start + like.duration), tuple(notes)
 
 
 def _common_length(files: Sequence[EpochsFile], settings: EpochsSettings, sfreq: float) -> int:
@@ -191,7 +320,7 @@ def _common_length(files: Sequence[EpochsFile], settings: EpochsSettings, sfreq:
 def _classes(files: Sequence[EpochsFile], data: Path) -> tuple[str, ...]:
     names: set[str] = set()
     for file in files:
-        if file.labels is None or not file.origin:
+        if file.labels is None or (file.is_archive and file.subjects is None):
             lacking = "y" if file.labels is None else "subject"
             raise InputError(f"{data} has no array called {lacking}. Add it, with one entry for each trial.")
         names |= set(file.labels.tolist())
@@ -211,47 +340,3 @@ def _mirrored(classes: tuple[str, ...], pair: tuple[str, str] | None) -> tuple[i
         raise InputError(f"task.mirrored names {pair[0]} twice. Give two different classes.")
     opposites = dict([pair, pair[::-1]])
     return tuple(classes.index(opposites.get(name, name)) for name in classes)
-
-
-class EpochsScoring(Scoring):
-    """Every trial of a file, each subject's by themselves. Onsets count as if the trials were end to end."""
-
-    def read(
-        self, source: Any, channels: Sequence[str], sfreq: float, duration: float, settings: Any
-    ) -> list[Reading]:
-        from spdnet.features._base import Signal
-
-        file = open_epochs(source)
-        name, cut = str(file.header.path), _Cut(tuple(channels), sfreq, round(duration * sfreq), settings)
-        try:
-            stored_voltages(file.header, channels)
-        except InputError as error:
-            cause = str(error).removesuffix(" Choose with --channels.")
-            raise InputError(f"{cause} The model needs {', '.join(channels)}.") from None
-        if not _has_length(file, settings, duration, sfreq):
-            raise InputError(
-                f"The trials of {name} last {_seconds(file, settings):g} s, and the model's {duration:g} s. "
-                "Cut them as the training trials were cut."
-            )
-        notes = [f"Resampled from {file.sfreq:g} Hz to the model's {sfreq:g} Hz."] * (file.sfreq != sfreq)
-        notes += cleaning_notes([file.header], channels, sfreq, settings)
-        readings = []
-        for subject in np.unique(file.subjects):
-            rows = np.flatnonzero(file.subjects == subject)
-            if len(rows) < 2:
-                raise InputError(
-                    f"{name} has one trial of {subject}. Give several: they are whitened together."
-                )
-            data, onsets = cut.signal(file, rows), trial_onsets(len(rows), cut.samples, sfreq)[0]
-            signal = Signal(data, sfreq, onsets, duration, channels=cut.channels)
-            rejected = settings.rejected(data, sfreq, onsets, duration)
-            readings.append(Reading(name, signal, rows * duration, rejected, tuple(notes), None))
-        return readings
-
-
-def simulate_small_epochs(folder: Path, settings: EpochsSettings, subjects: int) -> Path:
-    motor = MotorSettings(channels=settings.channels)
-    with TemporaryDirectory() as scratch:
-        dataset = load_motor(simulate_small_motor_corpus(Path(scratch), motor, subjects), motor)
-        export_epochs(dataset, settings.crop, folder / "epochs")
-    return folder / "epochs"

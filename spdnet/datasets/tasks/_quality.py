@@ -1,34 +1,23 @@
 """Signal quality: a grade for every two seconds, cut from a score of the signal itself."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from spdnet._errors import InputError
+from spdnet._errors import InputError, unknown_name
 from spdnet.datasets._records import Dataset, Record
-from spdnet.datasets._signals import SignalSettings, common_signals, read_headers
-from spdnet.datasets.corpora._registry import find_corpus
-from spdnet.datasets.tasks._task import Classify, Labelled, NewRecording, Scoring
-from spdnet.io._channels import standard_name
-from spdnet.io.recordings._header import Header
+from spdnet.datasets._signals import DefaultChannels, SignalSettings, common_signals, read_headers
+from spdnet.datasets.corpora._eegmmidb import EEGMMIDB
+from spdnet.datasets.corpora._registry import download, find_corpus
+from spdnet.datasets.tasks._task import Labelled, Levels, Task
+from spdnet.features._base import Signal
+from spdnet.io.recordings._header import Header, RecordingFile
 from spdnet.metrics._scores import Predictions, Scores, calibration, score
 
-if TYPE_CHECKING:
-    from spdnet.features._base import Signal
-
 CLASSES = ("poor", "fair", "excellent")
-SHOWN = (
-    *("ece", "brier"),
-    *(
-        f"{level}_{name}"
-        for level in ("record", "subject")
-        for name in ("balanced_accuracy", "macro_f1", "ece", "brier")
-    ),
-)
 _QUANTILES = (0.33, 0.66)
 _WINDOW_SECONDS, _STRIDE_SECONDS = 2.0, 1.0
 _HEURISTIC = "Quality grades are thirds of a heuristic score in the training data, not a clinical judgement."
@@ -48,95 +37,96 @@ class QualitySettings(SignalSettings):
     """How a record's grade comes from its windows."""
 
 
-def load_quality(data: Path, settings: QualitySettings) -> Dataset:
-    corpus = find_corpus(data, "quality", settings.corpus)
-    sources = [source for source in corpus.sources if source.run in settings.runs]
-    if not sources:
-        present = ", ".join(map(str, sorted({source.run or 0 for source in corpus.sources})))
-        raise InputError(f"{data} has none of the chosen runs. It has runs {present}. Choose with --runs.")
-    sources, headers, skipped = read_headers(sources, settings)
-    channels, notes = (settings.channels, []) if settings.channels else _shared_eeg(headers)
-    signals = common_signals(headers, channels, settings.sfreq)
-    if signals.sfreq <= 2 * settings.mains:
-        raise InputError(
-            f"A rate of {signals.sfreq:g} Hz cannot hold {settings.mains} Hz mains noise, which the score "
-            f"needs. Use recordings, and a task.sfreq, above {2 * settings.mains} Hz."
-        )
-    records = []
-    for source, header in zip(sources, headers, strict=True):
-        onsets, stop = _onsets(header), header.duration
-        placeholders = np.arange(len(onsets)) % len(CLASSES)  # Until the signal is read and scored.
-        load = signals.loader(source.path, 0.0, stop)
-        records.append(
-            Record(
-                source.name, source.subject, source.path, load, 0.0, stop, onsets, placeholders, source.run
-            )
-        )
-    return Dataset(
-        records=tuple(records),
-        classes=CLASSES,
-        channels=signals.channels,
-        sfreq=signals.sfreq,
-        duration=_WINDOW_SECONDS,
-        sequential=True,
-        notes=(_HEURISTIC, *corpus.notes, *skipped, *signals.notes, *notes),
-        simulated=signals.simulated,
-        quantiles=_QUANTILES,
-        mains=settings.mains,
+class Quality(Task[QualitySettings]):
+    """A window at every second of a recording, and one grade for the whole."""
+
+    name = family = "quality"
+    settings, headline, sequential = QualitySettings, "balanced_accuracy", True
+    shown = (
+        *("ece", "brier"),
+        *(
+            f"{level}_{name}"
+            for level in ("record", "subject")
+            for name in ("balanced_accuracy", "macro_f1", "ece", "brier")
+        ),
     )
 
-
-def _onsets(header: Header) -> np.ndarray:
-    if header.duration < _WINDOW_SECONDS:
-        raise InputError(f"{header.path} is shorter than a window of {_WINDOW_SECONDS:g} s. Use longer ones.")
-    return np.arange(0.0, header.duration - _WINDOW_SECONDS + 1e-9, _STRIDE_SECONDS)
-
-
-def _shared_eeg(headers: Sequence[Header]) -> tuple[Sequence[str], list[str]]:
-    """The EEG channels that every recording has, and a note of the others."""
-    names = [
-        [standard_name(each.label) for each in header.channels if each.kind == "eeg" and each.is_voltage]
-        for header in headers
-    ]
-    shared = set(names[0]).intersection(*names)
-    if not shared:
-        raise InputError(
-            f"The recordings, such as {headers[0].path}, have no EEG channel in common. "
-            "Give a folder with one montage, or choose with --channels."
+    def load(self, data: Path, settings: QualitySettings) -> Dataset:
+        corpus = find_corpus(data, "quality", settings.corpus)
+        sources = [source for source in corpus.sources if source.run in settings.runs]
+        if not sources:
+            present = ", ".join(map(str, sorted({source.run or 0 for source in corpus.sources})))
+            raise InputError(
+                f"{data} has none of the chosen runs. It has runs {present}. Choose with --runs."
+            )
+        sources, headers, skipped = read_headers(sources, settings)
+        signals = common_signals(headers, settings, DefaultChannels())
+        if signals.sfreq <= 2 * settings.mains:
+            raise InputError(
+                f"A rate of {signals.sfreq:g} Hz cannot hold {settings.mains} Hz mains noise, "
+                "which the score "
+                f"needs. Use recordings, and a task.sfreq, above {2 * settings.mains} Hz."
+            )
+        records = []
+        for source, header in zip(sources, headers, strict=True):
+            onsets, stop = _windows(header), header.duration
+            placeholders = np.arange(len(onsets)) % len(CLASSES)  # Until the signal is read and scored.
+            load = signals.loader(source.path, 0.0, stop)
+            records.append(
+                Record(
+                    source.name,
+                    source.subject,
+                    source.path,
+                    load,
+                    0.0,
+                    stop,
+                    onsets,
+                    placeholders,
+                    source.run,
+                )
+            )
+        return self.dataset(
+            records, CLASSES, signals, _WINDOW_SECONDS, settings, [_HEURISTIC, *corpus.notes, *skipped]
         )
-    others = sorted(set().union(*names) - shared)
-    notes = [f"Channels left out, as some recordings lack them: {', '.join(others)}."] if others else []
-    return [name for name in names[0] if name in shared], notes
 
+    def traits(self, settings: QualitySettings) -> Mapping[str, Any]:
+        return {"quantiles": _QUANTILES, "mains": settings.mains}
 
-def measure_quality(signal: "Signal", settings: QualitySettings) -> np.ndarray:
-    from spdnet.features.kinds._quality import composite_score
+    def download(self, folder: Path, settings: QualitySettings) -> Path:
+        return download(settings.corpus, folder, self.name, settings.runs)
 
-    return composite_score(replace(signal, mains=settings.mains))
+    def simulate(self, folder: Path, settings: QualitySettings, subjects: int) -> Path:
+        from spdnet.datasets.simulate._eegmmidb import simulate_quality_corpus
 
+        if settings.corpus not in (None, EEGMMIDB.name):
+            raise unknown_name("quality corpus", settings.corpus, [EEGMMIDB.name])
+        return simulate_quality_corpus(
+            folder / EEGMMIDB.name,
+            subjects=subjects,
+            runs=settings.runs[:2],
+            mains=settings.mains,
+            channels=settings.channels,
+        )
 
-def quality_scores(dataset: Dataset, predictions: Predictions, settings: QualitySettings) -> Scores:
-    return level_scores(dataset, predictions, settings.aggregation)
+    def measure(self, signal: Signal) -> np.ndarray:
+        from spdnet.features.kinds._quality import composite_score
 
+        return composite_score(signal)
 
-class QualityScoring(Scoring):
-    """A window at every second of the recording, and one grade for the whole."""
+    def more_scores(self, dataset: Dataset, predictions: Predictions, settings: QualitySettings) -> Scores:
+        return level_scores(dataset, predictions, settings.aggregation)
 
-    def signal(self, new: NewRecording, settings: QualitySettings) -> "Signal":
-        return replace(new.signal(_onsets(new.file.header)), mains=settings.mains)
+    def levels(self, dataset: Dataset, predictions: Predictions, settings: QualitySettings) -> Levels:
+        return levels(dataset, predictions, settings.aggregation)
 
-    def classify(
-        self, signal: "Signal", classify: Classify, settings: QualitySettings, typical_seconds: float
-    ) -> tuple[np.ndarray, list[str]]:
-        probabilities = classify(None)
-        blank = np.isnan(probabilities[:, 0])
-        probabilities[blank] = np.eye(len(CLASSES))[0]
+    def _onsets(self, file: RecordingFile, duration: float) -> np.ndarray:
+        return _windows(file.header)
+
+    def conclude(self, probabilities: np.ndarray, settings: QualitySettings) -> tuple[np.ndarray, list[str]]:
+        blank = np.isnan(probabilities[:, :1])
         notes = ["Those flat or missing windows are graded poor, without the model."] if blank.any() else []
-        return probabilities, [
-            *notes,
-            _HEURISTIC,
-            f"Mains is taken to be {settings.mains} Hz, as in training.",
-        ]
+        notes += [_HEURISTIC, f"Mains is taken to be {settings.mains} Hz, as in training."]
+        return np.where(blank, np.eye(len(CLASSES), dtype=probabilities.dtype)[0], probabilities), notes
 
     def summarise(self, labelled: Labelled, settings: QualitySettings) -> dict[str, Any]:
         # A certain window has an infinite logit, and would outweigh all the others.
@@ -144,6 +134,12 @@ class QualityScoring(Scoring):
         predicted = labelled.predicted
         shares = {f"{name}_share": predicted.count(name) / len(predicted) for name in labelled.classes}
         return {"grade": labelled.classes[whole.argmax()], **shares}
+
+
+def _windows(header: Header) -> np.ndarray:
+    if header.duration < _WINDOW_SECONDS:
+        raise InputError(f"{header.path} is shorter than a window of {_WINDOW_SECONDS:g} s. Use longer ones.")
+    return np.arange(0.0, header.duration - _WINDOW_SECONDS + 1e-9, _STRIDE_SECONDS)
 
 
 def aggregate(probabilities: np.ndarray, how: Aggregation) -> np.ndarray:
@@ -163,9 +159,7 @@ def aggregate(probabilities: np.ndarray, how: Aggregation) -> np.ndarray:
     return weights / weights.sum()
 
 
-def levels(
-    dataset: Dataset, predictions: Predictions, how: Aggregation
-) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def levels(dataset: Dataset, predictions: Predictions, how: Aggregation) -> Levels:
     """Labels and probabilities of the records and of the subjects. The true class is the median window's."""
     records = _groups(predictions.records)
     by_record = np.array([aggregate(predictions.probabilities[rows], how) for rows in records])

@@ -2,33 +2,27 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import Field
 
-from spdnet._errors import InputError
-from spdnet._settings import Settings
+from spdnet._errors import InputError, unknown_name
 from spdnet.datasets._records import Dataset, Record
-from spdnet.datasets._signals import SignalSettings, common_signals, read_headers
+from spdnet.datasets._signals import DefaultChannels, SignalSettings, common_signals, read_headers
+from spdnet.datasets.corpora._chbmit import CHBMIT
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import find_corpus
-from spdnet.datasets.tasks._task import Labelled, Scoring
+from spdnet.datasets.tasks._task import Labelled, Task, tiles
 from spdnet.io._channels import standard_name
-from spdnet.io.recordings._header import Header
-from spdnet.io.recordings._reading import pick_voltages
+from spdnet.io.recordings._header import Channel, Header
 from spdnet.metrics._events import Tally, joined, overlaps, tally
 from spdnet.metrics._scores import Predictions, Scores
 
 CLASSES = ("background", "seizure")
 _SCALP_CHANNEL = re.compile(r"[A-Z]{1,2}p?(\d+|z)(-[A-Z]{1,2}p?(\d+|z))?")
-
-SEIZURE_SCORES = (
-    *("sensitivity", "specificity", "auprc"),
-    *("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day"),
-)
 
 
 class SeizureSettings(SignalSettings):
@@ -38,46 +32,79 @@ class SeizureSettings(SignalSettings):
     """The length of an example, in seconds."""
 
 
-def load_seizure(data: Path, settings: SeizureSettings) -> Dataset:
-    corpus = find_corpus(data, "seizure", settings.corpus)
-    sources, headers, skipped = read_headers(corpus.sources, settings)
-    channels, notes = (
-        (settings.channels, []) if settings.channels else _default_channels(headers, corpus.channels or ())
+class Seizure(Task[SeizureSettings]):
+    name = family = "seizure"
+    settings, headline, sequential = SeizureSettings, "f1_seizure", True
+    shown = (
+        *("sensitivity", "specificity", "auprc"),
+        *("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day"),
     )
-    signals = common_signals(headers, channels, settings.sfreq)
-    records = []
-    for source, header in zip(sources, headers, strict=True):
-        notes += _checked_seizures(source, header)
-        onsets = settings.segment * np.arange(int(header.duration / settings.segment + 1e-9))
-        ictal = overlaps(onsets[:, None] + [0.0, settings.segment], source.events)
-        if len(onsets) == 0:
-            notes.append(f"{source.name} is left out: it is shorter than a segment.")
-            continue
-        if lost := np.count_nonzero(~ictal.any(axis=0)):
-            notes.append(f"{source.name}: seizures after the last whole segment are not scored: {lost}.")
-        span = 0.0, header.duration
-        labels, load = np.where(ictal.any(axis=1), 1, 0), signals.loader(source.path, *span)
-        records.append(
-            Record(
-                source.name, source.subject, source.path, load, *span, onsets, labels, events=source.events
+
+    def load(self, data: Path, settings: SeizureSettings) -> Dataset:
+        corpus = find_corpus(data, "seizure", settings.corpus)
+        sources, headers, skipped = read_headers(corpus.sources, settings)
+        signals = common_signals(headers, settings, DefaultChannels(corpus.channels, _is_scalp))
+        records, notes = [], [*corpus.notes, *skipped]
+        for source, header in zip(sources, headers, strict=True):
+            notes += _checked_seizures(source, header)
+            onsets = tiles(header.duration, settings.segment)
+            ictal = overlaps(onsets[:, None] + [0.0, settings.segment], source.events)
+            if len(onsets) == 0:
+                notes.append(f"{source.name} is left out: it is shorter than a segment.")
+                continue
+            if lost := np.count_nonzero(~ictal.any(axis=0)):
+                notes.append(f"{source.name}: seizures after the last whole segment are not scored: {lost}.")
+            span = 0.0, header.duration
+            labels, load = np.where(ictal.any(axis=1), 1, 0), signals.loader(source.path, *span)
+            records.append(
+                Record(
+                    source.name,
+                    source.subject,
+                    source.path,
+                    load,
+                    *span,
+                    onsets,
+                    labels,
+                    events=source.events,
+                )
             )
+        for label, name in enumerate(CLASSES):
+            if not any(label in record.labels for record in records):
+                raise InputError(
+                    f"{data} has no {settings.segment:g} s segment of {name}. Add files that have some."
+                )
+        return self.dataset(records, CLASSES, signals, settings.segment, settings, notes)
+
+    def traits(self, settings: SeizureSettings) -> Mapping[str, Any]:
+        return {"detection": True}
+
+    def simulate(self, folder: Path, settings: SeizureSettings, subjects: int) -> Path:
+        from spdnet.datasets.simulate._seizure import CHANNELS, simulate_seizure_corpus
+
+        if settings.corpus not in (None, CHBMIT.name):
+            raise unknown_name("seizure corpus", settings.corpus, [CHBMIT.name])
+        return simulate_seizure_corpus(
+            folder / CHBMIT.name,
+            subjects=subjects,
+            seconds=round(12 * settings.segment),
+            seizure_seconds=round(2 * settings.segment),
+            channels=settings.channels or CHANNELS,
         )
-    for label, name in enumerate(CLASSES):
-        if not any(label in record.labels for record in records):
-            raise InputError(
-                f"{data} has no {settings.segment:g} s segment of {name}. Add files that have some."
-            )
-    return Dataset(
-        records=tuple(records),
-        classes=CLASSES,
-        channels=signals.channels,
-        sfreq=signals.sfreq,
-        duration=settings.segment,
-        sequential=True,
-        notes=(*corpus.notes, *skipped, *signals.notes, *notes),
-        simulated=signals.simulated,
-        detection=True,
-    )
+
+    def more_scores(self, dataset: Dataset, predictions: Predictions, settings: SeizureSettings) -> Scores:
+        return _segment_scores(predictions) | _event_scores(dataset, predictions)
+
+    def summarise(self, labelled: Labelled, settings: SeizureSettings) -> dict[str, Any]:
+        """Each run of consecutive seizure segments is an event."""
+        onsets = labelled.onsets[np.array(labelled.predicted) == CLASSES[1]].tolist()
+        events = joined((onset, onset + labelled.duration) for onset in onsets)
+        return super().summarise(labelled, settings) | {
+            "events": [{"onset": round(start, 6), "duration": round(end - start, 6)} for start, end in events]
+        }
+
+
+def _is_scalp(channel: Channel) -> bool:
+    return _SCALP_CHANNEL.fullmatch(standard_name(channel.label.partition(" #")[0])) is not None
 
 
 def _checked_seizures(source: Source, header: Header) -> list[str]:
@@ -92,52 +119,6 @@ def _checked_seizures(source: Source, header: Header) -> list[str]:
         for _, end in source.events
         if end > header.duration
     ]
-
-
-def _default_channels(headers: Sequence[Header], usual: Sequence[str]) -> tuple[Sequence[str], list[str]]:
-    montages = {tuple(header.labels): header for header in reversed(headers)}.values()
-    lacking = [header.path.name for header in montages if not _offers(header, usual)]
-    if not lacking:
-        return usual, []
-    names = (standard_name(label.partition(" #")[0]) for header in headers for label in header.labels)
-    candidates = dict.fromkeys([*usual, *filter(_SCALP_CHANNEL.fullmatch, names)])
-    shared: list[str] = []
-    for name in candidates:
-        reverse = "-".join(name.split("-")[::-1])
-        if reverse not in shared and all(_offers(header, [*shared, name]) for header in montages):
-            shared.append(name)
-    if not shared:
-        raise InputError(
-            f"{min(lacking)} lacks some of the {len(usual)} double-banana channels, and the recordings have "
-            "no EEG channel in common. Give a folder with one montage, or choose with --channels."
-        )
-    return shared, [
-        f"Some recordings, such as {min(lacking)}, lack some of the {len(usual)} double-banana channels. "
-        f"The EEG channels that all of them share are used: {', '.join(shared)}."
-    ]
-
-
-def _offers(header: Header, channels: Sequence[str]) -> bool:
-    try:
-        pick_voltages(header, channels)
-    except InputError:
-        return False
-    return True
-
-
-class SeizureScoring(Scoring):
-    """Each run of consecutive seizure segments is an event."""
-
-    def summarise(self, labelled: Labelled, settings: Any) -> dict[str, Any]:
-        onsets = labelled.onsets[np.array(labelled.predicted) == CLASSES[1]].tolist()
-        events = joined((onset, onset + labelled.duration) for onset in onsets)
-        return super().summarise(labelled, settings) | {
-            "events": [{"onset": round(start, 6), "duration": round(end - start, 6)} for start, end in events]
-        }
-
-
-def seizure_scores(dataset: Dataset, predictions: Predictions, settings: Settings) -> Scores:
-    return _segment_scores(predictions) | _event_scores(dataset, predictions)
 
 
 def _segment_scores(predictions: Predictions) -> Scores:

@@ -1,27 +1,31 @@
-"""Sleep staging: one of five stages for each 30 s of a night."""
+"""Sleep staging: one of five stages for each 30 s of a night.
+
+Whitening centres a recording on its own mean. A day of wake moves that mean far from a night's, so a long
+recording takes its statistics from its calmest hours.
+"""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
 
 from spdnet._errors import InputError
+from spdnet._notes import listed
 from spdnet.datasets._records import UNSCORED, Dataset, Record
-from spdnet.datasets._signals import SignalSettings, common_signals, read_each
+from spdnet.datasets._signals import CommonSignals, DefaultChannels, SignalSettings, common_signals, read_each
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import find_corpus
-from spdnet.datasets.tasks._task import Classify, Labelled, Scoring, Span
+from spdnet.datasets.tasks._task import Classify, Labelled, Task, tiles, unlabelled
+from spdnet.features._base import Signal, Span
 from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS, NO_STAGE, STAGES, stated_coding
-from spdnet.io.recordings._header import Header
+from spdnet.io.recordings._header import Channel, Header
 from spdnet.io.recordings._reading import open_recording
-
-if TYPE_CHECKING:
-    from spdnet.features._base import Signal
 
 _LABELS = {NO_STAGE: UNSCORED} | {stage: index for index, stage in enumerate(STAGES)}
 
@@ -60,72 +64,105 @@ class SleepSettings(SignalSettings):
         return coding
 
 
-def load_sleep(data: Path, settings: SleepSettings) -> Dataset:
-    corpus = find_corpus(data, "sleep", settings.corpus)
-    margin = corpus.wake_margin if settings.wake_margin == "auto" else settings.wake_margin
-    sources, nights, skipped = read_each(
-        corpus.sources, lambda source: _opened(source, settings.coding), settings.skip_unreadable
-    )
-    headers = [header for header, _ in nights]
-    signals = common_signals(
-        headers, settings.channels or corpus.channels or _eeg_and_eog(headers), settings.sfreq
-    )
+class Sleep(Task[SleepSettings]):
+    name = family = "sleep"
+    settings, headline, sequential = SleepSettings, "macro_f1", True
 
-    records, notes, trimmed = [], [], 0
-    noted: dict[str, list[str]] = defaultdict(list)
-    for source, (header, hypnogram) in zip(sources, nights, strict=True):
-        onsets, labels, remarks = _recorded_epochs(source, header, hypnogram, signals.sfreq)
-        for remark in remarks:
-            noted[remark].append(source.name)
-        kept = _scored_period(labels, margin)
-        if not np.any(labels[kept] != UNSCORED):
-            notes.append(f"{source.name} is left out: it has no epoch of sleep.")
-            continue
-        trimmed += len(labels) - len(labels[kept])
-        onsets, labels = onsets[kept], labels[kept]
-        start, stop = float(onsets[0]), float(onsets[-1] + EPOCH_SECONDS)
-        load = signals.loader(source.path, start, stop)
-        records.append(Record(source.name, source.subject, source.path, load, start, stop, onsets, labels))
-    if not records:
-        raise InputError(f"No night in {data} has an epoch scored as sleep. Check the hypnograms.")
+    def load(self, data: Path, settings: SleepSettings) -> Dataset:
+        corpus = find_corpus(data, "sleep", settings.corpus)
+        margin = corpus.wake_margin if settings.wake_margin == "auto" else settings.wake_margin
+        sources, nights, skipped = read_each(
+            corpus.sources, lambda source: _opened(source, settings.coding), settings.skip_unreadable
+        )
+        headers = [header for header, _ in nights]
+        signals = common_signals(
+            headers, settings, DefaultChannels(corpus.channels, _is_eeg_or_eog, narrows=False)
+        )
 
-    for remark, names in noted.items():
-        more = f" and {len(names) - 3} more" if len(names) > 3 else ""
-        notes.append(f"Hypnogram of {', '.join(names[:3])}{more}: {remark}")
-    if trimmed:
-        notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
-    if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
-        notes.append(f"Epochs without a stage, kept as context and never scored: {unscored}.")
-    return Dataset(
-        records=tuple(records),
-        classes=STAGES,
-        channels=signals.channels,
-        sfreq=signals.sfreq,
-        duration=EPOCH_SECONDS,
-        sequential=True,
-        notes=(*corpus.notes, *skipped, *signals.notes, *notes),
-        simulated=signals.simulated,
-        resolved={"wake_margin": margin},
+        records, notes, trimmed = [], [], 0
+        noted: dict[str, list[str]] = defaultdict(list)
+        for source, (header, hypnogram) in zip(sources, nights, strict=True):
+            onsets, labels, remarks = _recorded_epochs(source, header, hypnogram, signals.sfreq)
+            for remark in remarks:
+                noted[remark].append(source.name)
+            kept = _scored_period(labels, margin)
+            if not np.any(labels[kept] != UNSCORED):
+                notes.append(f"{source.name} is left out: it has no epoch of sleep.")
+                continue
+            trimmed += len(labels) - len(labels[kept])
+            onsets, labels = onsets[kept], labels[kept]
+            start, stop = float(onsets[0]), float(onsets[-1] + EPOCH_SECONDS)
+            load = signals.loader(source.path, start, stop)
+            record = Record(source.name, source.subject, source.path, load, start, stop, onsets, labels)
+            records.append(replace(record, whole=_whole(record, header.duration, signals)))
+        if not records:
+            raise InputError(f"No night in {data} has an epoch scored as sleep. Check the hypnograms.")
+
+        for remark, names in noted.items():
+            notes.append(f"Hypnogram of {listed(names, 3)}: {remark}")
+        if trimmed:
+            notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
+        if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
+            notes.append(f"Epochs without a stage, kept as context and never scored: {unscored}.")
+        dataset = self.dataset(
+            records, STAGES, signals, EPOCH_SECONDS, settings, [*corpus.notes, *skipped, *notes]
+        )
+        return replace(dataset, resolved={"wake_margin": margin})
+
+    def traits(self, settings: SleepSettings) -> Mapping[str, Any]:
+        return {"find_period": _night_of}
+
+    def simulate(self, folder: Path, settings: SleepSettings, subjects: int) -> Path:
+        from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
+
+        corpus = settings.corpus or "sleep-edf"
+        return simulate_sleep_corpus(
+            folder / corpus, corpus=corpus, subjects=subjects, hours=40 / 60, channels=settings.channels
+        )
+
+    def labelled_period(
+        self, signal: Signal, classify: Classify, settings: SleepSettings, usual_seconds: float
+    ) -> Span | None:
+        """The sleep period and its margin of wake, found by scoring the night until the two agree."""
+        whole = (0.0, len(signal.onsets) * EPOCH_SECONDS)
+        span = _night_of(signal, max(usual_seconds, _NIGHT_SECONDS)) or whole
+        if settings.wake_margin is None and span == whole:
+            return None
+        margin = 60 * (
+            _DEFAULT_MARGIN_MINUTES
+            if settings.wake_margin in (None, "auto")
+            else float(settings.wake_margin or 0)
+        )
+        for _ in range(_MOST_ROUNDS - 1):
+            found = _sleep_period(classify(span), margin)
+            if found is None or _overlap(found, span) >= _SETTLED:
+                break
+            span = found
+        return span
+
+    def summarise(self, labelled: Labelled, settings: SleepSettings) -> dict[str, Any]:
+        return sleep_statistics(labelled.predicted)
+
+
+def _is_eeg_or_eog(channel: Channel) -> bool:
+    return channel.kind in ("eeg", "eog")
+
+
+def _whole(record: Record, seconds: float, signals: CommonSignals) -> Record | None:
+    """The record's epochs, carried on to both ends of the file."""
+    if record.start == 0 and record.stop == seconds:
+        return None
+    first = record.start - EPOCH_SECONDS * int(record.start / EPOCH_SECONDS + 1e-9)
+    onsets, load = (
+        first + tiles(seconds - first + 1e-6, EPOCH_SECONDS),
+        signals.loader(record.path, 0.0, seconds),
     )
+    return replace(record, load=load, start=0.0, stop=seconds, onsets=onsets, labels=unlabelled(onsets))
 
 
 def _opened(source: Source, coding: str | None) -> tuple[Header, Hypnogram]:
     header, scoring = open_recording(source.path).header, source.scoring or source.path
     return header, read_hypnogram(scoring, recording=source.path, coding=source.coding or coding)
-
-
-def _eeg_and_eog(headers: Sequence[Header]) -> tuple[str, ...]:
-    """The most common montage, so that a refusal names the odd file and not the others."""
-    montages = Counter(
-        tuple(channel.label for channel in header.channels if channel.kind in ("eeg", "eog"))
-        for header in headers
-    )
-    montage = montages.most_common(1)[0][0]
-    if not montage:
-        raise InputError(
-            f"The recordings in {headers[0].path.parent} have no EEG or EOG channel. Choose with --channels."
-        )
-    return montage
 
 
 def _recorded_epochs(
@@ -157,40 +194,17 @@ def _scored_period(labels: np.ndarray, wake_margin: float | None) -> slice:
     return slice(max(asleep[0] - margin, 0), asleep[-1] + 1 + margin)
 
 
-class SleepScoring(Scoring):
-    def classify(
-        self, signal: "Signal", classify: Classify, settings: Any, typical_seconds: float
-    ) -> tuple[np.ndarray, list[str]]:
-        whole = (0.0, len(signal.onsets) * EPOCH_SECONDS)
-        night = max(typical_seconds, _NIGHT_SECONDS)
-        too_long = whole[1] > _LONGER * night
-        if settings.wake_margin is None and not too_long:
-            return classify(None), []
-        margin = 60 * (_DEFAULT_MARGIN_MINUTES if settings.wake_margin is None else settings.wake_margin)
-        span = _calmest(signal, night) if too_long else whole
-        probabilities = classify(span)
-        for _ in range(_MOST_ROUNDS - 1):
-            found = _sleep_period(probabilities, margin)
-            if found is None or _overlap(found, span) >= _SETTLED:
-                break
-            span, probabilities = found, classify(found)
-        if span == whole:
-            return probabilities, []
-        return probabilities, [
-            f"Whitened on the sleep period, found without labels from {span[0] / 3600:.1f} h to "
-            f"{span[1] / 3600:.1f} h. Latency and efficiency count from the start of the file."
-        ]
-
-    def summarise(self, labelled: Labelled, settings: Any) -> dict[str, Any]:
-        return sleep_statistics(labelled.predicted)
+def _night_of(signal: Signal, seconds: float = _NIGHT_SECONDS) -> Span | None:
+    """The calmest hours of a recording that holds more than a night."""
+    return _calmest(signal, seconds) if len(signal.onsets) * EPOCH_SECONDS > _LONGER * seconds else None
 
 
-def _calmest(signal: "Signal", seconds: float) -> Span:
-    """A first guess: the stretch with the least fast activity, which muscle raises in wake."""
+def _calmest(signal: Signal, seconds: float) -> Span:
+    """The stretch with the least fast activity, which muscle raises in wake."""
     length, count = round(EPOCH_SECONDS * signal.sfreq), round(seconds / EPOCH_SECONDS)
     starts = np.rint(signal.onsets * signal.sfreq).astype(int)
     power = np.array([np.diff(signal.data[:, start : start + length], n=2).var(axis=1) for start in starts])
-    power[power == 0] = np.inf  # A dropout is not calm sleep.
+    power[~(power > 0)] = np.inf  # A dropout is not calm sleep.
     ranks = np.stack([np.searchsorted(np.sort(channel), channel) for channel in power.T]).sum(axis=0)
     first = int(np.convolve(ranks, np.ones(count), mode="valid").argmin())
     return first * EPOCH_SECONDS, (first + count) * EPOCH_SECONDS

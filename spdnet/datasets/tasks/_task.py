@@ -1,28 +1,34 @@
-"""How a task labels a recording that has no labels."""
+"""What every task offers, and how it reads a new recording unless it knows better."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from pathlib import Path
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._notes import Note
+from spdnet.datasets._records import UNSCORED, Dataset, Record
+from spdnet.datasets._signals import CommonSignals, SignalLoader, SignalSettings
+from spdnet.datasets._subjects import relative_paths, subjects_by_path
+from spdnet.datasets.corpora._registry import download
+from spdnet.features._base import Signal, Span
 from spdnet.io.recordings._header import RecordingFile
 from spdnet.io.recordings._reading import (
     amplitude_notes,
     missing_notes,
     open_recording,
     pick_voltages,
-    read_signal,
     reading_notes,
 )
+from spdnet.metrics._scores import Predictions, Scores
 
-if TYPE_CHECKING:
-    from spdnet.features._base import Signal
-
-Span = tuple[float, float]
+Options = TypeVar("Options", bound=SignalSettings)
+Levels = dict[str, tuple[np.ndarray, np.ndarray]]
 Classify = Callable[[Span | None], np.ndarray]
 """Gives probabilities, taking the unlabelled statistics from a span of seconds or from everything."""
 
@@ -40,111 +46,138 @@ class Labelled(Protocol):
     def predicted(self) -> list[str]: ...
 
 
-@dataclass(frozen=True)
-class NewRecording:
-    """A file or an MNE Raw, and what a model needs of it."""
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One subject's examples in a recording that is to be labelled."""
 
-    source: Any
-    file: RecordingFile
-    channels: tuple[str, ...]
-    sfreq: float
-    duration: float
-    """Of one example."""
-    notes: tuple[str, ...]
+    source: int
+    """Which of the recordings that were given."""
+    record: Record
+    onsets: np.ndarray
+    """As they are reported."""
+    notes: tuple[Note, ...]
+    start: datetime | None = None
+    marks: tuple[str, ...] = ()
+    """The classes that the file itself gives its trials. They serve a warning, and reach no prediction."""
 
-    @classmethod
-    def open(cls, source: Any, channels: Sequence[str], sfreq: float, duration: float) -> Self:
-        file = open_recording(source)
-        try:
-            picks = pick_voltages(file.header, channels)
-        except InputError as error:
-            cause = str(error).removesuffix(" Choose with --channels.")
-            raise InputError(
-                f"{cause} The model needs {', '.join(channels)}; train one on this montage."
-            ) from None
+
+class Task(ABC, Generic[Options]):
+    name: ClassVar[str]
+    settings: type[Options]
+    family: ClassVar[str]
+    """Selects the models' presets: ``sleep``, ``trials``, ``quality`` or ``seizure``."""
+    headline: ClassVar[str]
+    """The metric that leads the results."""
+    sequential: ClassVar[bool]
+    shown: ClassVar[tuple[str, ...]] = ()
+    """Those of its own metrics that the results show."""
+    stored_trials: ClassVar[bool] = False
+    """Whether trials come without the signal around them, so that a preset's span does not apply."""
+    survey_span: ClassVar[Span | None] = None
+    """The seconds from each onset that are surveyed and exported; by default, the whole example."""
+
+    @abstractmethod
+    def load(self, data: Path, settings: Options) -> Dataset:
+        """Reads headers and labels, and no signal."""
+
+    @abstractmethod
+    def simulate(self, folder: Path, settings: Options, subjects: int) -> Path:
+        """Write the smallest useful corpus into a subfolder named after it, and return what to `load`."""
+
+    def download(self, folder: Path, settings: Options) -> Path:
+        return download(settings.corpus, folder, self.name)
+
+    def traits(self, settings: Options) -> Mapping[str, Any]:
+        """The fields of `Dataset` that say how the task's signals are treated, in training and afterwards."""
+        return {}
+
+    def dataset(
+        self,
+        records: Sequence[Record],
+        classes: tuple[str, ...],
+        signals: CommonSignals,
+        duration: float,
+        settings: Options,
+        notes: Sequence[Note] = (),
+    ) -> Dataset:
+        return Dataset(
+            tuple(records),
+            classes,
+            signals.channels,
+            signals.sfreq,
+            duration,
+            self.sequential,
+            (*signals.notes, *notes),
+            signals.simulated,
+            available=signals.available,
+            **self.traits(settings),
+        )
+
+    def measure(self, signal: Signal) -> np.ndarray:
+        """The score of each example, for a task whose labels are cut from such scores."""
+        return np.empty(0)
+
+    def more_scores(self, dataset: Dataset, predictions: Predictions, settings: Options) -> Scores:
+        """Metrics of the task's own, for any subset of the predictions. Leaves out what is undefined."""
+        return {}
+
+    def levels(self, dataset: Dataset, predictions: Predictions, settings: Options) -> Levels:
+        """Labels and probabilities at each level above the example, where the task has such."""
+        return {}
+
+    def read(
+        self, sources: Sequence[Any], like: Dataset, settings: Options, one_subject: bool
+    ) -> list[Reading]:
+        """The examples of new recordings, with the channels, rate and length of ``like``."""
+        subjects = (
+            [""] * len(sources) if one_subject else subjects_by_path(*relative_paths(sources), like.classes)
+        )
+        return [
+            replace(self._read_one(source, subject, like, settings), source=number)
+            for number, (source, subject) in enumerate(zip(sources, subjects, strict=True))
+        ]
+
+    def _read_one(self, source: Any, subject: str, like: Dataset, settings: Options) -> Reading:
+        file, sfreq = open_recording(source), like.sfreq
+        header, picks = file.header, pick_voltages(file.header, like.channels)
         rates = sorted({pick.channel.sfreq for pick in picks} - {sfreq})
         notes = [f"Resampled from {rate:g} Hz to the model's {sfreq:g} Hz." for rate in rates]
         if rates and rates[0] < sfreq:
             notes.append(
                 f"The model learnt from frequencies above {rates[0] / 2:g} Hz too, which are missing here."
             )
-        notes += reading_notes(file.header, picks) + missing_notes(file.header, picks)
-        notes += amplitude_notes(file, picks)
-        return cls(source, file, tuple(channels), sfreq, duration, tuple(notes))
+        notes += reading_notes(header, picks) + missing_notes(header, picks) + amplitude_notes(file, picks)
+        onsets, span = self._onsets(file, like.duration), (0.0, header.duration)
+        load = SignalLoader(source, like.channels, sfreq, *span)
+        record = Record(str(header.path), subject, header.path, load, *span, onsets, unlabelled(onsets))
+        return Reading(0, record, onsets, tuple(notes), header.start)
 
-    @property
-    def name(self) -> str:
-        return str(self.file.header.path)
-
-    @property
-    def start(self) -> datetime | None:
-        return self.file.header.start
-
-    def signal(self, onsets: np.ndarray) -> "Signal":
-        from spdnet.features._base import Signal
-
-        data = read_signal(self.source, self.channels, self.sfreq, 0.0, self.file.header.duration)
-        return Signal(data, self.sfreq, onsets, self.duration, channels=self.channels)
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """Examples to label that share their unlabelled statistics."""
-
-    name: str
-    signal: "Signal"
-    onsets: np.ndarray
-    """As they are reported."""
-    rejected: np.ndarray
-    notes: tuple[str, ...]
-    start: datetime | None
-
-
-class Scoring:
-    """Tiles the recording with examples, and classifies them once. Tasks override what differs."""
-
-    def read(
-        self, source: Any, channels: Sequence[str], sfreq: float, duration: float, settings: Any
-    ) -> list[Reading]:
-        new = NewRecording.open(source, channels, sfreq, duration)
-        signal = self.signal(new, settings)
-        return [
-            Reading(new.name, signal, signal.onsets, np.zeros(len(signal.onsets), bool), new.notes, new.start)
-        ]
-
-    def signal(self, new: NewRecording, settings: Any) -> "Signal":
-        count = int(new.file.header.duration / new.duration + 1e-9)
-        if count == 0:
+    def _onsets(self, file: RecordingFile, duration: float) -> np.ndarray:
+        if not len(onsets := tiles(file.header.duration, duration)):
             raise InputError(
-                f"{new.name} is shorter than one epoch of {new.duration:g} s. Give a longer one."
+                f"{file.header.path} is shorter than one epoch of {duration:g} s. Give a longer one."
             )
-        return new.signal(new.duration * np.arange(count))
+        return onsets
 
-    def classify(
-        self, signal: "Signal", classify: Classify, settings: Any, typical_seconds: float
-    ) -> tuple[np.ndarray, list[str]]:
-        """Probabilities, and notes on how they came about."""
-        return classify(None), []
+    def labelled_period(
+        self, signal: Signal, classify: Classify, settings: Options, usual_seconds: float
+    ) -> Span | None:
+        """For features that follow the labels: the stretch that the labels would probably have chosen."""
+        return None
 
-    def summarise(self, labelled: Labelled, settings: Any) -> dict[str, Any]:
+    def conclude(self, probabilities: np.ndarray, settings: Options) -> tuple[np.ndarray, list[str]]:
+        """The probabilities to report, given the model's, which are NaN where there is no signal."""
+        return probabilities, []
+
+    def summarise(self, labelled: Labelled, settings: Options) -> dict[str, Any]:
         counts = Counter(labelled.predicted)
         return {f"{name}_epochs": counts[name] for name in labelled.classes}
 
 
-class CueScoring(Scoring):
-    """A trial at each of some annotations."""
+def tiles(seconds: float, duration: float) -> np.ndarray:
+    """The onsets of the whole examples that fit into ``seconds``."""
+    return duration * np.arange(int(seconds / duration + 1e-9))
 
-    def __init__(self, cues: Sequence[str]) -> None:
-        self.cues = cues
 
-    def signal(self, new: NewRecording, settings: Any) -> "Signal":
-        end = new.file.header.duration
-        onsets = [
-            cue.onset for cue in new.file.annotations() if cue.text in self.cues and 0 <= cue.onset < end
-        ]
-        if len(onsets) < 2:
-            raise InputError(
-                f"{new.name} has {len(onsets)} cues, annotations called {' or '.join(self.cues)}. "
-                "Give a run with several trials, as they are whitened together."
-            )
-        return new.signal(np.array(onsets))
+def unlabelled(onsets: np.ndarray) -> np.ndarray:
+    return np.full(len(onsets), UNSCORED)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from spdnet.evaluation.controls._arms import (
     ShuffledWindows,
 )
 from spdnet.io._channels import standard_name
-from spdnet.io.recordings._reading import open_recording
 from spdnet.training._inputs import Inputs
 from spdnet.training._recipe import Recipe
 
@@ -87,7 +87,7 @@ def _ablate_channels(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms
         raise InputError("--control ablate-channels needs at least two channels. Add some with --channels.")
     result = {}
     for label, arm in arms.items():
-        if getattr(arm.recipe.features, "picks", None) is not None:
+        if arm.recipe.features.picks_channels:
             raise InputError(
                 f"--control ablate-channels has no meaning for {label}, which picks its own channels."
             )
@@ -97,7 +97,7 @@ def _ablate_channels(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms
         result[label] = replace(arm, recipe=recipe)
         for index, name in enumerate(dataset.channels):
             records = tuple(
-                replace(record, load=_WithoutChannel(record.load, index)) for record in dataset.records
+                record.with_loader(partial(_WithoutChannel, channel=index)) for record in dataset.records
             )
             fewer = replace(
                 dataset, records=records, channels=dataset.channels[:index] + dataset.channels[index + 1 :]
@@ -109,27 +109,29 @@ def _ablate_channels(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms
 def _eyes_only(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
     if config.transfer is not None:
         raise InputError("--control eyes-only runs within one corpus. Leave out the transfer.")
-    channels = _channels_near_the_eyes(dataset)
-    frontal = config.task.load(
-        config.data, config.task_settings.model_copy(update={"channels": channels, "sfreq": dataset.sfreq})
+    changes = {"channels": _channels_near_the_eyes(dataset), "sfreq": dataset.sfreq}
+    near = config.task.load(config.data, config.task_settings.model_copy(update=changes))
+    others = {record.name: record for record in near.records}
+    records = (
+        replace(each, load=others[each.name].load, whole=others[each.name].whole) for each in dataset.records
     )
-    loaders = {record.name: record.load for record in frontal.records}
-    records = tuple(replace(record, load=loaders[record.name]) for record in dataset.records)
-    recipe = Recipe.resolve("slow-potentials", config.task.family, {})
-    inputs = Inputs(
-        replace(dataset, records=records, channels=frontal.channels), recipe.features, config.band
+    near = replace(dataset, records=tuple(records), channels=near.channels)
+    recipes = {EYES_ONLY: Recipe.resolve("slow-potentials", config.task.family, {})}
+    for label, arm in arms.items():
+        recipes[f"{label}: {EYES_ONLY}"] = replace(
+            arm.recipe, features=arm.recipe.features.with_all_channels()
+        )
+    probes = {
+        label: Arm(recipe, Inputs(near, recipe.features, config.band)) for label, recipe in recipes.items()
+    }
+    return arms | probes, (
+        f"each model is also run on {', '.join(near.channels)} alone, and so is a linear discriminant on "
+        "their slow potentials."
     )
-    explanation = (
-        f"a linear discriminant on the slow potentials of {', '.join(channels)} runs beside the models."
-    )
-    return arms | {EYES_ONLY: Arm(recipe, inputs)}, explanation
 
 
 def _channels_near_the_eyes(dataset: Dataset) -> tuple[str, ...]:
-    try:
-        names = [standard_name(label) for label in open_recording(dataset.records[0].path).header.labels]
-    except InputError:  # Not a continuous recording: go by the channels in use.
-        names = list(dataset.channels)
+    names = [standard_name(label) for label in dataset.available]
     if set(_FOREHEAD) <= set(names):
         return _FOREHEAD
     if near := tuple(name for name in names if _NEAR_THE_EYES.match(name)):
@@ -140,19 +142,17 @@ def _channels_near_the_eyes(dataset: Dataset) -> tuple[str, ...]:
     )
 
 
+def _subject_id(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
+    if len(dataset.subjects) < 2:
+        raise InputError("--control subject-id needs at least two subjects. Add some.")
+    return arms, "the subject is also predicted from each model's features."
+
+
 _CONTROLS: dict[str, _Control] = {
     "permute-labels": _in_training(PermutedLabels(), "the training and validation labels are shuffled."),
     "decouple-inputs": _in_training(DecoupledInputs(), "inputs are swapped between training examples."),
     "shuffle-time": _shuffle_time,
-    "subject-id": lambda config, dataset, arms: (
-        arms,
-        "the subject is also predicted from each model's features.",
-    ),
+    "subject-id": _subject_id,
     "ablate-channels": _ablate_channels,
     EYES_ONLY: _eyes_only,
 }
-
-
-def check_identifiable(subjects: list[str]) -> None:
-    if len(subjects) < 2:
-        raise InputError("--control subject-id needs at least two subjects. Add some.")

@@ -119,7 +119,7 @@ def run_on_workers(client: "Client", plan: Plan, folder: RunFolder, display: Dis
 @lru_cache(maxsize=1)
 def _plan(settings: str, submission: str) -> Plan:
     """Made anew for each ``submission``, as the data may change while a worker lives."""
-    return make_plan(Config.resolve(json.loads(settings)), Display(verbose=False))
+    return make_plan(Config.restore(json.loads(settings)), Display(verbose=False))
 
 
 def _work(settings: str, out: str, submission: str, label: str, number: int) -> Sequence[str]:

@@ -23,9 +23,10 @@ from spdnet._files import (
     write_json,
     write_text,
 )
-from spdnet._versions import library_versions
+from spdnet._notes import Caution, worded
+from spdnet._versions import code_digest, library_versions
 from spdnet.datasets._records import Dataset, Selection
-from spdnet.evaluation._config import FORMAT, Config
+from spdnet.evaluation._config import RESULTS_FORMAT, Config
 from spdnet.evaluation._fold import FoldResult
 from spdnet.evaluation._plan import Plan
 from spdnet.evaluation.splits._folds import Fold
@@ -46,6 +47,7 @@ class RunFolder:
         """Refuse a folder in which the run would overwrite the results of another."""
         self.path, self.config, self.note = path, config, note
         self._splits: dict[str, Any] = {}
+        self._digests = config.digests()
         if path.exists() and not path.is_dir():
             raise InputError(f"--out {path} is a file. Give a folder.")
         # Looked for first, as a process that starts beside this one writes them after splits.json.
@@ -66,8 +68,12 @@ class RunFolder:
 
     def _difference(self) -> str | None:
         # The data may have moved: splits.json holds a digest of their content.
-        if Config.resolve(read_yaml(self.path / "config.yaml") | {"data": self.config.data}) != self.config:
+        stored = read_yaml(self.path / "config.yaml")
+        if not self.config.is_stored_in(stored):
             return "with other settings"
+        for name, digest in self._digests.items():
+            if stored.get("versions", {}).get(name, digest) != digest:
+                return f"from before the code or the weights of its {name} were changed"
         try:
             if self._splits and json.loads((self.path / "splits.json").read_bytes()) != self._splits:
                 return "on other data or folds"
@@ -78,6 +84,19 @@ class RunFolder:
     def _refuse_another(self) -> None:
         if difference := self._difference():
             raise InputError(f"{self.path} holds a run {difference}. Choose another --out, or delete it.")
+
+    def _versions(self) -> dict[str, str]:
+        return library_versions() | {"spdnet code": code_digest("")} | self._digests
+
+    def age_warnings(self) -> list[str]:
+        """A warning if the folder was begun by other code, whose folds are kept."""
+        stored = read_yaml(self.path / "config.yaml").get("versions", {})
+        changed = ", ".join(name for name, version in self._versions().items() if stored.get(name) != version)
+        caution = Caution(
+            f"this run was begun with another version of: {changed}. Its finished folds are not computed "
+            "again; for that, choose another --out."
+        )
+        return [worded(caution, held_out=True)] * bool(changed)
 
     def exclusive(self) -> AbstractContextManager[bool]:
         """The lock on the files at the top of the folder."""
@@ -120,7 +139,7 @@ class RunFolder:
         shutil.rmtree(self.path / "logs", ignore_errors=True)
         write_json(self.path / "splits.json", self._splits)
         lines = [line for note in (plan.split.description, *plan.notes) for line in note.splitlines()]
-        document = self.config.dump() | {"versions": library_versions()}
+        document = self.config.dump() | {"versions": self._versions()}
         text = dump_yaml(document)
         write_text(self.path / "config.yaml", "".join(f"# {line}\n" for line in lines) + text)
 
@@ -207,6 +226,18 @@ def data_digest(dataset: Dataset) -> str:
     return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
+def identity_of(plan: Plan, data: object, **more: object) -> dict[str, Any]:
+    """What unfinished work stores, so that it is taken up by the same work only."""
+    return plan.config.dump() | {"data": data, "versions": plan.config.digests(), **more}
+
+
+def is_same_work(config: Config, stored: Mapping[str, Any], identity: Mapping[str, Any]) -> bool:
+    beside = [key for key in ("data", "versions", "search") if key in stored]
+    return all(stored[key] == identity.get(key) for key in beside) and config.is_stored_in(
+        {key: value for key, value in stored.items() if key not in beside}
+    )
+
+
 def describe_splits(plan: Plan) -> dict[str, Any]:
     def span(selection: Selection) -> dict[str, Any]:
         record = plan.dataset.records[selection.record]
@@ -219,7 +250,7 @@ def describe_splits(plan: Plan) -> dict[str, Any]:
 
     split = plan.split
     return {
-        "format": FORMAT,
+        "format": RESULTS_FORMAT,
         "split": split.description,
         "data": data_digest(plan.dataset),
         "pretraining": split.pretraining and parts(split.pretraining._replace(test=[])),

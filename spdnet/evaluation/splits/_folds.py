@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from spdnet._errors import InputError, unknown_name
+from spdnet._notes import listed
 from spdnet._settings import Settings
 from spdnet.datasets._records import Dataset, Selection
 from spdnet.io.text._tables import folded, read_json
@@ -69,11 +70,11 @@ def read_folds(path: Path, subjects: Iterable[str] = ()) -> list[dict[str, list[
 
 
 def _read_fold(entry: object, where: str, spellings: _Spellings) -> dict[str, list[str]]:
-    listed = lower_keys(entry, where) if isinstance(entry, dict) else {}
-    listed.pop("fold", None)
+    given = lower_keys(entry, where) if isinstance(entry, dict) else {}
+    given.pop("fold", None)
     parts: dict[str, list[str]] = {}
     seen: dict[str, str] = {}
-    for key, names in listed.items():
+    for key, names in given.items():
         if key not in _PARTS:
             raise InputError(f"{where}: {unknown_name('part', key, _PARTS)}")
         if not isinstance(names, list) or not names or any(type(name) not in (str, int) for name in names):
@@ -152,6 +153,10 @@ class Split:
     numbers: tuple[int, ...] = ()
     """The folds' places in their file, which may list more."""
 
+    @property
+    def has_tests(self) -> bool:
+        return any(fold.test for fold in self.folds)
+
     def numbered(self, number: int, setting: str) -> Fold:
         numbers = self.numbers or range(len(self.folds))
         if number not in numbers:
@@ -174,14 +179,14 @@ def training_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Spli
     """One fold without a test part. A count of folds or blocks, N, keeps one in N for validation."""
     random = np.random.default_rng(seed)
     if isinstance(settings.folds, Path):
-        listed = _by_file(dataset, settings.folds, settings.validation, random)
+        given = _by_file(dataset, settings.folds, settings.validation, random)
         description = f"the validation subjects of the first fold of {settings.folds.name}"
-        first = listed.folds[0]
-        return Split([Fold(first.train + first.test, first.validation, [])], True, description, listed.notes)
+        first = given.folds[0]
+        return Split([Fold(first.train + first.test, first.validation, [])], True, description, given.notes)
     count = settings.folds or settings.blocks
     share = 1 / count if count else settings.validation
     if settings.blocks is None and (len(dataset.subjects) > 1 or count):
-        fold = _subject_fold(dataset, *_draw_validation(dataset.subjects, share, random), ())
+        fold = _subject_fold(dataset, *_draw_subjects(dataset, dataset.subjects, share, random), ())
         return Split([fold], True, "held-out subjects")
     if dataset.sequential or settings.blocks:
         train, validation = _draw_blocks(_blocks(dataset), share, random)
@@ -202,6 +207,26 @@ def _draw_validation(candidates: list, share: float, random: np.random.Generator
         [item for index, item in enumerate(candidates) if index not in chosen],
         [item for index, item in enumerate(candidates) if index in chosen],
     )
+
+
+def _draw_subjects(
+    dataset: Dataset, subjects: list[str], share: float, random: np.random.Generator
+) -> tuple[list[str], list[str]]:
+    """Training and validation subjects. Where labels belong to subjects, some of each class for both."""
+    if dataset.labels_belong_to_subjects(_subject_fold(dataset, subjects, (), ()).train):
+        classes = _subject_classes(dataset)
+        strata = [
+            [each for each in subjects if classes[each] == label]
+            for label in sorted({classes[each] for each in subjects})
+        ]
+        held = {subject for stratum in strata for subject in _draw_validation(stratum, share, random)[1]}
+        if held:
+            return [each for each in subjects if each not in held], sorted(held)
+    return _draw_validation(subjects, share, random)
+
+
+def _subject_classes(dataset: Dataset) -> dict[str, int]:
+    return dict(zip(dataset.subjects, dataset.subject_counts().argmax(axis=1).tolist(), strict=True))
 
 
 def _subject_fold(dataset: Dataset, *parts: Collection[str]) -> Fold:
@@ -234,13 +259,18 @@ def _by_subjects(
     folds = []
     for test in _deal(dataset, count, random):
         rest = [subject for subject in subjects if subject not in test]
-        folds.append(_subject_fold(dataset, *_draw_validation(rest, validation, random), test.tolist()))
+        folds.append(
+            _subject_fold(dataset, *_draw_subjects(dataset, rest, validation, random), test.tolist())
+        )
     return Split(folds, True, f"{count} folds of held-out subjects")
 
 
 def _deal(dataset: Dataset, count: int, random: np.random.Generator) -> list[np.ndarray]:
     """The test subjects of each fold. Where classes go with subjects, the folds are stratified."""
     subjects = random.permutation(dataset.subjects)
+    if dataset.labels_belong_to_subjects():
+        by_class = np.array(sorted(subjects, key=_subject_classes(dataset).__getitem__))
+        return [by_class[fold::count] for fold in range(count)]
     if not (dataset.quantiles or dataset.detection):
         return np.array_split(subjects, count)
 
@@ -254,8 +284,8 @@ def _deal(dataset: Dataset, count: int, random: np.random.Generator) -> list[np.
 
 
 def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.Generator) -> Split:
-    listed = read_folds(path, dataset.subjects)
-    named = {subject for fold in listed for part in fold.values() for subject in part}
+    given = read_folds(path, dataset.subjects)
+    named = {subject for fold in given for part in fold.values() for subject in part}
     present = set(dataset.subjects)
     if not named & present:
         raise InputError(
@@ -264,11 +294,11 @@ def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.
         )
     notes = []
     if absent := sorted(named - present):
-        notes.append(f"{len(absent)} subjects of {path.name} are not in the data: {_some(absent)}.")
+        notes.append(f"{len(absent)} subjects of {path.name} are not in the data: {listed(absent, 8)}.")
     if unused := sorted(present - named):
-        notes.append(f"{len(unused)} subjects are not in {path.name}, and are left out: {_some(unused)}.")
+        notes.append(f"{len(unused)} subjects are not in {path.name}, and are left out: {listed(unused, 8)}.")
     folds = []
-    for number, fold in enumerate(listed):
+    for number, fold in enumerate(given):
         parts: Mapping[str, list[str]] = {key: sorted(present & set(part)) for key, part in fold.items()}
         if not parts["test"]:
             notes.append(f"Fold {number} of {path.name} has no test subject in the data, and is left out.")
@@ -276,17 +306,15 @@ def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.
             folds.append(_subject_fold(dataset, parts["train"], parts["validation"], parts["test"]))
         else:
             folds.append(
-                _subject_fold(dataset, *_draw_validation(parts["train"], validation, random), parts["test"])
+                _subject_fold(
+                    dataset, *_draw_subjects(dataset, parts["train"], validation, random), parts["test"]
+                )
             )
     if not folds:
         raise InputError(f"None of the test subjects of {path} is in the data. Add them, or give --folds N.")
-    numbers = tuple(number for number, fold in enumerate(listed) if present & set(fold["test"]))
+    numbers = tuple(number for number, fold in enumerate(given) if present & set(fold["test"]))
     description = f"{len(folds)} folds of held-out subjects, from {path.name}"
     return Split(folds, True, description, tuple(notes), numbers=numbers)
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
 
 
 def _blocks(dataset: Dataset) -> list[Selection]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._notes import worded
 from spdnet._settings import checked
 from spdnet.datasets._records import UNSCORED, Dataset, Selection
 from spdnet.evaluation._config import Config
@@ -175,7 +176,10 @@ def with_transfer(config: Config, source: Dataset, target: Dataset) -> tuple[Dat
     dataset = replace(
         target,
         records=target.records + source.records,
-        notes=(*target.notes, *(f"Source corpus: {note}" for note in source.notes)),
+        notes=(
+            *target.notes,
+            *(worded(note, held_out=False, about="Source corpus") for note in source.notes),
+        ),
         simulated=target.simulated or source.simulated,
     )
 

@@ -4,7 +4,6 @@ The mean of a whole record is background in an hour with one seizure, but half s
 so that the same EEG would get other features in each. The quietest windows are background in both.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Literal
 
@@ -12,8 +11,9 @@ import numpy as np
 import torch
 from pydantic import Field
 
+from spdnet._notes import Note
 from spdnet.features._bands import Bands
-from spdnet.features._base import Band, Signal
+from spdnet.features._base import Band, Signal, centring_note
 from spdnet.features._whitening import live_windows
 from spdnet.features._windows import Windows
 from spdnet.features.kinds._covariances import CovarianceFeatures
@@ -44,8 +44,8 @@ class BackgroundTokenFeatures(TokenFeatures):
     whitening: Literal["riemann", "euclid"] = "riemann"
     quiet: _Share = 0.25
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        return [*super().notes(sfreq, passband, channels), _quiet_note(self.quiet)]
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        return [*super().own_signal(unit, passband), _quiet_note(self.quiet)]
 
     def _measure(self, signal: Signal) -> Measured:
         measured = super()._measure(signal)
@@ -60,8 +60,8 @@ class BackgroundCovarianceFeatures(CovarianceFeatures):
     recentre: Literal[True] = True
     quiet: _Share = 0.25
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        return [*super().notes(sfreq, passband, channels), _quiet_note(self.quiet)]
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        return [*super().own_signal(unit, passband), _quiet_note(self.quiet)]
 
     def _measure(self, signal: Signal) -> Windows:
         return _with_quiet_reference(super()._measure(signal), self.quiet)
@@ -76,13 +76,12 @@ class BackgroundSignalFeatures(SignalFeatures):
     compress: bool = True
     """Take the inverse hyperbolic sine, so that an artefact does not drown its batch."""
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        scaling = "Each record, held-out ones too, is scaled with its own unlabelled signal."
-        return [*super().notes(sfreq, passband, channels), scaling, _quiet_note(self.quiet)]
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        return [centring_note(unit, "scaled"), _quiet_note(self.quiet)]
 
     def _examples(self, signal: Signal) -> np.ndarray:
         examples = super()._examples(signal)
-        gains = [self._gain(channel, signal.sfreq) for channel in signal.reference_data]
+        gains = [self._gain(channel, signal.sfreq) for channel in signal.period_data]
         examples *= np.array(gains, np.float32)[:, None]
         return np.arcsinh(examples, out=examples) if self.compress else examples
 

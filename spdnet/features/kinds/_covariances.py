@@ -8,15 +8,15 @@ import torch
 from pydantic import model_validator
 from torch import Tensor
 
-from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
-from spdnet.features._base import Band, Features, Signal
+from spdnet.features._bands import Bands, usable_bands
+from spdnet.features._base import Band, RecordFeatures, Signal
 from spdnet.features._whitening import (
-    History,
-    affine_invariant_reference,
+    Centring,
+    LiveFeatures,
     live_references,
     live_windows,
     make_definite,
-    whitening_note,
+    whitened,
 )
 from spdnet.features._windows import Estimator, Windows, window_statistics
 from spdnet.features.kinds._quality import AMPLITUDE_FLOOR, MICROVOLTS
@@ -26,17 +26,13 @@ from spdnet.geometry._spectral import floor_eigenvalues
 _FLOOR = 1e-10  # Keeps a singular window's logarithm finite in libraries that apply no floor.
 
 
-class CovarianceFeatures(Features):
+class CovarianceFeatures(LiveFeatures):
     """Examples of shape ``(bands, channels, channels)``."""
 
     kind: Literal["covariances"] = "covariances"
-    bands: Bands = SLEEP_BANDS
-    estimator: Estimator = "oas"
     unit_trace: bool = False
     recentre: bool = True
     """Whiten by the affine-invariant mean of each ``scope``."""
-    history: History = "all"
-    """Which other trials of the ``scope`` a trial's matrices may depend on."""
 
     @model_validator(mode="after")
     def _past_is_for_recentring(self) -> Self:
@@ -44,13 +40,18 @@ class CovarianceFeatures(Features):
             raise ValueError(f"history={self.history} is a way to recentre; set recentre=true")
         return self
 
+    @property
+    def whitens(self) -> bool:
+        return self.recentre
+
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        notes = usable_bands(self.bands, sfreq, passband)[1]
+        notes = super().notes(sfreq, passband, channels)
         if self.unit_trace and len(channels) == 1:
             notes.append("Covariances are not divided by their trace, which would erase a single channel.")
-        return [*notes, whitening_note(self.scope, self.history, self.recentre, passband)]
+        return notes
 
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+    def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
+        centring = centring or Centring()
         parts = [self._measure(signal) for signal in signals]
         live = live_windows(parts)
         bands = []
@@ -62,7 +63,7 @@ class CovarianceFeatures(Features):
                 flat = torch.cat([part.flat for part in parts])[:, None]
                 matrices = whiten(matrices, live_references(matrices[:, None], flat, self.history)[:, 0])
             elif self.recentre:
-                matrices = whiten(matrices, affine_invariant_reference(matrices, live))
+                matrices = whitened(matrices, live, centring, band)
             bands.append(floor_eigenvalues(matrices, relative=_FLOOR, absolute=0.0))
         return [
             piece.numpy() for piece in torch.stack(bands, dim=1).split([len(part.flat) for part in parts])
@@ -76,12 +77,13 @@ class CovarianceFeatures(Features):
         )
 
 
-class _AbsoluteFeatures(Features):
+class _AbsoluteFeatures(RecordFeatures):
     bands: Bands = ((0.5, 4.0), (4.0, 30.0), (30.0, 45.0), (45.0, 65.0))
     estimator: Estimator = "oas"
 
-    def inactive(self) -> dict[str, str]:
-        return {"scope": f"kind={self.kind}"}
+    @property
+    def filter_bank(self) -> Sequence[Band | None]:
+        return self.bands
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         return usable_bands(self.bands, sfreq, passband)[1]
@@ -99,8 +101,8 @@ class AbsoluteCovarianceFeatures(_AbsoluteFeatures):
 
     kind: Literal["absolute-covariances"] = "absolute-covariances"
 
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
-        return [self._covariances(signal).numpy() for signal in signals]
+    def _examples(self, signal: Signal) -> np.ndarray:
+        return self._covariances(signal).numpy()
 
 
 class AbsoluteTokenFeatures(_AbsoluteFeatures):
@@ -108,5 +110,5 @@ class AbsoluteTokenFeatures(_AbsoluteFeatures):
 
     kind: Literal["absolute-tokens"] = "absolute-tokens"
 
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
-        return [vectorize(logm(self._covariances(signal))).float()[:, :, None].numpy() for signal in signals]
+    def _examples(self, signal: Signal) -> np.ndarray:
+        return vectorize(logm(self._covariances(signal))).float()[:, :, None].numpy()

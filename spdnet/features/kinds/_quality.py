@@ -4,15 +4,15 @@ The composite score that its labels are cut from is a heuristic, and its weights
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
 from scipy.signal import periodogram
 
 from spdnet._errors import InputError
-from spdnet.features._base import Band, Features, Signal
-from spdnet.features._pipeline import conditioned, missing_shares
+from spdnet.features._base import Band, RecordFeatures, Signal
+from spdnet.features._dropouts import conditioned, missing_shares
 from spdnet.features.kinds._signal import excerpts
 
 MICROVOLTS = 1e6
@@ -64,7 +64,7 @@ class ChannelWindows:
         return np.divide(self.power(band), total, out=np.zeros_like(total), where=total > 0)
 
 
-class QualityFeatures(Features):
+class QualityFeatures(RecordFeatures):
     """Examples of shape ``(d,)``: statistics over the channels. docs/quality.md lists them."""
 
     kind: Literal["quality"] = "quality"
@@ -72,14 +72,8 @@ class QualityFeatures(Features):
     logarithm: bool = True
     """Whether the logarithm of each statistic is taken, as they span orders of magnitude."""
 
-    def inactive(self) -> dict[str, str]:
-        return {"scope": "kind=quality"}
-
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         return ["The band-pass changes the features, but not the labels."] if passband else []
-
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
-        return [self._examples(signal) for signal in signals]
 
     def _examples(self, signal: Signal) -> np.ndarray:
         by_channel = [
@@ -110,7 +104,7 @@ class QualityFeatures(Features):
 def composite_score(signal: Signal) -> np.ndarray:
     """``(examples,)`` in decibels: the mean over channels of SNR - 10 mains - 20 saturated - 40 flat."""
     flat = missing_shares(signal).mean(axis=1)
-    finite = conditioned(replace(signal, data=signal.data.copy()), None)
+    finite = conditioned(signal, None)
     channels = ChannelWindows.of_each(finite, (0.0, signal.duration))
     scores = [_channel_score(windows, signal.mains) for windows in channels]
     return np.mean(scores, axis=0) - _FLAT_PENALTY * flat

@@ -1,6 +1,6 @@
 """The samples themselves, for networks that learn their own filters; or their slow potentials alone."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import ClassVar, Literal
 
@@ -9,14 +9,14 @@ from pydantic import Field
 from scipy.signal import resample_poly
 
 from spdnet._errors import InputError
-from spdnet.features._base import Band, Features, Picks, Signal, pick_notes, picked
-from spdnet.features._windows import window_statistics, z_score_terms
+from spdnet._notes import Note
+from spdnet.features._base import Band, PickedFeatures, RecordFeatures, Signal, centring_note
+from spdnet.features._windows import refuse_non_finite, window_statistics, z_score_terms
 
 
 def z_scored_channels(signal: Signal) -> Iterator[np.ndarray]:
-    """Each channel in float64, z-scored with the statistics of the reference span."""
-    z_score_terms(signal.data)  # Refuses NaN outside the reference span too.
-    for channel, centre, gain in zip(signal.data, *z_score_terms(signal.reference_data), strict=True):
+    """Each channel in float64, z-scored with the statistics of the signal's period."""
+    for channel, centre, gain in zip(signal.data, *z_score_terms(signal), strict=True):
         yield (channel.astype(np.float64) - centre) * gain
 
 
@@ -29,12 +29,10 @@ def excerpts(
     return np.lib.stride_tricks.sliding_window_view(padded, length)[starts + length]
 
 
-class SignalFeatures(Features):
+class SignalFeatures(PickedFeatures):
     """Examples of shape ``(channels, times)``. Beyond the recording, its first or last sample repeats."""
 
     kind: Literal["signal"] = "signal"
-    picks: Picks | None = None
-    """The channels to keep, by default all."""
     resample: float | None = Field(None, ge=1, le=1e4)
     """The rate in Hz to convert to."""
     z_score: Literal["record", "example", "offset", "none"] = "record"
@@ -42,23 +40,20 @@ class SignalFeatures(Features):
 
     time_axis: ClassVar[int] = 1
     channel_axis: ClassVar[int] = 0
+    convolved: ClassVar[Literal["example"]] = "example"
 
-    def inactive(self) -> dict[str, str]:
-        return {"scope": "kind=signal"}
+    @property
+    def centred(self) -> bool:
+        return self.z_score == "record"
 
     def rate(self, sfreq: float) -> float:
         return self.resample or sfreq
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        notes = pick_notes(self.picks, channels)
+        notes = super().notes(sfreq, passband, channels)
         if self.rate(sfreq) != sfreq:
             notes.append(f"The signal is resampled from {sfreq:g} to {self.rate(sfreq):g} Hz.")
-        if self.z_score == "record":
-            notes.append("Each record, held-out ones too, is z-scored with its own unlabelled signal.")
         return notes
-
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
-        return [self._examples(picked(signal, self.picks)) for signal in signals]
 
     def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
         if self.picks is not None:
@@ -78,7 +73,7 @@ class SignalFeatures(Features):
         starts = np.rint((signal.onsets + first) * signal.sfreq).astype(np.int64)
         new_starts = np.rint((signal.onsets + first) * signal.sfreq * float(ratio)).astype(np.int64)
         if self.z_score != "record":
-            z_score_terms(signal.data)  # Refuses NaN.
+            refuse_non_finite(signal.data)
         channels = z_scored_channels(signal) if self.z_score == "record" else signal.data
 
         examples = np.empty((len(starts), len(signal.data), length), np.float32)
@@ -104,20 +99,18 @@ def _resampled(channel: np.ndarray, ratio: Fraction) -> np.ndarray:
     return resample_poly(channel - offset, ratio.numerator, ratio.denominator, padtype="edge") + offset
 
 
-class PotentialFeatures(Features):
+class PotentialFeatures(RecordFeatures):
     """For each channel: its z-scored window means less their own mean, then their log-variance."""
 
     kind: Literal["potentials"] = "potentials"
     window: float = Field(0.25, gt=0)
 
-    def inactive(self) -> dict[str, str]:
-        return {"scope": "kind=potentials"}
+    @property
+    def centred(self) -> bool:
+        return True
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        return ["Each record, held-out ones too, is z-scored with its own unlabelled signal."]
-
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
-        return [self._examples(signal) for signal in signals]
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        return [centring_note(unit, "z-scored")]
 
     def _examples(self, signal: Signal) -> np.ndarray:
         first, last = self.extent(signal.duration)

@@ -15,12 +15,17 @@ from scipy.signal import sos2zpk
 from torch import Tensor
 
 from spdnet._errors import InputError
-from spdnet.features._bands import ORDER, SLEEP_BANDS, Bands, design, usable_bands
-from spdnet.features._base import Band, Features, Signal
-from spdnet.features._whitening import affine_invariant_reference, live_windows, make_definite
-from spdnet.features._windows import Estimator, Windows, window_statistics
+from spdnet.features._bands import ORDER, design, usable_bands
+from spdnet.features._base import Band, Signal
+from spdnet.features._whitening import (
+    BandFeatures,
+    Centring,
+    live_windows,
+    make_definite,
+    whitened,
+)
+from spdnet.features._windows import Windows, window_statistics
 from spdnet.features.kinds._signal import excerpts, z_scored_channels
-from spdnet.geometry import whiten
 
 WARM_UP = 10  # Seconds, in which the 0.5-4 Hz filter forgets all but 1e-4 of its state.
 _NOTABLE_MEMORY = 1e-3
@@ -44,12 +49,10 @@ class Packing(NamedTuple):
         return cls((width - round(sfreq)) // channels, seconds - WARM_UP, channels, round(sfreq))
 
 
-class SignalCovarianceFeatures(Features):
+class SignalCovarianceFeatures(BandFeatures):
     """The z-scored signal, and the whitened covariance of each second and band, packed as `Packing` says."""
 
     kind: Literal["signal-covariances"] = "signal-covariances"
-    bands: Bands = SLEEP_BANDS
-    estimator: Estimator = "oas"
 
     packed: ClassVar[bool] = True
 
@@ -61,15 +64,15 @@ class SignalCovarianceFeatures(Features):
                     f"The {band[0]:g}-{band[1]:g} Hz filter rings for more than {WARM_UP} s, "
                     "so the extractor reads an approximation of that band."
                 )
-        use = "is z-scored and whitened with its own unlabelled signal"
-        return [*notes, f"Each {self.scope}, held-out ones too, {use}."]
+        return notes
 
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+    def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
+        centring = centring or Centring()
         examples, parts = zip(*map(self._measure, signals), strict=True)
         live = live_windows(parts)
         for band in range(len(parts[0].scatter)):
             matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
-            matrices = whiten(matrices, affine_invariant_reference(matrices, live))
+            matrices = whitened(matrices, live, centring, band)
             pieces = matrices.split([len(part.flat) for part in parts])
             for packed, piece, part in zip(examples, pieces, parts, strict=True):
                 side = piece.shape[-1]

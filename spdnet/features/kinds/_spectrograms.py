@@ -1,6 +1,6 @@
 """SleepVGG16's input: an image of spectrograms, and of covariances stretched to the same size."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -10,14 +10,14 @@ from scipy.signal import periodogram
 
 from spdnet._errors import InputError
 from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
-from spdnet.features._base import Band, Features, Picks, Signal, pick_notes, picked
+from spdnet.features._base import Band, PickedFeatures, Signal
 from spdnet.features._windows import window_statistics
 from spdnet.features.kinds._signal import excerpts, z_scored_channels
 
 _FLOOR = 1e-10  # Per Hz, of a signal of unit variance. Keeps the logarithm of a flat window finite.
 
 
-class SpectrogramFeatures(Features):
+class SpectrogramFeatures(PickedFeatures):
     """Examples of shape ``(channels + bands, frequencies, columns)``.
 
     A channel's plane is the log10 power density of its z-scored signal, in Hann windows that overlap by half.
@@ -25,8 +25,6 @@ class SpectrogramFeatures(Features):
     """
 
     kind: Literal["spectrograms"] = "spectrograms"
-    picks: Picks | None = None
-    """The channels to keep, by default all."""
     window: float = Field(2.0, gt=0)
     highest: float = Field(45.0, gt=0)
     """The frequency of the top row, in Hz."""
@@ -36,24 +34,26 @@ class SpectrogramFeatures(Features):
     bands: Bands = SLEEP_BANDS
 
     time_axis: ClassVar[int] = 2
+    convolved: ClassVar[Literal["context"]] = "context"
+
+    @property
+    def filter_bank(self) -> Sequence[Band | None]:
+        return self.bands
 
     def rate(self, sfreq: float) -> float:
         return 2 / self.window
 
     def inactive(self) -> dict[str, str]:
-        return {"scope": "kind=spectrograms"} | ({} if self.covariances else {"bands": "covariances=false"})
+        return super().inactive() | ({} if self.covariances else {"bands": "covariances=false"})
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        notes = pick_notes(self.picks, channels)
+        notes = super().notes(sfreq, passband, channels)
         if passband or sfreq / 2 < self.highest:
             lowest, highest = self._bins(sfreq, passband)[[0, -1]] * sfreq / round(self.window * sfreq)
             notes.append(f"The spectrograms are cut to {lowest:g}-{highest:g} Hz, which the signal holds.")
         if self.covariances:
             notes += usable_bands(self.bands, sfreq, passband)[1]
-        return [*notes, "Each record, held-out ones too, is z-scored with its own unlabelled signal."]
-
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
-        return [self._images(picked(signal, self.picks)) for signal in signals]
+        return notes
 
     def _bins(self, sfreq: float, passband: Band | None) -> np.ndarray:
         length = round(self.window * sfreq)
@@ -67,7 +67,7 @@ class SpectrogramFeatures(Features):
             )
         return bins[: len(bins) - len(bins) % self.merged_bins]
 
-    def _images(self, signal: Signal) -> np.ndarray:
+    def _examples(self, signal: Signal) -> np.ndarray:
         first, last = self.extent(signal.duration)
         bins, hop = self._bins(signal.sfreq, signal.passband), self.window / 2
         size = (len(bins) // self.merged_bins, max(1, int((last - first) / hop + 1e-9)))

@@ -17,19 +17,19 @@ from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet._settings import checked
-from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
-from spdnet.features._base import Band, Features, Signal
+from spdnet.features._bands import usable_bands
+from spdnet.features._base import Band, Signal
 from spdnet.features._whitening import (
-    History,
+    Centring,
+    LiveFeatures,
     affine_invariant_reference,
     live_potentials,
     live_references,
     live_windows,
     make_definite,
     whiten_potentials,
-    whitening_note,
 )
-from spdnet.features._windows import Estimator, Windows, window_statistics
+from spdnet.features._windows import Windows, window_statistics
 from spdnet.geometry import augment, vectorize, whiten
 from spdnet.geometry._spectral import floored_logm
 
@@ -44,16 +44,12 @@ class Measured:
     examples: int
 
 
-class TokenFeatures(Features):
+class TokenFeatures(LiveFeatures):
     """Examples of shape ``(bands, windows, d)``; docs/method.md gives the formulas."""
 
     kind: Literal["tokens"] = "tokens"
-    bands: Bands = SLEEP_BANDS
     window: float = Field(1.0, gt=0)
-    estimator: Estimator = "oas"
     whitening: Literal["riemann", "euclid", "none"] = "riemann"
-    history: History = "all"
-    """Which other trials of the ``scope`` a trial's token may depend on."""
     statistic: Literal["psd", "mean", "potential", "range", "zeros", "none"] = "psd"
     steps: int = Field(1, ge=1)
     """How many means the statistics ``mean`` and ``potential`` take within a window."""
@@ -87,24 +83,38 @@ class TokenFeatures(Features):
     def inactive(self) -> dict[str, str]:
         reason = f"statistic={self.statistic}"
         unused = {"zeros": ["alpha"], "none": ["alpha", "order"]}.get(self.statistic, [])
-        return dict.fromkeys(unused, reason)
+        return super().inactive() | dict.fromkeys(unused, reason)
+
+    @property
+    def whitens(self) -> bool:
+        return self.whitening != "none"
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
-        notes = usable_bands(self.bands, sfreq, passband)[1]
+        notes = super().notes(sfreq, passband, channels)
         if self.statistic == "potential" and passband:
             notes.append("Slow potentials are not used, as the band-pass has removed them.")
-        return [*notes, whitening_note(self.scope, self.history, self.whitening != "none", passband)]
+        return notes
+
+    def within_trial(self, duration: float) -> Self:
+        """With windows that are stretched or shrunk until a whole number of them fills the trial."""
+        if self.baseline:
+            raise InputError("features.baseline lies before the stored trial. Set it to null.")
+        first, last = super().within_trial(duration).extent(duration)
+        return self.model_copy(
+            update={"window": (last - first) / max(round((last - first) / self.window), 1)}
+        )
 
     def rate(self, sfreq: float) -> float:
         return 1 / self.window
 
-    def extract(self, signals: Iterable[Signal]) -> list[np.ndarray]:
+    def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
+        centring = centring or Centring()
         parts = [self._measure(signal) for signal in signals]
         live = live_windows([part.windows for part in parts])
         # One band's mean is too small a job to share between threads, so each takes whole bands.
         with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
             bands = list(
-                pool.map(partial(self._band_tokens, parts, live=live), range(len(parts[0].statistics)))
+                pool.map(partial(self._band_tokens, parts, live, centring), range(len(parts[0].statistics)))
             )
         pieces = torch.stack(bands).split([len(part.windows.flat) for part in parts], dim=1)
         return [
@@ -164,33 +174,47 @@ class TokenFeatures(Features):
             case "none":
                 return windows.means[..., :0]
 
-    def _band_tokens(self, parts: list[Measured], band: int, live: Tensor) -> Tensor:
+    def _band_tokens(self, parts: list[Measured], live: Tensor, centring: Centring, band: int) -> Tensor:
         covariances = make_definite(
             torch.cat([part.windows.covariances(band, self.estimator) for part in parts])
         )
         statistics = torch.cat([part.statistics[band] for part in parts])
         if self.history == "all":
-            enriched = self._enrich_together(parts, band, covariances, statistics, live)
+            enriched = self._enrich_together(parts, band, covariances, statistics, live, centring)
         else:
             enriched = self._enrich_live(parts, covariances, statistics)
         logarithms = floored_logm(enriched, relative=self.relative_floor, absolute=self.absolute_floor)
         return vectorize(logarithms.float(), isometric=self.isometric)
 
     def _enrich_together(
-        self, parts: list[Measured], band: int, covariances: Tensor, statistics: Tensor, live: Tensor
+        self,
+        parts: list[Measured],
+        band: int,
+        covariances: Tensor,
+        statistics: Tensor,
+        live: Tensor,
+        centring: Centring,
     ) -> Tensor:
         if self.statistic == "potential":
-            statistics = whiten_potentials(statistics, sum(part.examples for part in parts))
+            statistics = whiten_potentials(statistics, sum(part.examples for part in parts), centring, band)
         statistics = self.alpha * statistics
-        if self.whitening == "riemann" and self.order == "naive":
-            reference = affine_invariant_reference(augment(covariances, statistics), live)
-        elif self.whitening == "riemann":
-            reference = affine_invariant_reference(covariances, live)
-        elif self.whitening == "euclid":
-            reference = self._overall_covariance(parts, band, covariances, statistics, live)
-        else:
-            reference = None
-        return self._enrich(covariances, statistics, reference, live)
+        if self.whitening == "none":
+            if self.order == "inverse":
+                return augment(self.beta * covariances, statistics)
+            return self.beta * augment(covariances, statistics)
+
+        def own_reference() -> Tensor:
+            if self.whitening == "euclid":
+                return self._overall_covariance(parts, band, covariances, statistics, live)
+            matrices = augment(covariances, statistics) if self.order == "naive" else covariances
+            return affine_invariant_reference(matrices, live)
+
+        reference = centring.matrix(str(band), own_reference)
+        if self.order == "inverse":
+            return augment(whiten(covariances, reference / self.beta), statistics)
+        if self.order == "mixed":
+            reference = augment(reference, centring.offset(str(band), lambda: statistics[live].mean(dim=0)))
+        return whiten(augment(covariances, statistics), reference / self.beta)
 
     def _enrich_live(self, parts: list[Measured], covariances: Tensor, statistics: Tensor) -> Tensor:
         by_trial = (sum(part.examples for part in parts), -1)
@@ -214,18 +238,6 @@ class TokenFeatures(Features):
         deviations = means - means.mean(dim=0)
         return make_definite((within + deviations.mT @ deviations / len(means))[None])[0]
 
-    def _enrich(
-        self, covariances: Tensor, statistics: Tensor, reference: Tensor | None, live: Tensor
-    ) -> Tensor:
-        def transport(matrices: Tensor, origin: Tensor | None) -> Tensor:
-            return self.beta * matrices if origin is None else whiten(matrices, origin / self.beta)
-
-        if self.order == "inverse":
-            return augment(transport(covariances, reference), statistics)
-        if self.order == "mixed" and reference is not None:
-            reference = augment(reference, statistics[live].mean(dim=0))
-        return transport(augment(covariances, statistics), reference)
-
 
 def covariance_tokens(signal: ArrayLike, sfreq: float, **settings: Any) -> np.ndarray:
     """Turn one recording ``(channels, times)`` into float32 tokens ``(bands, windows, d)``.
@@ -237,7 +249,9 @@ def covariance_tokens(signal: ArrayLike, sfreq: float, **settings: Any) -> np.nd
     ``settings`` are the token settings of docs/settings.md, such as ``bands``, ``window`` and ``order``.
     A band that is cut or left out at the Nyquist frequency gives a warning.
     """
-    if per_example := sorted({"scope", "span", "unscored", "baseline"} & settings.keys()):
+    if per_example := sorted(
+        {"scope", "span", "unscored", "baseline", "period", "reference"} & settings.keys()
+    ):
         raise InputError(f"{per_example[0]} needs labelled epochs or trials. Leave it out here.")
     features = checked(TokenFeatures, settings)
     data = np.asarray(signal)

@@ -6,7 +6,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from spdnet.io._channels import channel_kind
 from spdnet.io.recordings._header import Channel, Header
 
 _FIF = re.compile(r"(.*[-_])?epo\.fif(\.gz)?", re.IGNORECASE)
-_SUBJECT_NAMES = (r"(?:^|_)(sub-[a-z0-9]+)", r"^([a-z]*[-_]?\d+)", r"^([^_.]+?)(?:_|-epo|\.|$)")
+_ANONYMOUS = ("", "x", "0", "none", "unknown", "anonymous", "n/a")
 _SUBJECT_COLUMNS = ("subject", "subject_id", "participant", "participant_id")
 _SAVE = "Save it with np.savez(path, X=X, y=y, subject=subject, sfreq=sfreq), and optionally ch_names."
 
@@ -32,26 +32,44 @@ class EpochsFile:
     """Of a trial's first sample, in seconds from its event."""
     labels: np.ndarray | None
     """The class of each trial, by name."""
-    subjects: np.ndarray
+    subjects: np.ndarray | None
+    """Of each trial, where the file itself says."""
     origin: str
-    """Where the subjects were found; empty if nowhere."""
+    """Where it says so."""
+    trials: int
     read: Callable[[np.ndarray], np.ndarray]
     """Some trials, as ``(trials, channels, times)``."""
-    bad: tuple[str, ...] = ()
 
     @property
     def sfreq(self) -> float:
         return self.header.channels[0].sfreq
+
+    @property
+    def is_archive(self) -> bool:
+        return self.header.path.suffix.lower() == ".npz"
+
+    def cropped(self, start: float, stop: float) -> "EpochsFile":
+        """To seconds on its own time axis, as far as it has them."""
+        first, last = (round((time - self.first_time) * self.sfreq) for time in (start, stop))
+        kept = range(round(self.header.duration * self.sfreq))[max(first, 0) : last]
+        return replace(
+            self,
+            header=replace(self.header, duration=len(kept) / self.sfreq),
+            first_time=self.first_time + kept.start / self.sfreq,
+            read=lambda rows: self.read(rows)[..., kept.start : kept.stop],
+        )
+
+
+def holds_trials(path: Path) -> bool:
+    """By its name alone, which for an EEGLAB file does not tell."""
+    return path.suffix.lower() == ".npz" or _FIF.fullmatch(path.name) is not None
 
 
 def find_epochs(data: Path) -> list[Path]:
     """The file itself, or the epochs files at any depth under a folder; failing those, its one archive."""
     if not data.is_dir():
         return [data]
-    try:
-        files = list(files_under(data))
-    except OSError as error:
-        raise InputError(f"{error.filename} cannot be listed: {error.strerror}. Check its rights.") from None
+    files = list(files_under(data))
     found = [path for path in files if _FIF.fullmatch(path.name)]
     found = found or [path for path in files if path.suffix.lower() == ".set"]
     archives = [path for path in files if path.suffix.lower() == ".npz"]
@@ -126,11 +144,11 @@ def _from_mne(epochs: Any, path: Path) -> EpochsFile:
         return data
 
     subjects, origin = _subjects(epochs, path)
-    subjects = np.resize(subjects, len(labels))
-    return EpochsFile(header, float(epochs.tmin), labels, subjects, origin, read, tuple(epochs.info["bads"]))
+    subjects = None if subjects is None else np.resize(subjects, len(labels))
+    return EpochsFile(header, float(epochs.tmin), labels, subjects, origin, len(labels), read)
 
 
-def _subjects(epochs: Any, path: Path) -> tuple[np.ndarray, str]:
+def _subjects(epochs: Any, path: Path) -> tuple[np.ndarray | None, str]:
     rows = epochs.metadata  # A list of dictionaries where pandas is not installed.
     rows = rows.to_dict("records") if hasattr(rows, "to_dict") else rows or [{}]
     for column in rows[0]:
@@ -140,10 +158,9 @@ def _subjects(epochs: Any, path: Path) -> tuple[np.ndarray, str]:
                 raise InputError(f"{path}: the metadata's column {column} has gaps. Fill them.")
             return _names(np.array(values), column, path), "the metadata"
     person = epochs.info["subject_info"] or {}
-    if (name := person.get("his_id")) not in (None, "", "X") or (name := person.get("id")):
-        return np.array([str(name)]), "subject_info"
-    matches = filter(None, (re.search(pattern, path.name, re.IGNORECASE) for pattern in _SUBJECT_NAMES))
-    return np.array([next((match[1] for match in matches), path.stem)]), "the file name"
+    names = (str(person.get(key)).strip() for key in ("his_id", "id"))
+    name = next((name for name in names if name.lower() not in _ANONYMOUS), None)
+    return None if name is None else np.array([name]), "subject_info"
 
 
 @lru_cache(maxsize=1)
@@ -187,8 +204,9 @@ def _from_archive(path: Path, digest: str) -> EpochsFile:
     sfreq = float(rate.item())
     channels = tuple(Channel(label, sfreq, "V", channel_kind(label, True), True) for label in labels)
     header = Header(path, channels, times / sfreq, None, False, "")
-    subjects, origin = named.get("subject", np.full(trials, path.stem)), "the archive" * ("subject" in named)
-    return EpochsFile(header, 0.0, named.get("y"), subjects, origin, data.__getitem__)
+    return EpochsFile(
+        header, 0.0, named.get("y"), named.get("subject"), "the archive", trials, data.__getitem__
+    )
 
 
 def _arrays(path: Path, keys: Sequence[str]) -> dict[str, np.ndarray]:

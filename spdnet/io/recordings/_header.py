@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._notes import listed
 from spdnet.io._channels import channel_kind, names_a_voltage
 
 GAP = "BAD_ACQ_SKIP"
@@ -179,11 +180,6 @@ def implausible(labels: Iterable[str], amplitudes: Iterable[float]) -> list[str]
         f"The unit of {listed(odd)} is implausible: it gives about {np.median([*odd.values()]) * 1e6:.2g} "
         "µV, where EEG has 5 to 100. It is read as stated; check the export."
     ]
-
-
-def listed(labels: Iterable[str]) -> str:
-    names = list(labels)
-    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
 def decode(text: bytes) -> str:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._notes import listed
 from spdnet.io._channels import ambiguous, identity, is_dummy, renaming
 from spdnet.io.recordings._brainvision import open_brainvision
 from spdnet.io.recordings._derivations import Pick, pick_channels, stored_indices
@@ -35,7 +36,6 @@ from spdnet.io.recordings._header import (
     check_limits,
     implausible,
     likeliest_unit,
-    listed,
     spots,
     volts,
 )

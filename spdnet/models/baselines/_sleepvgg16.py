@@ -11,6 +11,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from spdnet._errors import InputError
+from spdnet._files import file_digest
 from spdnet._settings import Settings
 from spdnet.models._sequences import classify_windows
 from spdnet.models._spec import ModelSpec, Problem
@@ -138,6 +139,9 @@ SLEEPVGG16 = ModelSpec(
         }
     },
     notes=_notes,
+    digest=lambda settings: (
+        file_digest(settings.weights) if settings.weights and settings.weights.is_file() else None
+    ),
     smoke={
         "features": {"merged_bins": 10},
         "model": {"weights": None, "width": 2, "convolutions": [1, 1], "pooled": 2, "classifier_width": 8},

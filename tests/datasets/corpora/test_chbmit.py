@@ -7,7 +7,8 @@ from spdnet import InputError
 from spdnet.datasets.corpora._chbmit import DOUBLE_BANANA, patient_of, read_summary
 from spdnet.datasets.simulate._seizure import write_summary
 from spdnet.datasets.simulate._signals import write_simulated_edf
-from spdnet.datasets.tasks._seizure import SeizureSettings, load_seizure
+from spdnet.datasets.tasks._registry import TASKS
+from spdnet.datasets.tasks._seizure import SeizureSettings
 from spdnet.evaluation.splits._folds import SplitSettings
 from spdnet.evaluation.splits._protocols import protocol_split
 
@@ -43,7 +44,7 @@ def write_case(folder, files, labels=("C3-P3",), unlisted=()):
 
 
 def load(folder, **settings):
-    return load_seizure(folder, SeizureSettings(**settings))
+    return TASKS["seizure"].load(folder, SeizureSettings(**settings))
 
 
 def test_the_real_summaries_give_the_expected_seizures(shared_data):

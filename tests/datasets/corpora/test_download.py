@@ -5,9 +5,9 @@ import mne
 import pytest
 
 from spdnet import InputError
-from spdnet.datasets._download import download
 from spdnet.datasets.corpora._registry import find_corpus
 from spdnet.datasets.tasks._motor import MotorSettings
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.datasets.tasks._sleep import SleepSettings
 
 
@@ -30,15 +30,15 @@ def fetched(monkeypatch, tmp_path_factory):
 @pytest.mark.parametrize(
     ("corpus", "task", "settings", "recordings", "subjects"),
     [
-        ("sleep-edf", "sleep", SleepSettings(), 153, 78),
-        ("eegmmidb", "motor", MotorSettings(runs=[6, 10]), 218, 109),
+        ("sleep-edf", "sleep", SleepSettings(corpus="sleep-edf"), 153, 78),
+        ("eegmmidb", "motor", MotorSettings(corpus="eegmmidb", runs=[6, 10]), 218, 109),
     ],
 )
 def test_a_download_is_a_whole_corpus_fetched_once(
     tmp_path, fetched, corpus, task, settings, recordings, subjects
 ):
     for _ in range(2):
-        sources = find_corpus(download(corpus, tmp_path / "new", settings), task, corpus).sources
+        sources = find_corpus(TASKS[task].download(tmp_path / "new", settings), task, corpus).sources
     assert (len(sources), len({source.subject for source in sources})) == (recordings, subjects)
     assert len(fetched) == len(set(fetched))
     assert not Path(mne.get_config_path()).exists()
@@ -55,7 +55,7 @@ def test_a_download_is_a_whole_corpus_fetched_once(
 )
 def test_other_corpora_say_what_to_do(tmp_path, corpus, message):
     with pytest.raises(InputError, match=message):
-        download(corpus, tmp_path, SleepSettings())
+        TASKS["sleep"].download(tmp_path, SleepSettings(corpus=corpus))
 
 
 def test_a_failed_transfer_is_a_refusal(tmp_path):
@@ -63,4 +63,4 @@ def test_a_failed_transfer_is_a_refusal(tmp_path):
         patch("pooch.retrieve", side_effect=OSError("No route")),
         pytest.raises(InputError, match="No route"),
     ):
-        download("sleep-edf", tmp_path, SleepSettings())
+        TASKS["sleep"].download(tmp_path, SleepSettings(corpus="sleep-edf"))

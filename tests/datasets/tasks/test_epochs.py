@@ -79,7 +79,7 @@ def test_files_are_matched_by_names(tmp_path):
     dataset = load(tmp_path, mirrored="a,b")
     assert (dataset.subjects, dataset.classes, dataset.duration) == (["ada", "sub-07"], ("a", "b"), 0.5)
     assert dataset.mirror == ((2, 1, 0), (1, 0))
-    for note in ("subject_info: ada", "file name: sub-07", "256 Hz to 128 Hz"):
+    for note in ("subject_info: ada", "the path: sub-07", "256 Hz to 128 Hz"):
         assert note in " ".join(dataset.notes)
     for record in dataset.records[:2]:
         assert_array_equal(record.labels, [0, 1, 0, 1])

@@ -10,9 +10,9 @@ from scipy.special import softmax
 from scipy.stats import trim_mean
 
 from spdnet import InputError
-from spdnet.datasets.simulate._eegmmidb import simulate_small_quality_corpus
 from spdnet.datasets.simulate._signals import write_simulated_edf
-from spdnet.datasets.tasks._quality import CLASSES, QualitySettings, aggregate, level_scores, load_quality
+from spdnet.datasets.tasks._quality import CLASSES, QualitySettings, aggregate, level_scores
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation import _fold, cross_validate, train
 from spdnet.metrics._scores import Predictions
 from spdnet.training import load_model
@@ -22,7 +22,7 @@ BRIEF = {"max_passes": 1}
 
 @pytest.fixture(scope="module")
 def corpus(tmp_path_factory):
-    return simulate_small_quality_corpus(tmp_path_factory.mktemp("quality"), QualitySettings(), 4)
+    return TASKS["quality"].simulate(tmp_path_factory.mktemp("quality"), QualitySettings(), 4)
 
 
 def test_aggregations_match_their_definitions():
@@ -90,7 +90,7 @@ def test_a_saved_model_grades_a_whole_recording(corpus, tmp_path, name, settings
     train(corpus, task="quality", model=name, out=tmp_path / "model", settings=settings, verbose=False)
     low, high = json.loads((tmp_path / "model/model.json").read_text())["cuts"]
     assert low < high
-    dataset = load_quality(corpus, QualitySettings())
+    dataset = TASKS["quality"].load(corpus, QualitySettings())
     signal = np.tile(dataset.records[0].load(), 2)
     signal[:, 160 * 40 :] += 2e-4 * np.sin(2 * np.pi * np.arange(160 * 100) / 160)
     signal[:, 160 * 130 :] = 0
@@ -109,7 +109,7 @@ def test_all_shared_eeg_channels_are_the_default(tmp_path):
         write_simulated_edf(
             tmp_path / f"{name}.edf", signal=noise, channels=["C3..", "ECG", "Fcz.", last], sfreq=160
         )
-    dataset = load_quality(tmp_path, QualitySettings())
+    dataset = TASKS["quality"].load(tmp_path, QualitySettings())
     assert dataset.channels == ("C3", "FCz")
     assert any("Oz, Pz" in note for note in dataset.notes)
 
@@ -119,4 +119,4 @@ def test_all_shared_eeg_channels_are_the_default(tmp_path):
 )
 def test_refusals(corpus, settings, cause):
     with pytest.raises(InputError, match=cause):
-        load_quality(corpus, QualitySettings(**settings))
+        TASKS["quality"].load(corpus, QualitySettings(**settings))

@@ -6,7 +6,7 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
 from spdnet.datasets._records import Dataset, Record
-from spdnet.datasets.tasks._seizure import CLASSES, SeizureSettings, seizure_scores
+from spdnet.datasets.tasks._seizure import CLASSES, Seizure, SeizureSettings
 from spdnet.metrics._scores import Predictions
 
 SEGMENTS = 360
@@ -35,7 +35,7 @@ def scores(subjects, truths, guesses):
         predicted,
         np.eye(2)[predicted],
     )
-    return seizure_scores(Dataset(records, CLASSES, (), 1, 10.0, True), predictions, SeizureSettings())
+    return Seizure().more_scores(Dataset(records, CLASSES, (), 1, 10.0, True), predictions, SeizureSettings())
 
 
 def test_event_scores_equal_those_of_timescoring():

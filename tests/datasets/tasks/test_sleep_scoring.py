@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from spdnet.datasets.tasks._sleep import SleepScoring, sleep_statistics
+from spdnet.datasets.tasks._sleep import Sleep, sleep_statistics
 from spdnet.features._base import Signal
 
 
@@ -42,6 +42,6 @@ def test_the_reference_settles_on_the_sleep_period_despite_stray_epochs():
         return np.eye(5)[stages]
 
     signal = Signal(data.reshape(1, -1), 1.0, 30.0 * np.arange(2640), 30.0)
-    SleepScoring().classify(signal, classify, SimpleNamespace(wake_margin=30), typical_seconds=25_000)
+    found = Sleep().labelled_period(signal, classify, SimpleNamespace(wake_margin=30), 25_000)
     assert spans[0][0] <= 30 * 1000 < 30 * 1700 <= spans[0][1]
-    assert spans[-1] == (30 * 940, 30 * 1760)
+    assert found == (30 * 940, 30 * 1760)

@@ -14,8 +14,7 @@ from spdnet.evaluation.controls._arms import (
     ShuffledSequences,
     ShuffledWindows,
 )
-from spdnet.evaluation.controls._verdicts import _against_chance
-from spdnet.metrics._scores import Predictions, decide, fit_threshold
+from spdnet.metrics._scores import decide, fit_threshold
 from spdnet.training._learner import Examples
 from spdnet.training._learners import EstimatorLearner
 
@@ -39,7 +38,7 @@ def test_breaking_the_link_between_input_and_label_gives_chance(corpus, tmp_path
     assert run(corpus, tmp_path / "plain", None)["models"]["tangent"]["pooled"]["accuracy"] > 0.7
     metrics = run(corpus, tmp_path / "control", control)
     assert metrics["models"]["tangent"]["pooled"]["accuracy"] < 0.62
-    assert "at chance" in metrics["verdicts"]["tangent"]["verdict"]
+    assert not metrics["verdicts"]["tangent"]["flagged"]
 
 
 def test_a_leak_is_flagged(corpus, tmp_path, monkeypatch):
@@ -49,12 +48,23 @@ def test_a_leak_is_flagged(corpus, tmp_path, monkeypatch):
 
 def test_innocent_eyes_are_not_flagged(corpus, tmp_path):
     metrics = run(corpus, tmp_path, "eyes-only")
-    assert list(metrics["models"]) == ["tangent", "eyes-only"]
-    assert not metrics["verdicts"]["eyes-only"]["flagged"]
+    assert list(metrics["models"]) == ["tangent", "eyes-only", "tangent: eyes-only"]
+    assert [verdict["flagged"] for verdict in metrics["verdicts"].values()] == [False, False]
+
+
+def test_a_rhythm_near_the_eyes_is_found_by_the_users_own_model(tmp_path):
+    X, y = np.random.default_rng(0).normal(0, 1e-5, (240, 3, 128)), np.arange(240) % 2
+    X[y == 1, 0] += 1e-5 * np.sin(2 * np.pi * 20 * np.arange(128) / 128)
+    names = ["Fp1", "Fp2", "C3"]
+    np.savez(tmp_path / "d.npz", X=X, y=y, subject=np.arange(240) // 40, sfreq=128, ch_names=names)
+    options = {"task": "epochs", "models": "mdm", "control": "eyes-only", "verbose": False}
+    metrics = cross_validate(tmp_path / "d.npz", out=tmp_path / "run", channels="C3", band=(8, 30), **options)
+    assert metrics["models"]["mdm"]["pooled"]["accuracy"] < 0.6
+    assert metrics["verdicts"]["mdm: eyes-only"]["flagged"]
 
 
 def test_eyes_only_flags_the_real_motor_task(shared_data, tmp_path):
-    verdict = run(shared_data / "eegmmidb", tmp_path, "eyes-only", "mdm")["verdicts"]["eyes-only"]
+    verdict = run(shared_data / "eegmmidb", tmp_path, "eyes-only", "mdm", folds=3)["verdicts"]["eyes-only"]
     assert verdict["flagged"]
     assert verdict["balanced_accuracy"] > 0.75
 
@@ -91,13 +101,6 @@ def test_predictions_of_shuffled_sequences_return_to_their_places():
     echo = SimpleNamespace(predict_proba=lambda part: np.concatenate([each.read() for each in part]))
     part = [Examples(np.arange(40), rows, rows, "x") for rows in (np.arange(15), np.arange(15, 40))]
     assert ShuffledSequences().predict(echo, part).tolist() == list(range(40))
-
-
-def test_chance_is_that_of_the_classes_in_each_fold():
-    labels = np.arange(400) % 2
-    guesses = np.arange(400) // 2 % 2
-    folds = [Predictions(labels, labels, labels + first, guesses + first, labels) for first in (0, 2)]
-    assert "0.500 is at chance" in _against_chance(folds, "", "")["verdict"]
 
 
 def test_disturbances_move_what_they_say():

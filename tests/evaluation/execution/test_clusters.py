@@ -20,6 +20,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from spdnet import InputError
 from spdnet._files import read_arrays
 from spdnet.cli import main
+from spdnet.datasets.tasks._registry import TASKS
 from spdnet.evaluation import cross_validate, train
 from spdnet.training._checkpoints import Checkpoints
 
@@ -274,6 +275,20 @@ def test_dask_gives_the_serial_predictions_also_when_a_worker_is_killed(motor_co
 
     cross_validate(motor_corpus, out=tmp_path / "calm", scheduler=address, **QUICK)
     assert results(tmp_path / "calm") == results(serial)
+
+    epochs = TASKS["epochs"].simulate(tmp_path, TASKS["epochs"].settings(crop=(0, 3.3)), 3)
+    options = {
+        "task": "epochs",
+        "models": "spdtransnet",
+        "folds": 3,
+        "out": tmp_path / "stored",
+        "verbose": False,
+    }
+    options["settings"] = {"max_passes": 1, "members": 1}
+    first, resumed, here = (
+        cross_validate(epochs, scheduler=each, **options) for each in (address, address, None)
+    )
+    assert first == resumed == here
 
     out = tmp_path / "killed"
     with ThreadPoolExecutor(1) as pool:

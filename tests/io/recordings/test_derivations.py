@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdnet import InputError
-from spdnet.datasets._signals import common_signals
+from spdnet.datasets._signals import DefaultChannels, SignalSettings, common_signals
 from spdnet.datasets.tasks._registry import TASKS
-from spdnet.datasets.tasks._task import NewRecording
 from spdnet.io import read_recording
 from spdnet.io.recordings._reading import open_recording, read_signal
 
@@ -78,7 +77,9 @@ def test_a_label_that_is_there_twice_must_agree_in_every_sample(tmp_path):
     labels, rows = ["T8-P8", "-", "T8-P8", "-"], np.array([AT["T7"], AT["X"], AT["T7"], AT["Y"]])
     path = write(tmp_path / "a.edf", labels, rows)
     assert read_recording(path).ch_names == ["T8-P8 #1", "T8-P8 #2"]
-    assert common_signals([open_recording(path).header], ["t8-p8"], None).channels == ("T8-P8",)
+    assert common_signals(
+        [open_recording(path).header], SignalSettings(channels=["t8-p8"]), DefaultChannels()
+    ).channels == ("T8-P8",)
     assert_allclose(read_signal(path, ["T8-P8"], 100, 0, 200)[0], AT["T7"], atol=1e-8)
     for sample in (3000, 0):
         rows[2, sample] += 1e-6
@@ -90,12 +91,16 @@ def test_montages_mix_in_a_corpus_with_a_note(tmp_path):
     bipolar = write(tmp_path / "a.edf", ["F7-T7"], [difference("F7 T7")])
     referential = write(tmp_path / "b.edf", ["F7-CS2", "T3-CS2"], [difference("F7 X"), difference("T7 X")])
     signals = common_signals(
-        [open_recording(path).header for path in (bipolar, referential)], ["f7-t7"], None
+        [open_recording(path).header for path in (bipolar, referential)],
+        SignalSettings(channels=["f7-t7"]),
+        DefaultChannels(),
     )
     note = "F7-T7 is derived as (F7-CS2) - (T3-CS2)."
     assert (signals.channels, signals.notes) == (("F7-T7",), (f"In b.edf: {note}",))
     assert_allclose(signals.loader(bipolar, 0, 9)(), signals.loader(referential, 0, 9)(), atol=1e-8)
-    assert NewRecording.open(referential, signals.channels, 100, 10).notes == (note,)
+    task, settings = TASKS["seizure"], TASKS["seizure"].settings()
+    (reading,) = task.read([referential], task.dataset((), (), signals, 5, settings), settings, True)
+    assert reading.notes == (note,)
     with pytest.warns(UserWarning, match="is derived"):
         assert read_recording(referential, channels=["F7-T7"]).ch_names == ["F7-T7"]
 

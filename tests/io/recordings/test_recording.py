@@ -150,5 +150,5 @@ def test_wrong_paths_are_refused(tmp_path, write_edf):
 
 
 def test_importing_the_tasks_loads_nothing_heavy():
-    code = "import sys, spdnet.datasets._tasks; print(*{'mne', 'torch', 'scipy'} & set(sys.modules))"
+    code = "import sys, spdnet.datasets.tasks._registry; print(*{'mne', 'torch', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -1,0 +1,113 @@
+"""How classes are spread over subjects and files, and whether unlabelled trials have the usual mix.
+
+Centring moves a subject's mean to where the training subjects had theirs. That is right only if the subject
+has about the same mix of classes.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+_OTHER_MIX = 0.2  # The share of the trials that would have to change class.
+_DECISIVE = np.log(1000)
+_FEWEST_PER_CLASS = 5
+# People differ in how far apart their classes lie, and in how much their trials scatter.
+_SEPARATIONS, _SCATTERS = np.geomspace(0.6, 1.8, 7), np.geomspace(0.6, 2.4, 9)
+
+
+def _information(counts: np.ndarray) -> tuple[float, float]:
+    """Of a ``(groups, classes)`` table, in nats: what the groups tell of the classes, and their entropy."""
+
+    def entropy(rows: np.ndarray) -> float:
+        return float(-np.sum(rows * np.log(rows.clip(1) / rows.sum(axis=-1, keepdims=True).clip(1))))
+
+    total = entropy(counts.sum(axis=0))
+    return total - entropy(counts), total
+
+
+def explained_share(counts: np.ndarray) -> float:
+    """The share of the classes' entropy that the groups of a ``(groups, classes)`` table explain."""
+    told, total = _information(counts)
+    return told / total if total else 0.0
+
+
+def files_tell_classes(tables: Sequence[np.ndarray]) -> bool:
+    """Whether, in each subject's ``(files, classes)``, the file tells the class beyond chance."""
+    from scipy.special import chdtrc
+
+    told, total = np.sum([_information(table) for table in tables], axis=0)
+    freedom = sum((len(table) - 1) * max(int(table.any(axis=0).sum()) - 1, 0) for table in tables)
+    return bool(told > 0.1 * total and chdtrc(freedom, 2 * told) < 1e-3)
+
+
+def is_other_mix(counts: np.ndarray, usual: np.ndarray) -> bool:
+    return bool(counts.any() and np.abs(counts / counts.sum() - usual / usual.sum()).sum() / 2 > _OTHER_MIX)
+
+
+def shares_in_words(classes: Sequence[str], counts: Sequence[int] | np.ndarray) -> str:
+    total = np.sum(counts)
+    return ", ".join(
+        f"{count / total:.0%} {name}" for name, count in zip(classes, counts, strict=True) if count
+    )
+
+
+def _logits(probabilities: np.ndarray) -> np.ndarray:
+    """Less the mean of each trial and of each class."""
+    logs = np.log(probabilities.astype(np.float64).clip(1e-300))
+    logs -= logs.mean(axis=1, keepdims=True)
+    return logs - logs.mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Where each class's logits lie for held-out subjects, in units of their scatter.
+
+    Trials of one class form one cluster where several are expected, and an uneven mix forms uneven ones.
+    Neither shows where the clusters overlap widely.
+    """
+
+    whitener: tuple[tuple[float, ...], ...]
+    centres: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def fit(cls, labels: np.ndarray, probabilities: np.ndarray, groups: np.ndarray) -> Self | None:
+        classes = probabilities.shape[1]
+        if np.bincount(labels, minlength=classes).min() < _FEWEST_PER_CLASS:
+            return None
+        logits = np.empty(probabilities.shape)
+        for group in np.unique(groups):
+            logits[groups == group] = _logits(probabilities[groups == group])
+        centres = np.stack([logits[labels == label].mean(axis=0) for label in range(classes)])
+        variances, directions = np.linalg.eigh(np.cov((logits - centres[labels]).T))
+        if not variances[1] > 0:
+            return None
+        # The logits of a trial sum to zero, so the first direction is empty.
+        whitener = directions[:, 1:] / np.sqrt(variances[1:].clip(1e-6 * variances[-1]))
+        return cls(*(tuple(map(tuple, each.tolist())) for each in (whitener, centres @ whitener)))
+
+    def refute(self, usual: np.ndarray, probabilities: np.ndarray) -> bool:
+        """Whether some other mix explains these trials of one subject far better than the ``usual`` one."""
+        points, usual = _logits(probabilities) @ np.array(self.whitener), usual / usual.sum()
+        others = [self._likelihood(points, mix) for mix in _mixes(usual) if is_other_mix(mix, usual)]
+        return bool(max(others) - self._likelihood(points, usual) > _DECISIVE)
+
+    def _likelihood(self, points: np.ndarray, mix: np.ndarray) -> float:
+        centres = np.array(self.centres)
+        centres = (centres - mix @ centres)[mix > 0]
+
+        def at(separation: float, scatter: float) -> float:
+            distances = np.square(points[:, None] - separation * centres).sum(axis=-1)
+            logs = np.log(mix[mix > 0]) - distances / (2 * scatter**2) - points.shape[1] * np.log(scatter)
+            return float(np.logaddexp.reduce(logs, axis=1).sum())
+
+        return max(at(*each) for each in product(_SEPARATIONS, _SCATTERS))
+
+
+def _mixes(usual: np.ndarray) -> Iterator[np.ndarray]:
+    """Each class at each share, with the others in their usual proportions."""
+    for only, share in product(np.eye(len(usual)), np.linspace(0, 1, 11)):
+        rest = usual * (1 - only)
+        yield share * only + (1 - share) * rest / max(rest.sum(), np.finfo(float).tiny)

@@ -1,0 +1,225 @@
+"""Labelling new recordings, by the path that the training recordings took."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from spdnet._errors import InputError, MissingChannel
+from spdnet._notes import Caution, Note, worded
+from spdnet._settings import Settings
+from spdnet.datasets._records import Dataset, Record
+from spdnet.datasets._screening import rejections
+from spdnet.datasets._signals import InMemory, SignalSettings
+from spdnet.datasets._subjects import Doubt
+from spdnet.datasets.tasks._task import Classify, Reading, Task
+from spdnet.features._base import Span
+from spdnet.features._cleaning import rejection_notes
+from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
+from spdnet.features._pipeline import Pipeline, Stretch
+from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
+from spdnet.training._labelling import Labelling
+from spdnet.training._learner import Examples, Learner
+from spdnet.training._recipe import Recipe
+
+_MIX_REMEDY = "Give all of the subject's trials together, or train with --set features.reference=training."
+
+
+class Background(Settings):
+    """What new recordings are compared with. Models of format 1 have none of it."""
+
+    class_counts: tuple[int, ...] | None = None
+    """The examples that were fitted on."""
+    scope_examples: float | None = None
+    """The median number of examples that were centred together."""
+    clusters: Clusters | None = None
+    digest: str | None = None
+    """Of the code of a user's own network."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Result:
+    reading: Reading
+    probabilities: np.ndarray
+    notes: list[Note]
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    task: Task[Any]
+    settings: SignalSettings
+    like: Dataset
+    """The training data, without its records."""
+    recipe: Recipe
+    pipeline: Pipeline
+    learner: Learner
+    threshold: float | None
+    typical_seconds: float
+    background: Background
+
+    def label(self, sources: Sequence[Any], same_subject: bool) -> list[Labelling]:
+        scopes, by_source = defaultdict(list), defaultdict(list)
+        for number, reading in enumerate(self._read(sources, same_subject)):
+            scopes[reading.record.subject if self.pipeline.by_subject else number].append(reading)
+        for scope in scopes.values():
+            for result in self._classified(scope):
+                by_source[result.reading.source].append(result)
+        return [self._labelling(by_source[number]) for number in range(len(sources))]
+
+    def _read(self, sources: Sequence[Any], same_subject: bool) -> list[Reading]:
+        # Stored trials name their own subjects, and one file may hold several.
+        alone = not self.task.stored_trials and (len(sources) == 1 or not self.pipeline.by_subject)
+        try:
+            return self.task.read(sources, self.like, self.settings, same_subject or alone) if sources else []
+        except MissingChannel as error:
+            needed = ", ".join(self.like.channels)
+            raise InputError(f"{error.cause} The model needs {needed}; train one on this montage.") from None
+        except Doubt as doubt:
+            raise InputError(
+                f"This model centres each subject's recordings together. {doubt} Give one "
+                "subject's at a time, "
+                "with --same-subject (in Python, same_subject=True)."
+            ) from None
+
+    def _classified(self, scope: Sequence[Reading]) -> Iterator[_Result]:
+        records = [
+            replace(each.record, name=str(number), load=InMemory(each.record.load()))
+            for number, each in enumerate(scope)
+        ]
+        dataset, unusable, notes = replace(self.like, records=tuple(records)), [], []
+        for reading, record, rejected in zip(scope, records, rejections(dataset), strict=True):
+            shares = missing_shares(dataset.signal(record, record.load()))
+            if blank_examples(shares).all():
+                raise InputError(
+                    f"{record.path} is flat or missing in {', '.join(dataset.channels)}. Check the file."
+                )
+            unusable.append(blank_examples(shares) | rejected)
+            notes.append(
+                [*reading.notes, *describe_dropouts(shares, dataset.channels), *rejection_notes(rejected)]
+            )
+
+        @cache
+        def classify(*members: tuple[int, Span | None]) -> list[np.ndarray]:
+            stretches = [
+                Stretch(records[number].load, records[number].onsets, period=span) for number, span in members
+            ]
+            results = []
+            for (number, _), array in zip(members, self.pipeline.extract(stretches), strict=True):
+                examples = Examples(array, np.arange(len(array)), records[number].labels, "")
+                results.append(self.learner.predict_proba([examples]))
+                results[-1][unusable[number]] = np.nan
+            return results
+
+        def alone(number: int, span: Span | None) -> np.ndarray:
+            return classify((number, span))[0]
+
+        periods = [self._period(record, partial(alone, number)) for number, record in enumerate(records)]
+        found = classify(*enumerate(periods))
+        shared = [*self._scope_notes(scope, np.concatenate(found)), *self._model_notes(np.concatenate(found))]
+        for reading, probabilities, own, period in zip(scope, found, notes, periods, strict=True):
+            probabilities, remarks = self.task.conclude(probabilities, self.settings)
+            yield _Result(
+                reading, probabilities, [*own, *_period_notes(reading.record, period), *remarks, *shared]
+            )
+
+    def _period(self, record: Record, classify: Classify) -> Span | None:
+        """Where the record's statistics come from, if not from all of it."""
+        if self.like.find_period is None or not self.recipe.features.centred:
+            return None
+        (signal,) = self.pipeline.signals([Stretch(record.load, record.onsets)])
+        if self.recipe.features.follows_labels:
+            return self.task.labelled_period(signal, classify, self.settings, self.typical_seconds)
+        return signal.period
+
+    def _scope_notes(self, scope: Sequence[Reading], probabilities: np.ndarray) -> list[Note]:
+        """Whether these trials, centred on themselves, lie where the training trials did."""
+        if self.like.sequential or self.pipeline.reference or not self.recipe.features.centred:
+            return []
+        background, classes, count = self.background, self.like.classes, len(probabilities)
+        notes: list[Note] = [f"Centred together: {count} trials of {len(scope)} recordings."] * (
+            len(scope) > 1
+        )
+        if self.pipeline.by_subject and count <= (background.scope_examples or 0) / 2:
+            notes.append(
+                f"Training centred about {background.scope_examples:.0f} trials of a subject "
+                "together, and here "
+                f"there are {count}. If the subject has more recordings, give them all in one call."
+            )
+        usual = np.array(background.class_counts or [1] * len(classes))
+        mix = shares_in_words(classes, usual) if background.class_counts else "taken to be even"
+        notes.append(f"Centring assumes about the training data's mix of classes: {mix}.")
+        marks = [mark for reading in scope for mark in reading.marks]
+        marked = np.array([marks.count(name) for name in classes])
+        scored = probabilities[~np.isnan(probabilities[:, 0])]
+        if marked.sum() == count and is_other_mix(marked, usual):
+            cause = f"by their own event names, these trials are {shares_in_words(classes, marked)}, so"
+        elif background.clusters and len(scored) and background.clusters.refute(usual, scored):
+            cause = "these trials do not fall into the classes as in training. If most are of one class,"
+        else:
+            return notes
+        return [
+            *notes,
+            Caution(f"{cause} centring has shifted them, and many labels may be wrong. {_MIX_REMEDY}"),
+        ]
+
+    def _model_notes(self, probabilities: np.ndarray) -> list[Note]:
+        pipeline, background = self.pipeline, self.background
+        notes = [
+            *self.recipe.features.notes(pipeline.sfreq, pipeline.band, pipeline.channels),
+            *pipeline.own_signal_notes(),
+        ]
+        if background.class_counts is not None:
+            seen = np.array(background.class_counts) > 0
+        else:  # An estimator gives a class that it never met no probability at all.
+            seen = np.nan_to_num(probabilities).any(axis=0) | (self.recipe.training is not None)
+        notes += absence_notes(self.like.classes, seen)
+        if background.digest not in (None, self.recipe.digest):
+            notes.append(Caution(f"the code of {self.recipe.name} has changed since the model was trained."))
+        if self.like.simulated:
+            notes.append("The model was trained on simulated data: its labels mean nothing on real EEG.")
+        return notes
+
+    def _labelling(self, results: Sequence[_Result]) -> Labelling:
+        onsets = np.concatenate([result.reading.onsets for result in results])
+        order = onsets.argsort(kind="stable")
+        notes: dict[Note, None] = {}
+        for result in results:
+            whose = f"subject {result.reading.record.subject}: " * (len(results) > 1)
+            for note in result.notes:
+                everyone = all(note in other.notes for other in results)
+                notes[Caution(whose + note.text) if isinstance(note, Caution) and not everyone else note] = (
+                    None
+                )
+        labelling = Labelling(
+            onsets[order],
+            self.like.duration,
+            self.like.classes,
+            np.concatenate([result.probabilities for result in results])[order],
+            {},
+            tuple(worded(note, held_out=False) for note in notes),
+            results[0].reading.start,
+            self.threshold,
+            tuple(worded(note, held_out=False) for note in notes if isinstance(note, Caution)),
+        )
+        return replace(labelling, summary=self.task.summarise(labelling, self.settings))
+
+
+def absence_notes(classes: Sequence[str], seen: np.ndarray, where: str = "") -> list[Note]:
+    absent = " or ".join(name for name, known in zip(classes, seen, strict=True) if not known)
+    return (
+        [Caution(f"the training data{where} held no {absent}, so the model cannot predict it.")]
+        if absent
+        else []
+    )
+
+
+def _period_notes(record: Record, period: Span | None) -> list[str]:
+    if period is None or (period[0] == 0 and period[1] > record.onsets[-1]):
+        return []
+    return [
+        f"Whitened on the sleep period, found without labels from {period[0] / 3600:.1f} h to "
+        f"{period[1] / 3600:.1f} h. Latency and efficiency count from the start of the file."
+    ]
