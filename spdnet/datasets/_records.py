@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from spdnet._notes import Note
 from spdnet.features._base import Loader, Signal, Span
 from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import mirror_order
-from spdnet.metrics._class_mix import explained_share
+from spdnet.metrics._class_mix import subjects_tell_classes
 
 UNSCORED = -1
 
@@ -80,8 +80,8 @@ class Dataset:
     """Whether a subject's files are one signal to every statistic, as the files may go with the classes."""
     cleaned_together: bool = False
     """Whether they are one signal to the cleaning too."""
-    first_time: float | None = None
-    """Of a stored trial's first sample, in seconds from its event, where the files say."""
+    first_time: float | Literal["unstated"] | None = None
+    """Of a stored trial's first sample, in seconds from its event. An archive does not state it."""
     find_period: Callable[[Signal], Span | None] | None = None
     """Chooses, without labels, the part of a long recording that statistics are taken from."""
 
@@ -114,8 +114,8 @@ class Dataset:
         return np.array([counts[groups[subject]].sum(axis=0) for subject in self.subjects])
 
     def labels_belong_to_subjects(self, part: Iterable["Selection"] | None = None) -> bool:
-        """Whether the subject tells most of a trial's class, as with patients against controls."""
-        return not self.sequential and explained_share(self.subject_counts(part)) > 0.5
+        """Whether the subject tells much of a trial's class, as with patients against controls."""
+        return not self.sequential and subjects_tell_classes(self.subject_counts(part))
 
     @property
     def mirror(self) -> tuple[tuple[int, ...], tuple[int, ...]] | None:

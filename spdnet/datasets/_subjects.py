@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from spdnet._notes import listed
 from spdnet.io.recordings._epochs import EpochsFile
 
 _SUBJECT_WORDS = "subject|subj|sub|participant|patient|proband|person|pat|vp"
-_GROUP_WORDS = "patients?|controls?|ctrl|healthy|hc"
+_GROUP_WORDS = "patients?|controls?|ctrl|healthy|hc|cn|ad|pd|mci|mdd"
 # They number a person's recordings.
 _REPEAT_WORDS = "run|r|session|sess|ses|day|block|trial|visit|night|part|task|condition|cond|rep|week|time"
 _PLAIN_WORDS = (
@@ -21,19 +22,21 @@ _PLAIN_WORDS = (
     "eeg|psg|raw|epo|epochs?|clean|cleaned|ica|preprocessed|derivatives|data"
 )
 _EDGE, _END = r"(?<![^\W_])", r"(?![^\W_])"
-_MARKED = re.compile(rf"{_EDGE}(?:sub-[^\W_]+|(?:{_SUBJECT_WORDS})[-_ ]?\d+)", re.IGNORECASE)
+_MARKED = re.compile(
+    rf"{_EDGE}(?:sub-(?:[a-z]+-(?=\d))?[^\W_]+|(?:{_SUBJECT_WORDS})[-_ ]?\d+)", re.IGNORECASE
+)
 _OTHER_ENTITY = re.compile(
     rf"{_EDGE}(?:(?:ses|task|run|acq|proc|desc|split|rec)-[^\W_]+|(?:19|20)\d\d(?:[-_.]?[0-3]\d){{2}}{_END})",
     re.IGNORECASE,
 )
-# A number ends a word if one letter or another number follows, as in A01T and S001R04.
 _WORD = re.compile(
-    rf"(?:(?:{_SUBJECT_WORDS}|{_GROUP_WORDS}|{_REPEAT_WORDS}|[a-z])[-_ ]?|[a-z]*)\d+"
-    rf"(?=(?:[a-z]|(?:{_REPEAT_WORDS})\d+)?{_END})|[^\W_]+",
-    re.IGNORECASE,
+    rf"(?:(?:{_SUBJECT_WORDS}|{_GROUP_WORDS}|{_REPEAT_WORDS}|[a-z])[-_ ](?=\d))?[^\W_]+", re.IGNORECASE
 )
 _NO_PERSON = re.compile(rf"(?:{_REPEAT_WORDS})[-_ ]?\d*|{_GROUP_WORDS}|{_PLAIN_WORDS}", re.IGNORECASE)
-_NUMBERED = re.compile(r"([a-z]+)[-_ ]?0*(\d+)", re.IGNORECASE)
+_GROUP = re.compile(rf"{_EDGE}(?:{_GROUP_WORDS})(?![^\W\d_])", re.IGNORECASE)
+_NUMBERED = re.compile(r"([^\W\d_]+)[-_ ]?0*(\d+)")
+# Where a code may end, and a session or condition begin: S01|pre, anna|Pre.
+_GLUED = re.compile(r"(\D*\d+)(\D.*)|([A-Z]?[a-z]{2,})([A-Z].*)")
 _SUFFIX = re.compile(r"(\.fif\.gz|\.\w+)$", re.IGNORECASE)
 
 
@@ -92,63 +95,89 @@ def subjects_by_path(folder: Path, paths: Sequence[Path], classes: Iterable[str]
     are set aside, and those that all the paths share.
     """
     marked = [marked_subject(path) for path in paths]
-    if all(marked):
-        return spelt_once(filter(None, marked))
-    if (
-        not any(marked)
-        and (owner := marked_subject(Path(folder.absolute().name)))
-        and re.search(r"\d", owner)
-    ):
+    owner = None if any(marked) else marked_subject(Path(folder.absolute().name))
+    if owner and re.search(r"\d", owner):
         return [owner] * len(paths)
     ignored = {word for name in classes for word in re.findall(r"[^\W\d_]{2,}", name.casefold())}
-    words = [_words(path, ignored) for path in paths]
-    if len(paths) == 1:
-        return [next(iter(words[0].values()), paths[0].stem)]
-    if nameless := [path for path, own in zip(paths, words, strict=True) if not own]:
-        raise Doubt(f"Nothing in the path {nameless[0]} names its subject.")
+    names = _unglued(list(filter(None, marked)), ignored) if all(marked) else _leading_words(paths, ignored)
+    groups: dict[str, tuple[Path, set[str]]] = {}
+    for path, name in zip(paths, names, strict=True):
+        own = {word.casefold().rstrip("s") for word in _GROUP.findall(path.as_posix())}
+        other, theirs = groups.setdefault(name, (path, own))
+        if own and theirs and own != theirs:
+            raise Doubt(
+                f"{other} and {path} may be of one subject, or of two groups that are numbered alike."
+            )
+    return names
+
+
+def _is_no_person(word: str, ignored: set[str]) -> bool:
+    return _NO_PERSON.fullmatch(word) is not None or word.casefold() in ignored
+
+
+def _unglued(words: Sequence[str], ignored: set[str]) -> list[str]:
+    """Without the endings that name no person, or that several of the words share."""
+    parts = [
+        [*filter(None, match.groups())] if (match := _GLUED.fullmatch(word)) else [word, ""] for word in words
+    ]
+    stems = Counter(
+        ending.casefold() for _, ending in {(same_person(stem), ending) for stem, ending in parts}
+    )
+    cut = {
+        stem
+        for stem, ending in parts
+        if ending and (stems[ending.casefold()] > 1 or len(ending) == 1 or _is_no_person(ending, ignored))
+    }
+    return spelt_once(stem if stem in cut else stem + ending for stem, ending in parts)
+
+
+def _leading_words(paths: Sequence[Path], ignored: set[str]) -> list[str]:
+    words = []
+    for path in paths:
+        found = _WORD.findall(_OTHER_ENTITY.sub("", _SUFFIX.sub("", path.as_posix())))
+        kept = [word for word in found if not _is_no_person(word, ignored)]
+        if not kept and len(paths) > 1:
+            raise Doubt(f"Nothing in the path {path} names its subject.")
+        words.append({word.casefold(): word for word in kept} or {"": path.stem})
     shared = set(words[0]).intersection(*words)
-    telling = [{key: word for key, word in own.items() if key not in shared} for own in words]
+    telling = [[word for key, word in own.items() if key not in shared] for own in words]
     if not any(telling):
-        return [next(iter(words[0].values()))] * len(paths)
+        return _unglued([next(iter(words[0].values()))] * len(paths), ignored)
     if not all(telling):
-        bare, other = (
-            next(p for p, own in zip(paths, telling, strict=True) if bool(own) == has) for has in (0, 1)
-        )
+        bare, other = (paths[[bool(own) for own in telling].index(has)] for has in (False, True))
         raise Doubt(f"{bare} and {other} may be of one subject, or of two.")
-    names, rests = zip(*((first, rest) for first, *rest in map(dict.values, telling)), strict=True)
-    _check_leading(paths, spelt_once(names), rests)
-    return spelt_once(names)
+    names = _unglued([own[0] for own in telling], ignored)
+    _check_numbers(names)
+    _check_rivals(paths, names, [own[1:] for own in telling])
+    return names
 
 
-def _words(path: Path, ignored: set[str]) -> dict[str, str]:
-    words = _WORD.findall(_OTHER_ENTITY.sub("", _SUFFIX.sub("", path.as_posix())))
-    kept = [word for word in words if not _NO_PERSON.fullmatch(word) and word.casefold() not in ignored]
-    return dict(zip(map(same_person, kept), spelt_once(kept), strict=True))
-
-
-def _check_leading(paths: Sequence[Path], names: Sequence[str], rests: Sequence[Sequence[str]]) -> None:
-    """Refuse the leading word where another may be the subject, or where it may number recordings."""
-    prefixes = defaultdict(set)
+def _check_numbers(names: Sequence[str]) -> None:
+    """Refuse ada1, ada2 and bob1, though not C01 beside P01."""
+    alike = defaultdict(set)
     for match in filter(None, map(_NUMBERED.fullmatch, names)):
-        code = len(match[1]) == 1 or (match[1].isupper() and len(match[1]) < 5)
-        if not code and not re.fullmatch(f"{_SUBJECT_WORDS}|{_GROUP_WORDS}", match[1], re.IGNORECASE):
-            prefixes[match[2]].add(match[0])
-    for alike in (sorted(each) for each in prefixes.values() if len(each) > 1):
-        raise Doubt(f"The number in {alike[0]} and {alike[1]} may count people, or one person's recordings.")
+        if not re.fullmatch(f".|{_SUBJECT_WORDS}|{_GROUP_WORDS}", match[1], re.IGNORECASE):
+            alike[match[2]].add(match[0])
+    for first, second, *_ in (sorted(each) for each in alike.values() if len(each) > 1):
+        raise Doubt(f"The number in {first} and {second} may count people, or one person's recordings.")
+
+
+def _check_rivals(paths: Sequence[Path], names: Sequence[str], rests: Sequence[Sequence[str]]) -> None:
+    """Refuse the leading word where a later one would give other subjects, and is as likely to be meant."""
     pairs = {(name, tuple(map(same_person, rest))) for name, rest in zip(names, rests, strict=True)}
-    if len(pairs) == len(set(names)) == len({rest for _, rest in pairs}):
-        return  # Either word gives the same people.
+    people, others = len(set(names)), len({rest for _, rest in pairs})
+    if len(pairs) == people == others:
+        return
     for path, name, rest in zip(paths, names, rests, strict=True):
-        if rivals := [word for word in rest if _likeness(word) >= _likeness(name)]:
-            raise Doubt(f"In {path}, the subject may be {name} or {rivals[0]}.")
+        for word in rest:
+            numbers = name.isdecimal() and word.isdecimal()
+            coded = people > others and (numbers or re.fullmatch(r"[A-Za-z]\d\d+", name))
+            if _is_subject_code(word) or not (coded or _is_subject_code(name)):
+                raise Doubt(f"In {path}, the subject may be {name} or {word}.")
 
 
-def _likeness(word: str) -> int:
-    """How much a word looks like a subject's code."""
-    match = _NUMBERED.fullmatch(word)
-    if match is None:
-        return 0
-    return 2 if re.fullmatch(f"[sp]|{_SUBJECT_WORDS}", match[1], re.IGNORECASE) else 1
+def _is_subject_code(word: str) -> bool:
+    return re.fullmatch(rf"(?:[sp]|{_SUBJECT_WORDS})[-_ ]?\d+", word, re.IGNORECASE) is not None
 
 
 def trial_subjects(
@@ -180,6 +209,22 @@ def trial_subjects(
             f"{name} ({path})" if len(files) > 1 else name for name in dict.fromkeys(own.tolist())
         ]
     return subjects, [f"Subjects are taken from {origin}: {listed(some)}." for origin, some in found.items()]
+
+
+def new_subjects(
+    files: Sequence[EpochsFile], sources: Sequence[object], classes: Sequence[str], rule: str | None
+) -> list[np.ndarray]:
+    """The same for files that are to be labelled, which may lie anywhere, or nowhere."""
+    try:
+        folder, paths = relative_paths(sources)
+    except Doubt:
+        if any(file.subjects is None for file in files):
+            raise
+        folder, paths = Path(), [Path()] * len(files)
+    if rule not in (None, "folder"):
+        with suppress(InputError):  # New files need not be named as those of training were.
+            return trial_subjects(files, paths, folder, classes, rule)[0]
+    return trial_subjects(files, paths, folder, classes)[0]
 
 
 def _stated_or_by_path(

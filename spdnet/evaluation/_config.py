@@ -122,19 +122,13 @@ class Config:
         task_values = dict(outline.task)
         task = task_called(task_values.pop("name", ""))
         entries = {label: {"name": label} | entry for label, entry in outline.models.items()}
-        remarks: list[str] = []
-        if stored:
-            migrated = {
-                label: _from_format_1(entry, task) if outline.format == 1 else entry
-                for label, entry in entries.items()
-            }
-            models = {label: Recipe.restore(entry) for label, entry in migrated.items()}
-        else:
-            entries, remarks = _sized(entries, size)
-            models = {
-                label: Recipe.parse(entry, task.family, task.stored_trials)
-                for label, entry in entries.items()
-            }
+        entries, remarks = _sized(entries, size)
+        models = {}
+        for label, entry in entries.items():
+            if stored and "features" in entry:  # A model that was added by hand has none.
+                models[label] = Recipe.restore(_from_format_1(entry, task) if outline.format == 1 else entry)
+            else:
+                models[label] = Recipe.parse(entry, task.family, task.stored_trials)
         config = cls(
             title=outline.title,
             remarks=(*outline.remarks, *remarks),
@@ -154,9 +148,20 @@ class Config:
         config._check_combinations()
         return config
 
-    def is_stored_in(self, values: Mapping[str, Any]) -> bool:
-        """Whether a dump holds these very settings. The data may have moved."""
-        return self.restore({**values, "data": self.data}) == self
+    def difference(self, stored: Mapping[str, Any]) -> str | None:
+        """The first setting in which a dump differs, with its value there. The data may have moved."""
+        other = self.restore({**stored, "data": self.data})
+        if other == self:
+            return None
+        path, theirs, ours = (
+            [],
+            other.dump() | {"title": None, "remarks": None},
+            self.dump() | {"title": None, "remarks": None},
+        )
+        while isinstance(theirs, dict) and isinstance(ours, dict) and theirs.keys() == ours.keys():
+            path.append(next(key for key in theirs if theirs[key] != ours[key]))
+            theirs, ours = theirs[path[-1]], ours[path[-1]]
+        return f"{'.'.join(path)} is {', '.join(theirs) if isinstance(theirs, dict) else theirs}"
 
     def digests(self) -> dict[str, str]:
         """Of the user's files that the models are made from, such as a network's code."""

@@ -151,6 +151,17 @@ def _centring_notes(inputs: Inputs, split: Split) -> Iterator[Note]:
         yield (
             where + TRAINING_REFERENCE + " Their own would erase the label." * (features.reference == "auto")
         )
+    kept = ", ".join(
+        f"features.{name}={str(value).lower()}"
+        for name, value in features.with_amplitude()
+        if (name, value) not in features
+    )
+    if kept and any(fixed) and features.reference == "auto":
+        yield f"So that a subject's overall amplitude counts too, it runs with {kept}."
+    elif kept and not any(fixed) and dataset.labels_belong_to_subjects():
+        yield Caution(
+            f"each trial is scaled by itself, which erases a subject's amplitude. Compare with --set {kept}."
+        )
     if all(fixed):
         return
     yield from inputs.pipeline.own_signal_notes()

@@ -82,7 +82,7 @@ def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Disp
         classes=dataset.classes,
         duration=dataset.duration,
         typical_seconds=float(np.median([record.stop - record.start for record in dataset.records])),
-        recipe=arm.recipe.dump(),
+        recipe=replace(arm.recipe, features=fitted.inputs.features).dump(),
         problem=arm.inputs.problem,
         cuts=fitted.cuts,
         threshold=fitted.threshold,

@@ -159,6 +159,10 @@ class Features(Settings):
     def with_all_channels(self) -> Self:
         return self
 
+    def with_amplitude(self) -> Self:
+        """These features without any step that scales each example by itself."""
+        return self
+
     @abstractmethod
     def extract(self, signals: Iterable[Signal], centring: "Centring | None" = None) -> list[np.ndarray]:
         """One array ``(examples, ...)`` for each of the signals of one ``scope``."""

@@ -28,19 +28,28 @@ def _information(counts: np.ndarray) -> tuple[float, float]:
     return total - entropy(counts), total
 
 
-def explained_share(counts: np.ndarray) -> float:
-    """The share of the classes' entropy that the groups of a ``(groups, classes)`` table explain."""
-    told, total = _information(counts)
-    return told / total if total else 0.0
-
-
-def files_tell_classes(tables: Sequence[np.ndarray]) -> bool:
-    """Whether, in each subject's ``(files, classes)``, the file tells the class beyond chance."""
+def _told(tables: Sequence[np.ndarray]) -> tuple[float, bool]:
+    """The share of the classes' entropy that the groups explain, and whether a G-test is sure of any."""
     from scipy.special import chdtrc
 
     told, total = np.sum([_information(table) for table in tables], axis=0)
-    freedom = sum((len(table) - 1) * max(int(table.any(axis=0).sum()) - 1, 0) for table in tables)
-    return bool(told > 0.1 * total and chdtrc(freedom, 2 * told) < 1e-3)
+    freedom = sum(
+        max(int(table.any(axis=1).sum()) - 1, 0) * max(int(table.any(axis=0).sum()) - 1, 0)
+        for table in tables
+    )
+    return (told / total, bool(chdtrc(freedom, 2 * told) < 1e-3)) if total else (0.0, False)
+
+
+def subjects_tell_classes(counts: np.ndarray) -> bool:
+    """For a ``(subjects, classes)`` table. Two groups that each have four conditions explain a third."""
+    share, certain = _told([counts])
+    return bool(share > (0.3 if certain else 0.5))
+
+
+def files_tell_classes(tables: Sequence[np.ndarray]) -> bool:
+    """For each subject's ``(files, classes)`` table."""
+    share, certain = _told(tables)
+    return certain and share > 0.1
 
 
 def is_other_mix(counts: np.ndarray, usual: np.ndarray) -> bool:

@@ -159,11 +159,14 @@ def _sources(first: str) -> dict[str, str]:
     while pending:
         name = pending.pop()
         top = name.partition(".")[0]
-        if name in found or top in (*sys.stdlib_module_names, "spdnet") or not (path := _source_file(name)):
-            continue
-        if top == first.partition(".")[0] != "torch" or {"site-packages", "dist-packages"}.isdisjoint(
-            path.parts
+        if (
+            name in found
+            or top in (*sys.stdlib_module_names, "spdnet", "torch")
+            or not (path := _source_file(name))
         ):
+            continue
+        installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+        if not installed or top == first.partition(".")[0]:
             with suppress(OSError, SyntaxError):
                 tree = ast.parse(path.read_bytes())
                 found[name] = ast.dump(tree)

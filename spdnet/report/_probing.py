@@ -17,6 +17,7 @@ from spdnet.datasets._records import UNSCORED, Dataset, graded
 from spdnet.datasets._screening import examined
 from spdnet.features._bands import SLEEP_BANDS, usable_bands
 from spdnet.features._base import Band, Features, Signal
+from spdnet.features._dropouts import conditioned
 from spdnet.features.kinds._covariances import CovarianceFeatures
 from spdnet.geometry import mean
 from spdnet.nn._attention import SPDAttention
@@ -145,9 +146,11 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
         origin=f"{name}, measured on {source} data (subjects: {len(dataset.subjects)})",
         class_means=np.stack(means),
         eigenvalues=np.linalg.eigvalsh(matrices),
-        band_importance={_name(each): intact - probe.without(_band_displaced(each)) for each in rhythms},
+        band_importance={
+            _name(each): intact - probe.without(_band_replaced(each, probe.donor)) for each in rhythms
+        },
         channel_importance={
-            name: intact - probe.without(_channel_displaced(index))
+            name: intact - probe.without(_channel_replaced(index, probe.donor))
             for index, name in enumerate(dataset.channels)
         },
         attention=_class_maps(model, part, present, attention_map),
@@ -170,6 +173,10 @@ def _labelled(model: TrainedModel, data: Path, subjects: int) -> Dataset:
             f"{data} has the classes {dataset.classes}, and the model {model.classes}. Give other data."
         )
     chosen = dataset.subjects[:subjects]
+    if dataset.labels_belong_to_subjects():  # Some of each class, in turn.
+        classes = dataset.subject_counts().argmax(axis=1)
+        turns = [np.sum(classes[:place] == label) for place, label in enumerate(classes)]
+        chosen = [dataset.subjects[place] for place in np.argsort(turns, kind="stable")[:subjects]]
     dataset = replace(
         dataset, records=tuple(record for record in dataset.records if record.subject in chosen)
     )
@@ -190,6 +197,16 @@ class _Probe:
             features = features.model_copy(update={"unscored": "context", "period": "labels"})
         return Inputs(self.dataset, features, trained.band).uncached(reference=reference, alter=change)
 
+    def donor(self, signal: Signal) -> np.ndarray:
+        """Samples like the signal's that say nothing of its labels. Whitening would undo a mere removal."""
+        if self.dataset.labels_belong_to_subjects():  # One subject's, for everyone.
+            other = conditioned(
+                self.dataset.signal(self.dataset.records[0], self.dataset.records[0].load()), signal.passband
+            )
+            return other.data.take(np.arange(signal.data.shape[1]), axis=1, mode="wrap")
+        half = signal.onsets[len(signal.onsets) // 2] - signal.onsets[0]
+        return np.roll(signal.data, round(half * signal.sfreq), axis=1)
+
     def confidence(self, part: Sequence[Examples]) -> float:
         """The probability of the true class, averaged within and then over the classes."""
         labels, probabilities = all_labels(part), self.model._predictor.learner.predict_proba(part)
@@ -203,27 +220,22 @@ class _Probe:
         return self.confidence(self.examples(self.model._predictor.recipe.features, change))
 
 
-def _displacement(signal: Signal) -> int:
-    """Half the examples on. Removing a part of the signal instead would be undone by whitening."""
-    return round((signal.onsets[len(signal.onsets) // 2] - signal.onsets[0]) * signal.sfreq)
-
-
-def _channel_displaced(channel: int) -> _Change:
+def _channel_replaced(channel: int, donor: _Change) -> _Change:
     def change(signal: Signal) -> np.ndarray:
         data = signal.data.copy()
-        data[channel] = np.roll(data[channel], _displacement(signal))
+        data[channel] = donor(signal)[channel]
         return data
 
     return change
 
 
-def _band_displaced(band: Band) -> _Change:
+def _band_replaced(band: Band, donor: _Change) -> _Change:
     def change(signal: Signal) -> np.ndarray:
         length = signal.data.shape[1]
         frequencies = fft.rfftfreq(length, 1 / signal.sfreq)
-        delay = np.exp(-2j * np.pi * frequencies * _displacement(signal) / signal.sfreq)
-        gain = np.where((frequencies >= band[0]) & (frequencies <= band[1]), delay, 1)
-        return np.stack([fft.irfft(fft.rfft(channel) * gain, length) for channel in signal.data])
+        inside = (frequencies >= band[0]) & (frequencies <= band[1])
+        pairs = zip(signal.data, donor(signal), strict=True)
+        return np.stack([own + fft.irfft(fft.rfft(other - own) * inside, length) for own, other in pairs])
 
     return change
 

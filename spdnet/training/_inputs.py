@@ -136,7 +136,12 @@ class Inputs:
         names = tuple(name for name, members in self.scopes.items() if records.intersection(members))
         if names not in self._centred:
             other = copy(self)
-            other.pipeline, other._arrays = self.pipeline.centred_on([*map(self._stretches, names)]), {}
+            if (
+                self.features.reference == "auto"
+            ):  # The overall amplitude may be what tells the subjects apart.
+                other.features = self.features.with_amplitude()
+            pipeline = replace(self.pipeline, features=other.features)
+            other.pipeline, other._arrays = pipeline.centred_on([*map(self._stretches, names)]), {}
             other.compute()
             self._centred[names] = other
         return self._centred[names]

@@ -139,6 +139,11 @@ class Predictor:
         if self.like.sequential or self.pipeline.reference or not self.recipe.features.centred:
             return []
         background, classes, count = self.background, self.like.classes, len(probabilities)
+        if count < 2:
+            raise InputError(
+                f"{scope[0].record.path} has one trial of its subject. Give several: they are "
+                "whitened together."
+            )
         notes: list[Note] = [f"Centred together: {count} trials of {len(scope)} recordings."] * (
             len(scope) > 1
         )

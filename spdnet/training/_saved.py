@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import numpy as np
 from pydantic import Field
@@ -55,8 +55,8 @@ class Description(Settings):
     simulated: bool
     notes: tuple[str, ...]
     validation: dict[str, float] | None
-    first_time: float | None = None
-    """Of the training trials' first sample, in seconds from their event, where their files said."""
+    first_time: float | Literal["unstated"] | None = None
+    """Of the training trials' first sample, in seconds from their event. Format 1 lacks it."""
     background: Background = Background()
 
 

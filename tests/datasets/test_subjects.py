@@ -40,6 +40,15 @@ def paths(text):
         ("ada_smith, bob_jones", "ada bob"),
         ("NDAR12AB3, NDAR12CD4", "NDAR12AB3 NDAR12CD4"),
         ("S01_run1, S01_run2", "S01 S01"),
+        ("S01pre, S01post, S02pre", "S01 S01 S02"),
+        ("s01s1, s01s2, s02s1, s02s2", "s01 s01 s02 s02"),
+        ("sub-01run1, sub-01run2, sub-02run1", "sub-01 sub-01 sub-02"),
+        ("sub-01a, sub-01b, sub-02a", "sub-01 sub-01 sub-02"),
+        ("annaHappy, annaSad, bobHappy, bobSad", "anna anna bob bob"),
+        ("sub-pd-01, sub-pd-02, sub-hc-01", "sub-pd-01 sub-pd-02 sub-hc-01"),
+        ("AD_01, AD_02, CN_01", "AD_01 AD_02 CN_01"),
+        ("01_1, 01_2, 02_1, 03_1", "01 01 02 03"),
+        ("A01_faces, A01_houses, A02_faces, A03_faces", "A01 A01 A02 A03"),
     ],
 )
 def test_paths_that_leave_no_doubt(names, subjects):
@@ -60,6 +69,12 @@ def test_paths_that_leave_no_doubt(names, subjects):
         "ada1, ada2, bob1, bob2",
         "ada_1, ada_2, bob_1",
         "1_ada, 2_ada, 1_bob",
+        "V1/01, V2/01, V1/02, V2/02",
+        "T1/anna, T2/anna, T1/bob",
+        "exp1_anna, exp2_anna, exp1_bob",
+        "JD1, JD2, AB1",
+        "müller1, müller2, meier1",
+        "patients/sub-01, controls/sub-01",
         "S01/run1, S02/run1, run3",
     ],
 )

@@ -16,6 +16,7 @@ from spdnet.evaluation import cross_validate, train
 from spdnet.evaluation._api import _configure
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._plan import make_plan
+from spdnet.report._probing import explain_model
 from spdnet.training import load_model
 
 NAMES = ("left", "right")
@@ -122,7 +123,7 @@ def test_centring_on_oneself_can_be_forced_and_warns(patients, tmp_path):
     options = {"settings": {"reference": "own"}, "verbose": False}
     metrics = cross_validate(patients, task="epochs", models="mdm", folds=4, out=tmp_path, **options)
     assert metrics["models"]["mdm"]["pooled"]["balanced_accuracy"] < 0.7
-    assert "centring assumes one mix of classes" in metrics["warnings"][0]
+    assert "centring assumes one mix of classes" in " ".join(metrics["warnings"])
 
 
 @pytest.mark.parametrize("model", ["mdm", "spdtransnet", "slow-potentials"])
@@ -239,3 +240,48 @@ def test_a_stage_that_was_never_trained_on_is_named(sleep_corpus, model, tmp_pat
     trained = train(raws, task="sleep", model=model, out=tmp_path, settings=settings, verbose=False)
     assert "held no REM" in " ".join(trained.predict(path).warnings)
     assert "held no REM" in " ".join(json.loads((tmp_path / "model.json").read_text())["notes"])
+
+
+def test_a_difference_in_overall_amplitude_survives_or_is_warned_of(tmp_path):
+    subject = np.arange(120) // 15
+    y = subject % 2
+    data = archive(tmp_path / "d.npz", trials(y, 0, 1) * (1 + y[:, None, None]), y, subject)
+    options = {
+        "task": "epochs",
+        "out": tmp_path / "run",
+        "folds": 2,
+        "settings": {"max_passes": 1},
+        "verbose": False,
+    }
+    metrics = cross_validate(data, models="mdm,eegnet", **options)
+    assert metrics["models"]["mdm"]["pooled"]["accuracy"] == 1
+    assert [each.split(":")[1] for each in metrics["warnings"] if "amplitude" in each] == [" eegnet"]
+    model = train(data, task="epochs", model="mdm", out=tmp_path / "model", verbose=False)
+    assert model.predict(epochs(2 * trials(y[:1], 1, 1), y[:1])).predicted == ["1"]
+
+
+def test_an_explanation_finds_the_channels_of_a_label_that_belongs_to_subjects(patients, tmp_path):
+    model = train(patients, task="epochs", model="mdm", out=tmp_path, verbose=False)
+    explanation = explain_model(model, patients, 2)
+    assert explanation.classes == ("0", "1")
+    assert explanation.channel_importance["C4"] > 10 * abs(explanation.channel_importance["Pz"])
+
+
+def test_predict_keeps_people_apart_who_share_a_placeholder(balanced, tmp_path):
+    y, model = np.arange(40) % 2, load_model(balanced)
+    for number, name in enumerate("AB"):
+        own = epochs(trials(y, number) * (1 + 4 * np.eye(4)[number, :, None]), y, -0.25)
+        own.info["subject_info"] = {"id": 1}
+        own.save(tmp_path / f"sub-{name}_epo.fif", verbose="error")
+    for labelling in model.predict(sorted(tmp_path.iterdir())):
+        assert labelling.predicted == [NAMES[label] for label in y]
+
+
+def test_the_crop_of_an_archive_counts_from_the_first_sample(tmp_path):
+    y = np.arange(120) % 2
+    X = np.dstack([trials(y, 0, 1), trials(y, 1), trials(1 - y, 2)])
+    data = archive(tmp_path / "d.npz", X, y, np.arange(120) // 40)
+    model = train(
+        data, task="epochs", model="mdm", out=tmp_path / "m", settings={"crop": [1, 2]}, verbose=False
+    )
+    assert model.predict(epochs(X[:40], y[:40], -1.0)).predicted == list(y[:40].astype(str))

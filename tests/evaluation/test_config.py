@@ -81,3 +81,9 @@ def test_stored_trials_lose_the_presets_span_but_not_the_users():
 def test_a_feature_setting_without_effect_is_refused(model, settings):
     with pytest.raises(InputError, match=r"no effect|cannot be"):
         Config.resolve({"data": "x", "task": {"name": "motor"}, "models": {model: {}}}, settings)
+
+
+def test_a_model_that_is_added_to_a_stored_configuration_takes_its_preset(config):
+    stored = config.dump() | {"versions": {"spdnet": "0.1.0"}}
+    stored["models"]["mdm"] = {}
+    assert Config.resolve(stored) == config

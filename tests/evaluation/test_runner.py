@@ -63,7 +63,7 @@ def test_one_seed_gives_one_result_and_the_stored_configuration_repeats_it(run, 
 
 def test_another_run_is_not_overwritten(run, motor_corpus):
     before = predictions(run)
-    with pytest.raises(InputError, match="other settings"):
+    with pytest.raises(InputError, match=r"other settings \(seed is 0\)"):
         cross_validate(motor_corpus, out=run, seed=5, **QUICK)
     assert predictions(run) == before
 

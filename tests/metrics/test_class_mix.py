@@ -4,14 +4,27 @@ from scipy.special import softmax
 from scipy.stats import entropy
 from sklearn.metrics import mutual_info_score
 
-from spdnet.metrics._class_mix import Clusters, explained_share, files_tell_classes
+from spdnet.metrics._class_mix import Clusters, _told, files_tell_classes, subjects_tell_classes
 
 
 def test_the_explained_share_is_mutual_information_over_entropy():
     counts = np.array([[20, 0, 3], [1, 15, 0], [4, 4, 4], [0, 0, 0]])
     expected = mutual_info_score(None, None, contingency=counts) / entropy(counts.sum(axis=0))
-    assert explained_share(counts) == pytest.approx(expected)
-    assert explained_share(np.array([[5, 0], [9, 0]])) == 0
+    assert _told([counts])[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("rows", "tells"),
+    [
+        ([[1, 0], [0, 1]], True),
+        ([[9, 9, 0, 0], [0, 0, 9, 9]], True),
+        ([[16, 4], [4, 16]], False),
+        ([[70, 2], [70, 9]], False),
+        ([[5, 0], [9, 0]], False),
+    ],
+)
+def test_when_labels_belong_to_subjects(rows, tells):
+    assert subjects_tell_classes(np.array(rows * 4)) == tells
 
 
 def test_files_tell_classes_beyond_chance_only():

@@ -64,6 +64,13 @@ def test_the_cache_goes_by_content_and_settings(sleep_corpus, cache, tmp_path):
     assert not np.allclose(first_record(load(copy), TokenFeatures()), expected)
 
 
+def test_the_cache_goes_by_the_onsets(sleep_corpus):
+    dataset = load(sleep_corpus)
+    expected, first = first_record(dataset, CovarianceFeatures()), dataset.records[0]
+    later = replace(dataset, records=(replace(first, onsets=first.onsets + 1),))
+    assert not np.allclose(first_record(later, CovarianceFeatures()), expected)
+
+
 @pytest.mark.parametrize("library", ["mne", "scipy", "numpy"])
 def test_the_cache_goes_by_the_libraries(library, monkeypatch):
     before = cache_key()

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from spdnet import InputError
+from spdnet.datasets.simulate._seizure import simulate_seizure_corpus
 from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
 from spdnet.evaluation import train
 from spdnet.io import read_hypnogram, read_recording
@@ -171,3 +172,13 @@ def test_the_real_night_scores_alike_trimmed_untrimmed_and_resampled(shared_data
     print(f"untrimmed {untrimmed:.3f}, at twice the rate {doubled:.3f}")
     assert untrimmed >= 0.95
     assert doubled >= 0.97
+
+
+def test_a_saved_detector_decides_at_its_stored_threshold(tmp_path):
+    data = simulate_seizure_corpus(tmp_path / "data", subjects=3, seconds=120, seizure_seconds=20)
+    train(data, task="seizure", model="mdm", out=tmp_path, verbose=False)
+    described, found = json.loads((tmp_path / "model.json").read_text()), []
+    for threshold in (0.0, described["threshold"]):
+        (tmp_path / "model.json").write_text(json.dumps(described | {"threshold": threshold}))
+        found.append(load_model(tmp_path).predict(data / "chb01/chb01_01.edf").summary["seizure_epochs"])
+    assert found == [12, 2]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
@@ -27,7 +27,7 @@ from spdnet.datasets._signals import (
 )
 from spdnet.datasets._subjects import (
     Doubt,
-    relative_paths,
+    new_subjects,
     trial_subjects,
 )
 from spdnet.datasets._trials import export_epochs, laid_out, resampled_trials, trial_onsets
@@ -38,9 +38,6 @@ from spdnet.io._channels import namesakes
 from spdnet.io.recordings._epochs import EpochsFile, epochs_digest, find_epochs, open_epochs
 from spdnet.io.recordings._header import Channel
 from spdnet.io.recordings._reading import stored_voltages
-
-if TYPE_CHECKING:
-    pass
 
 _SUBJECT_REMEDY = (
     "Say where it stands: --set task.subject=folder for a folder to each subject, "
@@ -216,7 +213,7 @@ class Epochs(Task[EpochsSettings]):
         return replace(
             self.dataset(records, classes, signals, cut.samples / cut.sfreq, settings, remarks),
             mirrored_classes=_mirrored(classes, settings.mirrored),
-            first_time=None if files[0].is_archive else files[0].first_time,
+            first_time="unstated" if files[0].is_archive else files[0].first_time,
         )
 
     def traits(self, settings: EpochsSettings) -> Mapping[str, Any]:
@@ -239,17 +236,10 @@ class Epochs(Task[EpochsSettings]):
         if one_subject or (len(files) == 1 and files[0].subjects is None):
             subjects = [np.full(file.trials, "its subject") for file in files]
         else:
-            stated = all(file.subjects is not None for file in files)
-            folder, paths = (Path(), [Path()] * len(files)) if stated else relative_paths(sources)
-            subjects = trial_subjects(files, paths, folder, like.classes)[0]
+            subjects = new_subjects(files, sources, like.classes, settings.subject)
         whole = settings.model_copy(update={"crop": None})
         cut, readings = _Cut(like.channels, like.sfreq, round(like.duration * like.sfreq), whole), []
         for subject, places in _by_subject(subjects).items():
-            if sum(len(rows) for _, rows in places) < 2:
-                raise InputError(
-                    f"{files[places[0][0]].header.path} has one trial of {subject}. Give several: they are "
-                    "whitened together."
-                )
             signals = cut.signals([(files[number], rows.tolist()) for number, rows in places])
             for (number, rows), data in zip(places, signals, strict=True):
                 file, (onsets, stop) = files[number], trial_onsets(len(rows), cut.samples, cut.sfreq)
@@ -258,6 +248,7 @@ class Epochs(Task[EpochsSettings]):
                     str(path), subject, path, InMemory(data), 0.0, stop, onsets, unlabelled(onsets)
                 )
                 marks = () if file.labels is None else tuple(file.labels[rows].tolist())
+                marks = () if set(marks) == {"1"} else marks  # What MNE calls events without a name.
                 readings.append(Reading(number, record, rows * like.duration, notes[number], None, marks))
         return readings
 
@@ -266,7 +257,8 @@ def _as_trained(
     file: EpochsFile, like: Dataset, settings: EpochsSettings
 ) -> tuple[EpochsFile, tuple[Note, ...]]:
     """A new file, cropped to the seconds that the model knows, and notes on it."""
-    header, start = file.header, settings.crop[0] if settings.crop else like.first_time
+    header, trained = file.header, None if isinstance(like.first_time, str) else like.first_time
+    start = settings.crop[0] if settings.crop else trained
     stored_voltages(header, like.channels)
     notes: list[Note] = [f"Resampled from {file.sfreq:g} Hz to the model's {like.sfreq:g} Hz."] * (
         file.sfreq != like.sfreq
@@ -274,8 +266,12 @@ def _as_trained(
     notes += cleaning_notes([header], like.channels, like.sfreq, settings, "subject")
     step = 1.01 / min(like.sfreq, file.sfreq)
     fits = abs(header.duration - like.duration) <= step
-    if file.is_archive and like.first_time is not None and start is not None:
-        file = replace(file, first_time=start if fits else like.first_time)
+    if trained is None and file.first_time != 0:
+        notes.append(f"The trials start at {file.first_time:g} s. Where those of training did is not known.")
+    if like.first_time == "unstated":
+        file = replace(file, first_time=0.0)  # An archive's crop counts from the first sample.
+    if file.is_archive and trained is not None and start is not None:
+        file = replace(file, first_time=start if fits else trained)
         notes.append(f"An archive has no time axis. Its trials are taken to start at {file.first_time:g} s.")
     if start is None:
         if not fits:
@@ -284,8 +280,7 @@ def _as_trained(
                 f"{like.duration:g} s. "
                 "Cut them as the training trials were cut."
             )
-        unknown = f"The trials start at {file.first_time:g} s. Where those of training did is not known."
-        return file, (*notes, *[unknown] * (file.first_time != 0))
+        return file, tuple(notes)
     first, last = file.first_time, file.first_time + header.duration
     if first > start + step or last < start + like.duration - step:
         raise InputError(

@@ -144,10 +144,9 @@ class Motor(Task[MotorSettings]):
         )
 
     def _onsets(self, file: RecordingFile, duration: float) -> np.ndarray:
-        if len(cues := _cues(file)) < 2:
+        if not (cues := _cues(file)):
             raise InputError(
-                f"{file.header.path} has {len(cues)} cues, annotations called T1 or T2. "
-                "Give a run with several trials, as they are whitened together."
+                f"{file.header.path} has 0 cues, annotations called T1 or T2. Give a run with trials."
             )
         return np.array([cue.onset for cue in cues])
 

@@ -69,14 +69,15 @@ class RunFolder:
     def _difference(self) -> str | None:
         # The data may have moved: splits.json holds a digest of their content.
         stored = read_yaml(self.path / "config.yaml")
-        if not self.config.is_stored_in(stored):
-            return "with other settings"
+        if setting := self.config.difference(stored):
+            return f"with other settings ({setting}); `spdnet run` on its config.yaml goes on with those"
         for name, digest in self._digests.items():
             if stored.get("versions", {}).get(name, digest) != digest:
                 return f"from before the code or the weights of its {name} were changed"
         try:
             if self._splits and json.loads((self.path / "splits.json").read_bytes()) != self._splits:
-                return "on other data or folds"
+                corrected = ", or with features that have since been corrected" * (stored.get("format") == 1)
+                return f"on other data or folds{corrected}"
         except (OSError, ValueError):
             return "whose splits.json is damaged"
         return None
@@ -233,9 +234,23 @@ def identity_of(plan: Plan, data: object, **more: object) -> dict[str, Any]:
 
 def is_same_work(config: Config, stored: Mapping[str, Any], identity: Mapping[str, Any]) -> bool:
     beside = [key for key in ("data", "versions", "search") if key in stored]
-    return all(stored[key] == identity.get(key) for key in beside) and config.is_stored_in(
+    return all(stored[key] == identity.get(key) for key in beside) and not config.difference(
         {key: value for key, value in stored.items() if key not in beside}
     )
+
+
+def _shared_statistics(plan: Plan) -> list[str]:
+    """What shares its statistics beyond a record, where the data decide that."""
+    dataset, arms = plan.dataset, plan.arms.values()
+    parts = [[*fold.train, *fold.validation] for fold in plan.split.folds]
+    shared = {
+        "a subject's files": any(arm.inputs.pipeline.joins for arm in arms)
+        and len(dataset.records) > len(dataset.subjects),
+        "the training subjects": any(
+            arm.inputs.needs_training_reference(part) for arm in arms for part in parts
+        ),
+    }
+    return [name for name, applies in shared.items() if applies]
 
 
 def describe_splits(plan: Plan) -> dict[str, Any]:
@@ -248,7 +263,7 @@ def describe_splits(plan: Plan) -> dict[str, Any]:
     def parts(fold: Fold) -> dict[str, Any]:
         return {name: list(map(span, getattr(fold, name))) for name in ("train", "validation", "test")}
 
-    split = plan.split
+    split, sharing = plan.split, _shared_statistics(plan)
     return {
         "format": RESULTS_FORMAT,
         "split": split.description,
@@ -256,4 +271,5 @@ def describe_splits(plan: Plan) -> dict[str, Any]:
         "pretraining": split.pretraining and parts(split.pretraining._replace(test=[])),
         "folds": list(map(parts, split.folds)),
         "fine_tuning": [list(map(parts, folds)) for folds in split.adaptations or ()],
+        **({"shared_statistics": sharing} if sharing else {}),
     }

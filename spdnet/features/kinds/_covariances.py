@@ -40,6 +40,9 @@ class CovarianceFeatures(LiveFeatures):
             raise ValueError(f"history={self.history} is a way to recentre; set recentre=true")
         return self
 
+    def with_amplitude(self) -> Self:
+        return self.model_copy(update={"unit_trace": False})
+
     @property
     def whitens(self) -> bool:
         return self.recentre

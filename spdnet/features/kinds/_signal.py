@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -45,6 +45,9 @@ class SignalFeatures(PickedFeatures):
     @property
     def centred(self) -> bool:
         return self.z_score == "record"
+
+    def with_amplitude(self) -> Self:
+        return self.model_copy(update={"z_score": "record"}) if self.z_score == "example" else self
 
     def rate(self, sfreq: float) -> float:
         return self.resample or sfreq
