@@ -137,7 +137,7 @@ def predict(
     recordings: Annotated[
         list[Path],
         Argument(
-            metavar="RECORDING...", help="The recordings to label or, for the epochs task, files of trials."
+            metavar="RECORDING...", help="Recordings or files of trials, a folder of them, or a manifest."
         ),
     ],
     out: Annotated[
@@ -154,11 +154,25 @@ def predict(
     same_subject: Annotated[
         bool, Option("--same-subject", help="All the recordings are one subject's, whatever their names.")
     ] = False,
+    channels: Annotated[
+        str | None,
+        Option(metavar="MODEL=FILE,...", help="Which channel of the files stands for which of the model's."),
+    ] = None,
+    hypnogram: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE|DIR", help="Report the agreement with this scoring: one for each, or their folder."
+        ),
+    ] = None,
+    coding: Annotated[
+        str | None,
+        Option(metavar="NAME", help="What the hypnograms' integer codes mean, such as aasm or rk."),
+    ] = None,
 ) -> None:
     """Label new recordings with a saved model."""
     from spdnet.cli._predict import predict_files
 
-    predict_files(model, recordings, out, plot, same_subject)
+    predict_files(model, recordings, out, plot, same_subject, channels, hypnogram or [], coding)
 
 
 @app.command()

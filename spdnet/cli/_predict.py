@@ -1,58 +1,93 @@
 """The files that ``predict`` writes, and what it prints."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from statistics import median
 
-from typer import echo
+from typer import echo, secho
 
 from spdnet._errors import InputError
 from spdnet._files import check_place, replacing, write_json
-from spdnet._notes import wrapped
+from spdnet._notes import listed, wrapped
 from spdnet.datasets._subjects import relative_paths
 from spdnet.io.recordings._epochs import holds_trials
 from spdnet.training import Labelling, load_model
 from spdnet.training._labelling import check_output
+from spdnet.training._requests import holds_several
 
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def predict_files(
-    model: Path, recordings: Sequence[Path], out: Path, plot: Path | None, same_subject: bool
+    model: Path,
+    given: Sequence[Path],
+    out: Path,
+    plot: Path | None,
+    same_subject: bool,
+    channels: str | None,
+    hypnograms: Sequence[Path],
+    coding: str | None,
 ) -> None:
-    outputs = _outputs(recordings, out)
-    for output in outputs:
-        check_output(output)
     if plot is not None:
         check_place(plot)
         if plot.suffix.lower() not in _PICTURE_SUFFIXES:
             raise InputError(f"--plot {plot} must end in one of {', '.join(_PICTURE_SUFFIXES)}.")
     trained = load_model(model)
-    labellings = trained.predict(list(recordings), same_subject=same_subject)
-    for recording, labelling, output in zip(recordings, labellings, outputs, strict=True):
-        labelling.save(output)
-        summary = output.with_name(f"{output.stem}-summary.json")
-        write_json(
-            summary,
-            {"format": 1, **labelling.summary, "notes": labelling.notes, "warnings": labelling.warnings},
+    predictor, requests = trained._predictor, trained._requests(given, channels, hypnograms, coding)
+    several = len(given) > 1 or holds_several(given[0])
+    outputs = dict(zip(requests, _outputs([each.source for each in requests], out, several), strict=True))
+    for output in outputs.values():
+        check_output(output)
+    done, causes = {}, []
+    # One at a time where that gives the same, so that a bad file costs no other its result.
+    for batch in [[each] for each in requests] if predictor.labels_alone else [requests]:
+        try:
+            labellings = predictor.label(batch, same_subject)
+        except InputError as error:
+            if len(batch) == len(requests):
+                raise
+            causes.append(f"  {error}")
+            continue
+        for request, labelling in zip(batch, labellings, strict=True):
+            output, done[request.source] = outputs[request], labelling
+            _write_and_print(labelling, output, heading=f"\n{request.source}" * several)
+            if plot is not None:
+                own = plot if output == out else plot.with_stem(f"{plot.stem}-{output.stem}")
+                _write_plot(own, labelling, request.source, next(iter(predictor.montage(request).values())))
+    if len(requests) > 1:
+        _print_overview(done)
+    if causes:
+        raise InputError(
+            "\n".join([f"{len(causes)} of {len(requests)} recordings were not labelled:", *causes])
         )
-        plain = [note for note in labelling.notes if note not in labelling.warnings]
-        heading = [f"\n{recording}"] * (len(recordings) > 1)
-        for line in (
-            *heading,
-            *plain,
-            *labelling.describe(),
-            *labelling.warnings,
-            f"Wrote {output} and {summary}",
-        ):
-            echo(wrapped(line, sys.stdout))
-        if plot is not None:
-            own = plot if output == out else plot.with_stem(f"{plot.stem}-{output.stem}")
-            _write_plot(own, labelling, recording, trained.channels[0])
 
 
-def _outputs(recordings: Sequence[Path], out: Path) -> list[Path]:
-    if len(recordings) == 1 and not out.is_dir():
+def _write_and_print(labelling: Labelling, output: Path, heading: str) -> None:
+    labelling.save(output)
+    summary = output.with_name(f"{output.stem}-summary.json")
+    write_json(
+        summary, {"format": 1, "warnings": labelling.warnings, **labelling.summary, "notes": labelling.notes}
+    )
+    plain = [note for note in labelling.notes if note not in labelling.warnings]
+    for line in (*filter(None, [heading]), *plain, *labelling.describe()):
+        echo(wrapped(line, sys.stdout))
+    for warning in labelling.warnings:
+        secho(wrapped(warning, sys.stdout), fg="red", bold=True)
+    echo(wrapped(f"Wrote {output} and {summary}", sys.stdout))
+
+
+def _print_overview(labellings: Mapping[Path, Labelling]) -> None:
+    echo(f"\nRecordings labelled: {len(labellings)}.")
+    if agreements := [each.summary["agreement"] for each in labellings.values() if each.reference]:
+        accuracy, kappa = (median(each[name] for each in agreements) for name in ("accuracy", "kappa"))
+        echo(f"Median agreement with the hypnograms: accuracy {accuracy:.3f}, kappa {kappa:.3f}.")
+    if doubtful := [path.name for path, each in labellings.items() if each.warnings]:
+        secho(wrapped(f"With warnings: {listed(doubtful, 20)}.", sys.stdout), fg="red", bold=True)
+
+
+def _outputs(recordings: Sequence[Path], out: Path, several: bool) -> list[Path]:
+    if len(recordings) == 1 and not out.is_dir() and (out.suffix or not several):
         return [out]
     if out.suffix.lower() in (".csv", ".edf") and not out.is_dir():
         raise InputError(

@@ -86,6 +86,10 @@ class Dataset:
     """Chooses, without labels, the part of a long recording that statistics are taken from."""
 
     @property
+    def is_sleep(self) -> bool:
+        return self.find_period is not None
+
+    @property
     def subjects(self) -> list[str]:
         return sorted({record.subject for record in self.records})
 

@@ -9,7 +9,7 @@ smallest hashes of those. Sketches only propose a pair and a shift; the samples 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from itertools import combinations
 from typing import Any
 
@@ -25,6 +25,7 @@ from spdnet.features._base import joined
 from spdnet.features._cache import cache_key, fetch, store
 from spdnet.features._cleaning import rejection_notes
 from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
+from spdnet.features._faults import find_faults
 from spdnet.io.recordings._header import amplitude, implausible
 
 Load = Callable[[], np.ndarray]
@@ -114,7 +115,14 @@ def screened(dataset: Dataset, progress: Callable[[float], None], skip_unreadabl
     if dataset.cleaning and dataset.cleaning.ica:
         kept = tuple(record.with_loader(_KeptLoader) for record in dataset.records)
         dataset = replace(dataset, records=kept)
-    dataset, all_shares = _examined(dataset, partial(_missing_shares, dataset), progress, skip_unreadable)
+    faulty: dict[str, list[str]] = defaultdict(list)
+
+    def examine(record: Record, load: Load) -> np.ndarray:
+        for text in _fault_texts(dataset, record, load) if dataset.is_sleep else ():
+            faulty[text].append(record.name)
+        return _missing_shares(dataset, record, load)
+
+    dataset, all_shares = _examined(dataset, examine, progress, skip_unreadable)
     records, notes, any_rejected = [], [], False
     for record, shares, rejected in zip(dataset.records, all_shares, rejections(dataset), strict=True):
         labels = np.where(blank_examples(shares) | rejected, UNSCORED, record.labels)
@@ -127,6 +135,7 @@ def screened(dataset: Dataset, progress: Callable[[float], None], skip_unreadabl
         else:
             notes += [f"{record.name}: {note}" for note in describe_dropouts(shares, dataset.channels)]
             records.append(replace(record, labels=labels))
+    notes += [f"{listed(names, 3)}: {text}." for text, names in faulty.items()]
     if not records and any_rejected:
         raise InputError(
             "Every trial is rejected. Raise task.hard_clip or task.peak_to_peak, which are in microvolts; "
@@ -157,6 +166,16 @@ def rejections(dataset: Dataset) -> list[np.ndarray]:
 def _missing_shares(dataset: Dataset, record: Record, load: Load) -> np.ndarray:
     key = cache_key("missing", record.load.fingerprint(), record.onsets, dataset.duration)
     return _kept(key, lambda: missing_shares(dataset.signal(record, load())))
+
+
+def _fault_texts(dataset: Dataset, record: Record, load: Load) -> list[str]:
+    def find() -> np.ndarray:
+        faults = replace(find_faults(dataset.signal(record, load())), onsets=record.onsets)
+        return np.array(["", *(each.text for each in faults.described(dataset.channels) if each.matters)])
+
+    return _kept(cache_key("faults", record.load.fingerprint(), record.onsets, dataset.channels), find)[
+        1:
+    ].tolist()
 
 
 def _measured(dataset: Dataset, task: Task[Any], progress: Callable[[float], None], skip: bool) -> Dataset:

@@ -3,9 +3,9 @@
 import hashlib
 import json
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,7 +19,15 @@ from spdnet._settings import Settings
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import CORPORA
 from spdnet.features._cleaning import Cleaning
-from spdnet.io._channels import namesakes, standard_name, without_copy_number
+from spdnet.io._channels import (
+    named_pairs,
+    namesakes,
+    stand_in_notes,
+    stand_ins,
+    standard_name,
+    without_copy_number,
+)
+from spdnet.io.recordings._derivations import Pick
 from spdnet.io.recordings._header import Channel, Header
 from spdnet.io.recordings._reading import (
     PathOrRaw,
@@ -98,9 +106,11 @@ class CommonSignals:
     simulated: bool
     notes: tuple[str, ...]
     available: tuple[str, ...] = ()
+    stand_ins: Mapping[Path, tuple[str, ...]] = field(default_factory=dict)
+    """The channels that some recordings have in place of ``channels``."""
 
     def loader(self, path: Path, start: float, stop: float) -> SignalLoader:
-        return SignalLoader(path, self.channels, self.sfreq, start, stop)
+        return SignalLoader(path, self.stand_ins.get(path, self.channels), self.sfreq, start, stop)
 
 
 def read_headers(
@@ -171,17 +181,50 @@ def _offers(header: Header, channels: Sequence[str]) -> bool:
     return True
 
 
+def _chosen_channels(
+    headers: Sequence[Header], settings: SignalSettings, default: DefaultChannels, sources: Sequence[Source]
+) -> tuple[Sequence[str], list[dict[str, str]], list[str]]:
+    """The corpus's channels, each recording's stand-ins for them, and notes."""
+    naming = [source for source in sources if source.channels]
+    pairs = {source.path: named_pairs(source.channels, source.place) for source in naming}
+    roles: list[str] = []
+    for name in (name for own in pairs.values() for name, _ in own):
+        roles += [name] * (not namesakes(name, roles))
+    listed = next((source.channels for source in naming if not pairs[source.path]), ())
+    silent = [each for each, source in zip(headers, sources, strict=False) if not source.channels]
+    notes: list[str] = []
+    channels: Sequence[str] = settings.channels or ()
+    if not channels and (silent or not sources):
+        channels, notes = default.pick(silent or headers)
+    channels, chosen = channels or listed or roles, []
+    for source in sources:
+        given = source.channels
+        if settings.channels and pairs.get(source.path):  # --channels may take some of the manifest's.
+            given = tuple(f"{name}={own}" for name, own in pairs[source.path] if namesakes(name, channels))
+        chosen.append(stand_ins(given, channels, source.place))
+    return channels, chosen or [{}] * len(headers), notes
+
+
 def common_signals(
-    headers: Sequence[Header], settings: SignalSettings, default: DefaultChannels
+    headers: Sequence[Header],
+    settings: SignalSettings,
+    default: DefaultChannels,
+    sources: Sequence[Source] = (),
 ) -> CommonSignals:
-    """Choose the channels, check that every recording has them, and settle their names and rate."""
-    sfreq, (channels, notes) = (
-        settings.sfreq,
-        (settings.channels, []) if settings.channels else default.pick(headers),
-    )
-    montages = {header.channels: header for header in reversed(headers)}
-    found = {montage: pick_voltages(header, channels) for montage, header in reversed(montages.items())}
-    picks = [[pick.channel for pick in found[header.channels]] for header in headers]
+    """Choose the channels, check that every recording has them, and settle their names and rate.
+
+    ``sources``, one for each header, may name their own channels.
+    """
+    sfreq, (channels, chosen, notes) = settings.sfreq, _chosen_channels(headers, settings, default, sources)
+    wanted = [tuple(own.get(name, name) for name in channels) for own in chosen]
+    found: dict[tuple[tuple[Channel, ...], tuple[str, ...]], list[Pick]] = {}
+    for header, names in zip(headers, wanted, strict=True):
+        if (header.channels, names) not in found:
+            found[header.channels, names] = pick_voltages(header, names)
+    picks = [
+        [pick.channel for pick in found[header.channels, names]]
+        for header, names in zip(headers, wanted, strict=True)
+    ]
     if sfreq is None:
         rates = Counter(_nominal(max(channel.sfreq for channel in picked)) for picked in picks)
         sfreq = max(rates, key=lambda rate: (rates[rate], rate))
@@ -189,25 +232,31 @@ def common_signals(
     resampled = defaultdict(list)
     for header, picked in zip(headers, picks, strict=True):
         for rate in sorted({channel.sfreq for channel in picked} - {sfreq}):
-            names = [standard_name(channel.label) for channel in picked if channel.sfreq == rate]
-            resampled[rate, "" if len(names) == len(picked) else f" ({', '.join(names)})"].append(header)
+            slow = [standard_name(channel.label) for channel in picked if channel.sfreq == rate]
+            resampled[rate, "" if len(slow) == len(picked) else f" ({', '.join(slow)})"].append(header)
     notes += [
         f"Resampled from {rate:.9g} Hz to {sfreq:g} Hz{which}: {_file_names(some, headers)}."
         for (rate, which), some in resampled.items()
     ]
 
     made = defaultdict(list)
-    for header in headers:
-        own = found[header.channels]
-        for note in reading_notes(header, own) + missing_notes(header, own):
+    for header, names, own in zip(headers, wanted, chosen, strict=True):
+        picks_here = found[header.channels, names]
+        for note in (
+            stand_in_notes(own) + reading_notes(header, picks_here) + missing_notes(header, picks_here)
+        ):
             made[note].append(header)
     notes += [f"In {_file_names(some, headers)}: {note}" for note, some in made.items()]
 
     simulated = [header for header in headers if SIMULATOR in header.equipment]
     if 0 < len(simulated) < len(headers):
         notes.append(f"Simulated recordings are mixed with real ones: {_file_names(simulated, headers)}.")
-    names = [_shared_name(list(montages.values()), given) for given in channels]
-    return CommonSignals(tuple(names), sfreq, bool(simulated), tuple(notes), tuple(headers[0].labels))
+    plain = list({each.channels: each for each, own in zip(headers, chosen, strict=True) if not own}.values())
+    shared = [_shared_name(plain, given) for given in channels]
+    by_path = {source.path: names for source, names in zip(sources, wanted, strict=False) if source.channels}
+    return CommonSignals(
+        tuple(shared), sfreq, bool(simulated), tuple(notes), tuple(headers[0].labels), by_path
+    )
 
 
 def _nominal(sfreq: float) -> float:

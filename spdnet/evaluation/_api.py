@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -142,7 +143,7 @@ def run_experiment(
         raise InputError("--smoke simulates its own data. Leave out --download.")
     config = _experiment(Path(experiment), data, Path(out), models, settings, smoke)
     replaced = {key: value for key, value in (("seed", seed), ("control", control)) if value is not None}
-    config = Config.restore(config.dump() | replaced)
+    config = replace(Config.restore(config.dump() | replaced), growing=config.growing)
     if download:
         config.task.download(config.data, config.task_settings)
     return _run(config, Path(out), Display(verbose), dry_run, fold=fold, scheduler=scheduler, mlflow=mlflow)

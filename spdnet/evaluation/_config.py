@@ -1,7 +1,7 @@
 """The one typed configuration of a run, and its YAML form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import getitem
 from pathlib import Path
@@ -93,6 +93,8 @@ class Config:
     """By the label under which results are reported."""
     published: Mapping[str, Mapping[str, float | tuple[float, float]]]
     """Label -> metric -> its mean over folds, or that and its standard deviation."""
+    growing: Mapping[str, frozenset[tuple[str, ...]]] = field(default_factory=dict, compare=False)
+    """The models whose preset is yet to be sized for the corpus, with the settings that the user chose."""
 
     @classmethod
     def resolve(cls, values: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Self:
@@ -123,12 +125,16 @@ class Config:
         task = task_called(task_values.pop("name", ""))
         entries = {label: {"name": label} | entry for label, entry in outline.models.items()}
         entries, remarks = _sized(entries, size)
-        models = {}
+        models, growing = {}, {}
         for label, entry in entries.items():
             if stored and "features" in entry:  # A model that was added by hand has none.
                 models[label] = Recipe.restore(_from_format_1(entry, task) if outline.format == 1 else entry)
             else:
                 models[label] = Recipe.parse(entry, task.family, task.stored_trials)
+                if task.family in model_spec(models[label].name).growth:
+                    growing[label] = frozenset(
+                        (section, key) for section in models[label].sections for key in entry.get(section, ())
+                    )
         config = cls(
             title=outline.title,
             remarks=(*outline.remarks, *remarks),
@@ -144,6 +150,7 @@ class Config:
             transfer=checked(TransferSettings, outline.transfer, "transfer.") if outline.transfer else None,
             models=models,
             published=outline.published,
+            growing=growing,
         )
         config._check_combinations()
         return config
@@ -205,7 +212,12 @@ class Config:
                 if place[-2:] == ("features", "kind") and value != reduce(getitem, place, values):
                     raise InputError(f"features.kind cannot be {value!r}: the model and the task fix it.")
                 reduce(getitem, place[:-1], values)[place[-1]] = value
-        result = self.restore(values)
+        chosen = [place for found in matches.values() for place in found]
+        growing = {
+            label: given | {place[2:] for place in chosen if place[:2] == ("models", label)}
+            for label, given in self.growing.items()
+        }
+        result = replace(self.restore(values), growing=growing)
         groups = result._places()
         for key, found in matches.items():
             reasons = [groups[place].inactive().get(place[-1]) for place in found]
@@ -214,6 +226,19 @@ class Config:
             if all(reasons):
                 raise InputError(f"The setting {key} has no effect with {reasons[0]}. Leave it out.")
         return result
+
+    def grown(self, examples: int) -> Self:
+        """With the presets sized for a corpus of so many ``examples``. What the user chose stays."""
+        values = self.dump()
+        for label, given in self.growing.items():
+            for least, changes in sorted(
+                model_spec(self.models[label].name).growth[self.task.family].items()
+            ):
+                for section, settings in changes.items() if examples >= least else ():
+                    values["models"][label][section] |= {
+                        key: value for key, value in settings.items() if (section, key) not in given
+                    }
+        return self.restore(values)
 
     def _places(self) -> dict[tuple[str, ...], Settings]:
         """The path of every setting in the YAML form, with its group."""

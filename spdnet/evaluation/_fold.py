@@ -36,6 +36,10 @@ class Fitted:
     threshold: float | None
     validation_is_unseen: bool
 
+    def unvalidated(self) -> "Fitted":
+        """What may be judged on the validation part."""
+        return replace(self, learner=self.learner.unvalidated())
+
     def predict(self, part: Sequence[Selection], trim: int = 0) -> Predictions:
         """For the scored rows of ``part``, less ``trim`` at each end of each sequence."""
         examples, wanted = self.inputs.to_predict(part)
@@ -84,7 +88,7 @@ def fit(
     threshold = None
     if detects:
         labels = np.concatenate([examples.labels for examples in validation])
-        threshold = fit_threshold(labels, learner.predict_proba(validation))
+        threshold = fit_threshold(labels, learner.unvalidated().predict_proba(validation))
     return Fitted(arm, learner, inputs, cuts, threshold, unseen)
 
 
@@ -95,7 +99,7 @@ def run_fold(plan: Plan, label: str, number: int, options: FitOptions, start: St
     predictions = {"test": fitted.predict(fold.test, plan.config.scoring.trim)}
     seconds = (perf_counter() - began) / sum(len(rows) for _, rows in fold.test)
     if fitted.validation_is_unseen:
-        predictions["validation"] = fitted.predict(fold.validation)
+        predictions["validation"] = fitted.unvalidated().predict(fold.validation)
     state = fitted.learner.state()
     if plan.split.adaptations:
         gentle = replace(options, start="fine-tune", logs=None, progress=lambda share: None)

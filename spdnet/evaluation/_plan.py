@@ -37,6 +37,15 @@ class Plan:
     """Those of the notes that are reasons to distrust the scores."""
 
 
+def sized(config: Config) -> Config:
+    """``config`` with the presets that follow the corpus settled, by its number of epochs."""
+    if not config.growing:
+        return config
+    dataset = config.task.load(config.data, config.task_settings)
+    dataset = transfer_source(config, dataset) if config.transfer else dataset
+    return config.grown(int(dataset.class_counts().sum()))
+
+
 def make_plan(config: Config, display: Display, splitter: Splitter = protocol_split) -> Plan:
     """Check everything that can be checked before training, and compute the features."""
     plan = outline_plan(config, display, splitter)
@@ -165,7 +174,7 @@ def _centring_notes(inputs: Inputs, split: Split) -> Iterator[Note]:
     if all(fixed):
         return
     yield from inputs.pipeline.own_signal_notes()
-    if dataset.find_period and features.centred:
+    if dataset.is_sleep and features.centred:
         if features.follows_labels:
             yield "Those statistics come from the scored part of each night, which the test labels chose too."
         elif any(record.whole for record in dataset.records):

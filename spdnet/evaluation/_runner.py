@@ -10,7 +10,7 @@ from spdnet._files import check_place
 from spdnet.datasets._records import Dataset
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
-from spdnet.evaluation._plan import Plan, make_plan, outline_plan
+from spdnet.evaluation._plan import Plan, make_plan, outline_plan, sized
 from spdnet.evaluation._results import collect_costs, collect_metrics
 from spdnet.evaluation.execution._jobs import check_launch, connected, finish_fold, pretrained, run_on_workers
 from spdnet.evaluation.execution._run_folder import RunFolder, describe_splits
@@ -36,6 +36,7 @@ def run(
         raise InputError("--fold runs one fold here, and --scheduler all on Dask. Give one of them.")
     check_launch(config)
     check_place(out)
+    config = sized(config)
     folder = RunFolder(out, config, lambda note: display.say([note]))
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connected(scheduler))
@@ -58,7 +59,7 @@ def run(
 
 def dry_run(config: Config, display: Display) -> dict[str, Any]:
     """Check and show the split; fit nothing, and write no run folder."""
-    plan = outline_plan(config, display)
+    plan = outline_plan(sized(config), display)
     display.split(plan.dataset, plan.split)
     return describe_splits(plan)
 

@@ -13,7 +13,7 @@ from spdnet._settings import Settings, checked
 from spdnet.evaluation._config import RESULTS_FORMAT, Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit
-from spdnet.evaluation._plan import Plan, make_plan, recipes_for
+from spdnet.evaluation._plan import Plan, make_plan, recipes_for, sized
 from spdnet.evaluation._results import scores_of
 from spdnet.evaluation.controls._arms import Arm
 from spdnet.evaluation.execution._run_folder import data_digest, identity_of, is_same_work
@@ -64,6 +64,7 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
         raise InputError("A search has no use for a control. Take it out of the experiment.")
     if config.transfer:
         raise InputError("A search runs within one corpus. Use the experiment of the source corpus.")
+    config = sized(config)
     plan = make_plan(config, display)
     fold = plan.split.numbered(settings.fold, "search.fold")
 
@@ -141,7 +142,7 @@ def _validation_score(plan: Plan, config: Config, fold: Fold, options: FitOption
     inputs.compute()
     try:
         fitted = fit(Arm(recipe, inputs), fold, options, spare_validation=True)
-        return scores_of(plan, fitted.predict(fold.validation)).get(config.task.headline, 0.0)
+        return scores_of(plan, fitted.unvalidated().predict(fold.validation)).get(config.task.headline, 0.0)
     finally:
         inputs.discard_new()  # Fifty trials' features would fill a disk.
 

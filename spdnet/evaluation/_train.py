@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +11,11 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._files import check_place, locked, remove_partials, write_json
+from spdnet.datasets._records import Selection
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import Fitted, fit
-from spdnet.evaluation._plan import Plan, make_plan
+from spdnet.evaluation._plan import Plan, make_plan, sized
 from spdnet.evaluation._results import scores_of
 from spdnet.evaluation.execution._jobs import check_launch
 from spdnet.evaluation.execution._run_folder import CHECKPOINTS, describe_splits, identity_of, is_same_work
@@ -21,6 +23,7 @@ from spdnet.evaluation.splits._folds import Fold, training_split
 from spdnet.metrics._class_mix import Clusters
 from spdnet.training._checkpoints import Checkpoints
 from spdnet.training._learner import FitOptions
+from spdnet.training._nights import Nights
 from spdnet.training._prediction import Background
 from spdnet.training._saved import Description, TrainedModel, check_free, load_model, with_reference
 
@@ -37,7 +40,7 @@ def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
     work = out / CHECKPOINTS
     if not (work / _IDENTITY).exists():
         check_free(out)
-    plan = make_plan(config, display, training_split)
+    plan = make_plan(sized(config), display, training_split)
     with locked(work / "lock", wait=False) as held:
         if not held:
             raise InputError(f"Another process is training into {out}. Wait for it, or choose another --out.")
@@ -73,7 +76,11 @@ def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Disp
     with display.progress(label) as progress:
         options = FitOptions(config.seed, out / "logs" / "training", plan.notes, progress)
         fitted = fit(arm, fold, replace(options, checkpoints=checkpoints))
-    validation = scores_of(plan, fitted.predict(fold.validation)) if fitted.validation_is_unseen else None
+    validation = (
+        scores_of(plan, fitted.unvalidated().predict(fold.validation))
+        if fitted.validation_is_unseen
+        else None
+    )
     description = Description(
         task=config.dump()["task"] | dataset.resolved,
         channels=dataset.channels,
@@ -110,16 +117,26 @@ def _background(fitted: Fitted, fold: Fold, options: FitOptions) -> Background:
         blind = (
             fitted if fitted.validation_is_unseen else fit(fitted.arm, fold, options, spare_validation=True)
         )
-        held = blind.predict(fold.validation)
+        held = blind.unvalidated().predict(fold.validation)
         scopes = {index: name for name, members in inputs.scopes.items() for index in members}
         clusters = Clusters.fit(
             held.labels, held.probabilities, np.array([scopes[index] for index in held.records])
         )
     sizes = [sum(len(dataset.records[index].onsets) for index in own) for own in inputs.scopes.values()]
-    fitted_on = fold.train if fitted.validation_is_unseen else [*fold.train, *fold.validation]
+    spared = fitted.validation_is_unseen and not (recipe.training and recipe.training.refits)
+    fitted_on = fold.train if spared else [*fold.train, *fold.validation]
     return Background(
         class_counts=dataset.class_counts(fitted_on).sum(axis=0).tolist(),
         scope_examples=float(np.median(sizes)),
         clusters=clusters,
+        nights=_nights(fitted, fold, fitted_on),
         digest=recipe.digest if recipe.is_own else None,
     )
+
+
+def _nights(fitted: Fitted, fold: Fold, fitted_on: Sequence[Selection]) -> Nights | None:
+    inputs = fitted.inputs
+    if not inputs.dataset.is_sleep:
+        return None
+    validation = inputs.examples(fold.validation, labelled=True)
+    return Nights.of(inputs.dataset, fitted_on).with_costs(fitted.learner.unvalidated(), validation)

@@ -1,6 +1,7 @@
 """Frequency bands: fitting them to a recording, and their Butterworth filters."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
@@ -12,6 +13,8 @@ from spdnet.features._base import Band
 
 ORDER = 4
 SLEEP_BANDS = (None, (0.5, 4.0), (4.0, 8.0), (8.0, 12.0), (12.0, 22.0), (22.0, 30.0), (30.0, 45.0))
+STAGING_BANDS = tuple(pairwise((0.5, 1.2, 2.2, 4, 8, 11.5, 15.5, 22, 30, 45)))
+"""Slow waves and spindles have their own. None is unfiltered, so that drift reaches none."""
 
 
 def _check_edges(band: Band) -> Band:

@@ -1,9 +1,9 @@
 """What every kind of feature is computed from, and what it offers the runner."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, NonNegativeInt, field_validator
@@ -14,6 +14,7 @@ from spdnet._settings import Settings
 from spdnet.io._channels import match_channels
 
 if TYPE_CHECKING:
+    from spdnet.features._faults import Faults
     from spdnet.features._whitening import Centring
 
 Band = tuple[float, float]
@@ -47,6 +48,8 @@ class Signal:
     """The frequency of the power supply, in hertz."""
     gains: np.ndarray | None = None
     """What z-scoring multiplies each channel by, in place of one over its own spread."""
+    faults: "Faults | None" = None
+    """Found before the band-pass, for features that leave them out."""
 
     @property
     def period_data(self) -> np.ndarray:
@@ -72,6 +75,31 @@ class Loader(Protocol):
 
     def fingerprint(self) -> str:
         """A digest of the files' content and of what is loaded from them, wherever they lie."""
+
+
+class Rows(Protocol):
+    """An array in memory or on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray: ...
+
+
+class VariedRows(ABC):
+    """Rows that training may ask for in a random variant."""
+
+    @abstractmethod
+    def draw(self, rows: np.ndarray, random: np.random.Generator) -> Any:
+        """All that `varied` needs to make one variant of these rows."""
+
+    @abstractmethod
+    def varied(self, draws: Sequence[Any]) -> list[np.ndarray]:
+        """For draws from any records with these features. Made together, they cost far less."""
+
+    @abstractmethod
+    def without(self, channel: int) -> Rows:
+        """As if that channel were missing."""
 
 
 class Features(Settings):
@@ -101,6 +129,16 @@ class Features(Settings):
     @property
     def centred(self) -> bool:
         """Whether an example depends on statistics of the other examples."""
+        return False
+
+    @property
+    def masks_faults(self) -> bool:
+        """Whether it takes loose, saturated and humming stretches of a channel to be missing."""
+        return False
+
+    @property
+    def robust(self) -> bool:
+        """Whether training varies the mix of stages and drops channels, so that a model copes with both."""
         return False
 
     @property
@@ -155,6 +193,10 @@ class Features(Settings):
                 f"{duration:g} s. Narrow it."
             )
         return self
+
+    def reader(self, stored: Rows, sfreq: float, passband: Band | None) -> Rows:
+        """The model's inputs, given what `extract` gave for one record."""
+        return stored
 
     def with_all_channels(self) -> Self:
         return self

@@ -8,9 +8,10 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._notes import Note
-from spdnet.features._base import Band, Features, Loader, Signal, Span, joined
+from spdnet.features._base import Band, Features, Loader, Rows, Signal, Span, joined
 from spdnet.features._cache import cache_key
 from spdnet.features._dropouts import conditioned
+from spdnet.features._faults import Faults, find_faults
 from spdnet.features._whitening import Centring
 from spdnet.features._windows import z_score_terms
 
@@ -29,6 +30,8 @@ class Stretch:
     """Whether all but these examples is removed, and they are joined."""
     period: Span | None = None
     """Where its statistics come from, if that is known already."""
+    faults: Faults | None = None
+    """Likewise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +76,16 @@ class Pipeline:
             return np.split(arrays[0], np.cumsum([len(stretch.onsets) for stretch in scope[:-1]], dtype=int))
         return arrays
 
+    def reader(self, stored: Rows) -> Rows:
+        """The model's inputs, given one of the arrays that `extract` gave."""
+        return self.features.reader(stored, self.sfreq, self.band)
+
     def signals(self, scope: Sequence[Stretch]) -> Iterator[Signal]:
         """One at a time, as a subject's nights may not fit in memory together."""
         read: Iterable[Signal] = map(self._read, scope)
         for signal in [joined(list(read))] if self.joins else read:
-            signal = conditioned(signal, self.band)
+            faults = (signal.faults or find_faults(signal)) if self.features.masks_faults else None
+            signal = replace(conditioned(signal, self.band), faults=faults)
             if self.find_period is not None and signal.period is None:
                 signal = replace(signal, period=self.find_period(signal))
             if self.alter is not None:
@@ -91,9 +99,10 @@ class Pipeline:
             starts = np.rint(onsets * self.sfreq).astype(int)
             data = np.concatenate([data[:, start : start + length] for start in starts], axis=1)
             onsets = np.arange(len(starts)) * length / self.sfreq
-        return Signal(
+        signal = Signal(
             data, self.sfreq, onsets, self.duration, None, self.channels, stretch.period, self.mains
         )
+        return replace(signal, faults=stretch.faults)
 
     def centred_on(self, scopes: Sequence[Sequence[Stretch]]) -> Self:
         """This pipeline with the mean statistics of ``scopes`` as its fixed reference."""

@@ -168,6 +168,57 @@ def _key(label: str) -> str:
     return " ".join(standard_name(label).casefold().split())
 
 
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in re.split("[,;]", text) if name.strip()]
+
+
+def stand_ins(given: Sequence[str] | Mapping[str, str], wanted: Sequence[str], where: str) -> dict[str, str]:
+    """A recording's channel for each ``wanted`` one that ``given`` names: all in order, or as WANTED=OWN."""
+    pairs = list(given.items()) if isinstance(given, Mapping) else named_pairs(given, where)
+    if not all(isinstance(name, str) and name for pair in pairs for name in pair):
+        raise InputError(f"{where} has an empty channel name. Write each as in {wanted[0]}=C4-M1.")
+    if not pairs and given:
+        if len(given) != len(wanted):
+            raise InputError(
+                f"{where} has {len(given)} for the {len(wanted)} channels {', '.join(wanted)}. "
+                f"Give one for each in that order, or pairs such as {wanted[0]}={next(iter(given))}."
+            )
+        for place, name in enumerate(given):
+            if namesakes(name, wanted) not in ([], [place]):
+                raise InputError(
+                    f'{where} has "{name}" in the place of {wanted[place]}. Keep the order '
+                    f"{', '.join(wanted)}, or write {wanted[place]}={name} if you mean that."
+                )
+        return dict(zip(wanted, given, strict=True))
+    result: dict[str, str] = {}
+    for name, own in pairs:
+        if len(found := namesakes(name, wanted)) != 1:
+            raise InputError(
+                f'{where} has "{name}={own}", but the channels are {", ".join(wanted)}. Put one of those '
+                "before the sign, and the recording's after it."
+            )
+        if result.setdefault(wanted[found[0]], own) != own:
+            raise InputError(f"{where} gives two channels for {name}. Keep one.")
+    return result
+
+
+def named_pairs(given: Sequence[str], where: str) -> list[tuple[str, str]]:
+    """The items of the form WANTED=OWN, which are all or none."""
+    pairs = [
+        (name.strip(), own.strip()) for name, sign, own in (each.partition("=") for each in given) if sign
+    ]
+    if 0 < len(pairs) < len(given):
+        raise InputError(
+            f"{where} mixes pairs, such as {'='.join(pairs[0])}, with plain names. Use one form."
+        )
+    return pairs
+
+
+def stand_in_notes(chosen: Mapping[str, str]) -> list[str]:
+    others = [f"{own} stands for {name}" for name, own in chosen.items() if not namesakes(name, [own])]
+    return [f"{'; '.join(others)}."] * bool(others)
+
+
 def check_names(wanted: Sequence[str]) -> None:
     if isinstance(wanted, str) or len(wanted) == 0 or not all(isinstance(name, str) for name in wanted):
         raise InputError(f'channels must be a list of one or more names, like ["C3", "C4"], not {wanted!r}.')

@@ -60,5 +60,7 @@ class ModelSpec:
     """Changes to the sections that shrink the model until it only proves that it runs."""
     small: Mapping[str, Any] | None = None
     """Changes to the sections that make it trainable on a CPU, where its presets are not."""
+    growth: Mapping[str, Mapping[int, Mapping[str, Any]]] = field(default_factory=dict)
+    """Task family -> a number of examples -> changes to the preset for a corpus that has at least as many."""
     digest: Callable[[Any], str | None] = lambda settings: None
     """Of any of the user's files that the model is made from, given its settings."""

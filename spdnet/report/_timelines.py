@@ -1,5 +1,6 @@
 """Labels over time: hypnograms, seizure timelines, and the labels of a new recording."""
 
+import textwrap
 from collections.abc import Sequence
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -24,6 +25,7 @@ _HYPNOGRAM_ROWS = ("N3", "N2", "N1", "REM", "W")
 _HIGHEST_HZ = 40.0
 _SEGMENT_SECONDS = 2.0
 _MOST_COLUMNS = 1200
+_BANNER_COLUMNS = 100
 
 
 def plot_timeline(run: RunFolder, record: str | None = None) -> Figure:
@@ -147,11 +149,26 @@ def plot_labelling(
     labels = np.array([classes.index(name) if name in classes else -1 for name in labelling.predicted])
     onsets, duration = labelling.onsets / unit, labelling.duration / unit
 
-    origin = plain(" ".join(["Labelled by a model.", *labelling.notes]), 1000)
-    heights = [0.4 + 0.2 * len(classes), 0.7, *([1.9] if header else [])]
+    plain_notes = [note for note in labelling.notes if note not in labelling.warnings]
+    origin = plain(" ".join(["Labelled by a model.", *plain_notes]), 1000)
+    banner = [
+        line for each in labelling.warnings for line in textwrap.wrap(plain(each, 600), _BANNER_COLUMNS)
+    ]
+    rows = 0.4 + 0.2 * len(classes)
+    above = [0.15 + 0.16 * len(banner)] * bool(banner) + [rows] * bool(labelling.reference)
     figure, column = panels(
-        plain(header.path.name, 60) if header else "Predicted labels", origin, 9.0, heights
+        plain(header.path.name, 60) if header else "Predicted labels",
+        origin,
+        9.0,
+        [*above, rows, 0.7, *([1.9] if header else [])],
     )
+    if banner:
+        _draw_banner(column.pop(0), banner)
+    if labelling.reference:
+        given = np.array([classes.index(name) if name in classes else -1 for name in labelling.reference])
+        _draw_labels(column[0], onsets, duration, given, classes, GREY)
+        _name_panel(column.pop(0), "The given hypnogram")
+        _name_panel(column[0], f"The model: {labelling.summary['agreement']['accuracy']:.0%} agree")
     _draw_labels(column[0], onsets, duration, labels, classes, INK)
     confidence = labelling.probabilities[np.arange(len(labels)), labels]
     column[1].fill_between(*steps(onsets, duration, confidence), color=COLOURS[0], linewidth=0)
@@ -169,6 +186,14 @@ def plot_labelling(
         figure.colorbar(image, ax=column[2], label="dB re 1 µV²/Hz", pad=0.01)
     column[-1].set(xlabel=axis_title, xlim=(0, seconds / unit))
     return figure
+
+
+def _draw_banner(axes: Axes, lines: Sequence[str]) -> None:
+    axes.set_facecolor("#FDE9E4")
+    axes.spines[:].set_visible(False)
+    axes.tick_params(bottom=False, left=False, labelleft=False)
+    style = {"color": "#A11D00", "fontsize": 8.5, "fontweight": "bold", "va": "center"}
+    axes.text(0.01, 0.5, "\n".join(lines), style, transform=axes.transAxes, in_layout=False)
 
 
 def _spectrogram(signal: np.ndarray, sfreq: float) -> tuple[np.ma.MaskedArray, float, tuple[float, float]]:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from spdnet.datasets._records import UNSCORED
+from spdnet.features._base import VariedRows
 from spdnet.training._learner import Examples
 from spdnet.training._settings import TrainingSettings
 
 Context = tuple[int, int]
 _EVALUATION_BATCH = 256
 _EVALUATION_ENTRIES = 2**22
+_RUNS_FOR_CLASS_SHARES = 8192
 _DONORS = 8  # Examples that one recombined example is made of, at most.
 
 
@@ -47,19 +49,30 @@ def _idle(batch: Batch) -> Batch:
     return batch._replace(labels=torch.full_like(batch.labels, UNSCORED))
 
 
-def collate(part: Sequence[Examples], runs: Sequence[Run], context: Context) -> Batch:
+def collate(
+    part: Sequence[Examples], runs: Sequence[Run], context: Context, entropy: Sequence[int] | None = None
+) -> Batch:
+    """With ``entropy``, each run comes in the random variant that this and its own place decide."""
     before, after = context
     longest = max(run.stop - run.start for run in runs)
     inputs = np.zeros((len(runs), before + longest + after, *part[0].features.shape[1:]), np.float32)
     present = np.zeros(inputs.shape[:2], bool)
     labels = np.full((len(runs), longest), UNSCORED)
+    varying, draws = None, []
     for index, (sequence, start, stop, _) in enumerate(runs):
         examples = part[sequence]
         first, last = max(start - before, 0), min(stop + after, len(examples))
-        place = slice(first - start + before, last - start + before)
-        inputs[index, place] = examples.read(slice(first, last))
-        present[index, place] = True
+        place = index, slice(first - start + before, last - start + before)
+        if entropy is not None and isinstance(examples.features, VariedRows):
+            varying, random = examples.features, np.random.default_rng([*entropy, sequence, start])
+            draws.append((place, varying.draw(examples.rows[first:last], random)))
+        else:
+            inputs[place] = examples.read(slice(first, last))
+        present[place] = True
         labels[index, : stop - start] = examples.labels[start:stop]
+    if varying is not None:
+        for (place, _), variant in zip(draws, varying.varied([each for _, each in draws]), strict=True):
+            inputs[place] = variant
     return Batch(*map(torch.from_numpy, (inputs, present, labels)))
 
 
@@ -131,7 +144,9 @@ class TrainingBatches:
         labels, counts = np.unique(self._labels, return_counts=True)
         self._rarest = np.flatnonzero(self._labels == labels[counts.argmin()])
         runs = self._aligned if settings.run_length > 1 else self._runs(0, np.random.default_rng(seed))
-        self._length = -(-len(runs) // settings.batch_size)
+        self._length = settings.pass_steps or -(-len(runs) // settings.batch_size)
+        if settings.pass_steps:
+            runs = self._sample(runs, _RUNS_FOR_CLASS_SHARES, np.random.default_rng(seed))
         self.labels = np.concatenate([part[run.sequence].labels[run.start : run.stop] for run in runs])
         """Of one pass, after any resampling."""
 
@@ -141,7 +156,9 @@ class TrainingBatches:
     def __iter__(self) -> Iterator[Batch]:
         random = np.random.default_rng([self.seed, self.current_pass])
         runs = self._runs(self.current_pass, random)
-        first = self.first_batch
+        if self.settings.pass_steps:
+            runs = self._sample(runs, len(self) * self.settings.batch_size, random)
+        first, entropy = self.first_batch, [self.seed, self.current_pass]
         self.current_pass, self.first_batch = self.current_pass + 1, 0
         order = np.resize(random.permutation(len(runs)), max(len(runs), len(self)))
         for number, indices in enumerate(np.array_split(order, len(self))):
@@ -150,7 +167,7 @@ class TrainingBatches:
             if number < first:
                 continue
             own = chosen[self.share.rank :: self.share.ranks]
-            batch = collate(self.part, [run for run, _ in own or chosen], self.context)
+            batch = collate(self.part, [run for run, _ in own or chosen], self.context, [*entropy, number])
             for inputs, (_, pieces) in zip(batch.inputs, own or chosen, strict=True):
                 if pieces:
                     inputs[self.context[0]] = self._recombined(*pieces)
@@ -163,6 +180,13 @@ class TrainingBatches:
         drawn = draw(self._labels, self._subjects, self.settings, self.seed, number)
         extra = [self._aligned[index]._replace(recombined=True) for index in self._rarest]
         return [self._aligned[index] for index in drawn] + extra * (self.settings.recombine - 1)
+
+    def _sample(self, runs: Sequence[Run], count: int, random: np.random.Generator) -> list[Run]:
+        """A subject counts by the square root of their length, so that one long night drowns nobody."""
+        subjects = [self.part[run.sequence].subject for run in runs]
+        _, owner, totals = np.unique(subjects, return_inverse=True, return_counts=True)
+        weights = totals[owner] ** -0.5
+        return [runs[index] for index in random.choice(len(runs), count, p=weights / weights.sum())]
 
     def _scored_runs(self, offsets: Sequence[int]) -> list[Run]:
         runs = _tile(self.part, self.settings.run_length, offsets)

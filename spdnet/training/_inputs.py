@@ -10,12 +10,12 @@ import numpy as np
 from spdnet._errors import InputError
 from spdnet._notes import Note
 from spdnet.datasets._records import UNSCORED, Dataset, Record, Selection
-from spdnet.features._base import Band, Features
+from spdnet.features._base import Band, Features, Rows
 from spdnet.features._cache import StoredArray, fetch, store
 from spdnet.features._pipeline import Pipeline, Stretch
 from spdnet.metrics._class_mix import files_tell_classes
 from spdnet.models._spec import Problem
-from spdnet.training._learner import Examples, Rows, unreported
+from spdnet.training._learner import Examples, unreported
 
 
 def pipeline_for(
@@ -52,8 +52,10 @@ class Inputs:
             raise InputError("features.unscored=cut joins consecutive epochs, and this task has trials.")
         if features.live and dataset.sequential:
             raise InputError("features.history is for trials, and these examples are consecutive.")
-        if features.period == "labels" and dataset.find_period is None:
+        if features.period == "labels" and not dataset.is_sleep:
             raise InputError("features.period is for sleep, whose nights are trimmed. Leave it out.")
+        if features.masks_faults and not dataset.is_sleep:
+            raise InputError("Faults are masked in sleep alone. Leave out features.order and mask_faults.")
         if dataset.joins_files and features.centred and (features.live or not self.pipeline.joins):
             counts = dataset.class_counts()
             if files_tell_classes([counts[own] for own in dataset.groups(by_subject=True).values()]):
@@ -86,7 +88,7 @@ class Inputs:
 
     def compute(self, progress: Callable[[float], None] = unreported) -> None:
         for done, (name, members) in enumerate(self.scopes.items(), start=1):
-            self._arrays.update(zip(members, self._cached(name), strict=True))
+            self._arrays.update(zip(members, map(self.pipeline.reader, self._cached(name)), strict=True))
             progress(done / len(self.scopes))
 
     def _cached(self, name: str) -> list[StoredArray]:
@@ -108,7 +110,7 @@ class Inputs:
         """Every record's examples, by a pipeline with ``changes``."""
         other, pipeline = copy(self), replace(self.pipeline, **changes)
         other._arrays = {
-            index: array
+            index: pipeline.reader(array)
             for name, members in self.scopes.items()
             for index, array in zip(members, pipeline.extract(self._stretches(name)), strict=True)
         }

@@ -1,6 +1,6 @@
 """A model's labels for one recording, and their files."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from os import PathLike
 from pathlib import Path
@@ -10,9 +10,10 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._files import check_place, replacing, write_csv, writing
+from spdnet.io.hypnograms._reading import Hypnogram
 from spdnet.io.hypnograms._stages import NO_STAGE, STAGES
 from spdnet.io.recordings._reading import open_recording
-from spdnet.metrics._scores import decide
+from spdnet.metrics._scores import decide, score
 
 _AUTHOR = "spdnet-predict"
 _COLUMNS = ("onset", "duration", "predicted")
@@ -34,6 +35,10 @@ class Labelling:
     threshold: float | None = None
     warnings: tuple[str, ...] = ()
     """Those of the notes that are reasons to distrust the labels."""
+    recording: Path | None = None
+    """The file that was labelled."""
+    reference: tuple[str, ...] = ()
+    """The stage that a given hypnogram has for each epoch."""
 
     @property
     def predicted(self) -> list[str]:
@@ -43,7 +48,10 @@ class Labelling:
 
     def describe(self) -> list[str]:
         """The summary as lines of text."""
-        return [f"{key.replace('_', ' '):<28}{_shown(value)}" for key, value in self.summary.items()]
+        values = dict(self.summary)
+        for name, value in values.pop("agreement", {}).items():
+            values[f"agreement: {name}"] = value
+        return [f"{key.replace('_', ' ') + ' ':<28}{_shown(value)}" for key, value in values.items()]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a ``.csv`` file with probabilities, or an ``.edf`` file of EDF+ annotations."""
@@ -79,6 +87,28 @@ class Labelling:
         )
         with replacing(path) as temporary:
             edf.write(temporary)
+
+
+def compared(labelling: Labelling, hypnogram: Hypnogram, path: Path) -> Labelling:
+    """With the hypnogram's stages, and the agreement in its summary. No label changes."""
+    places = (labelling.onsets - hypnogram.onset) / labelling.duration
+    nearest, stages = np.floor(places + 0.5).astype(int), hypnogram.stages
+    reference = tuple(stages[place] if 0 <= place < len(stages) else NO_STAGE for place in nearest)
+    pairs = [pair for pair in zip(reference, labelling.predicted, strict=True) if NO_STAGE not in pair]
+    if not pairs:
+        raise InputError(
+            f"{path} scores no epoch that the model labels. Check that the files belong together."
+        )
+    theirs, ours = np.vectorize(STAGES.index)(pairs).T
+    notes = [f"{path.name}: {note}" for note in hypnogram.notes]
+    if (shift := abs(places[0] - nearest[0]) * labelling.duration) >= 0.5:
+        notes.append(
+            f"The epochs of {path.name} lie {shift:.0f} s off ours; each is compared with the nearest."
+        )
+    if left := len(reference) - reference.count(NO_STAGE) - len(pairs):
+        notes.append(f"Scored epochs without a usable signal, left out of the agreement: {left}.")
+    summary = labelling.summary | {"agreement": {"epochs": len(pairs), **score(theirs, ours, STAGES)}}
+    return replace(labelling, summary=summary, reference=reference, notes=(*labelling.notes, *notes))
 
 
 def check_output(path: Path) -> None:

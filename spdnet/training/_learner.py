@@ -3,25 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
+from typing import TYPE_CHECKING, Literal, Protocol, Self
 
 import numpy as np
 
+from spdnet.features._base import Rows
 from spdnet.training._checkpoints import Checkpoints
 
 if TYPE_CHECKING:
     from spdnet.training._transforms import WithPreprocessing
 
 State = dict[str, np.ndarray]
-
-
-class Rows(Protocol):
-    """An array in memory or on disk."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, rows: Any, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +69,9 @@ class Learner(Protocol):
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         """Probabilities ``(examples, classes)`` for every row of ``part``, in order."""
+
+    def unvalidated(self) -> "Learner":
+        """The part of this learner that was not fitted on the validation examples."""
 
     def first_network(self) -> "WithPreprocessing | None":
         """The network to look into, if there is one."""

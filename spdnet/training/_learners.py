@@ -1,6 +1,7 @@
 """The learners: of a network, of a scikit-learn classifier, of an ensemble, and with mirror images."""
 
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -113,6 +114,9 @@ class NetworkLearner:
             logits.append(self.network(moved, present))
         return torch.stack(logits).mean(dim=0).flatten(0, 1)
 
+    def unvalidated(self) -> Learner:
+        return self
+
     def first_network(self) -> WithPreprocessing:
         return self.network
 
@@ -154,6 +158,10 @@ class EstimatorLearner:
         probabilities[:, self.estimator.classes_] = seen
         return probabilities
 
+    def unvalidated(self) -> Learner:
+        """Whoever needs that fits it without a validation part."""
+        return self
+
     def first_network(self) -> None:
         return None
 
@@ -167,12 +175,16 @@ class EstimatorLearner:
 class EnsembleLearner:
     """Members differ in their seeds only. On little data, that alone moves a network's scores by a lot."""
 
-    def __init__(self, members: Sequence[Learner]) -> None:
-        self.members = members
+    def __init__(self, members: Sequence[Learner], refit: bool = False) -> None:
+        self.members, self.refit = members, refit
 
     def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None:
         for number, member in enumerate(self.members):
-            member.fit(train, validation, options.for_step(f"member-{number}", number, len(self.members)))
+            part = [*train, *validation] if self.refit and number else train
+            member.fit(part, validation, options.for_step(f"member-{number}", number, len(self.members)))
+
+    def unvalidated(self) -> Learner:
+        return self.members[0] if self.refit else self
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         return np.mean([member.predict_proba(part) for member in self.members], axis=0)
@@ -220,6 +232,11 @@ class MirroredLearner:
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         reflected = self.learner.predict_proba(self._images(part))[:, self.classes]
         return (self.learner.predict_proba(part) + reflected) / 2
+
+    def unvalidated(self) -> Learner:
+        other = copy(self)
+        other.learner = self.learner.unvalidated()
+        return other
 
     def first_network(self) -> WithPreprocessing | None:
         return self.learner.first_network()

@@ -29,11 +29,12 @@ def example_losses(logits: Tensor, labels: Tensor, settings: TrainingSettings) -
 
 
 def class_weights(labels: np.ndarray, classes: Sequence[str], settings: TrainingSettings) -> Tensor:
-    """Weights under which every class in ``labels`` counts alike, unless ``balance`` is none."""
+    """Weights that average 1 over ``labels``. At a ``balance_power`` of 1, every class counts alike."""
     counts = np.bincount(labels[labels != UNSCORED], minlength=len(classes))
     weights = np.array([settings.class_weights.get(name, 1.0) for name in classes])
     if settings.balance != "none":
-        weights[counts > 0] *= counts.sum() / (np.count_nonzero(counts) * counts[counts > 0])
+        seen, power = counts[counts > 0], settings.balance_power
+        weights[counts > 0] *= seen.sum() / (np.sum(seen ** (1 - power)) * seen**power)
     return torch.tensor(weights, dtype=torch.float32)
 
 

@@ -1,9 +1,11 @@
 """Labelling new recordings, by the path that the training recordings took."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,17 @@ from spdnet.datasets.tasks._task import Classify, Reading, Task
 from spdnet.features._base import Span
 from spdnet.features._cleaning import rejection_notes
 from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
+from spdnet.features._faults import find_faults
 from spdnet.features._pipeline import Pipeline, Stretch
+from spdnet.io._channels import channel_kind, stand_in_notes
+from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
+from spdnet.io.recordings._reading import open_recording, pick_voltages
 from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
-from spdnet.training._labelling import Labelling
+from spdnet.training._labelling import Labelling, compared
 from spdnet.training._learner import Examples, Learner
+from spdnet.training._nights import NightCheck, Nights
 from spdnet.training._recipe import Recipe
+from spdnet.training._requests import Request
 
 _MIX_REMEDY = "Give all of the subject's trials together, or train with --set features.reference=training."
 
@@ -38,6 +46,7 @@ class Background(Settings):
     clusters: Clusters | None = None
     digest: str | None = None
     """Of the code of a user's own network."""
+    nights: Nights | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,55 +69,110 @@ class Predictor:
     typical_seconds: float
     background: Background
 
-    def label(self, sources: Sequence[Any], same_subject: bool) -> list[Labelling]:
+    @property
+    def labels_alone(self) -> bool:
+        """Whether a recording's labels owe nothing to the others that are given."""
+        return not (self.task.stored_trials or self.pipeline.by_subject)
+
+    def label(self, requests: Sequence[Request], same_subject: bool) -> list[Labelling]:
+        scorings = [_scoring(each, each.hypnogram) if each.hypnogram else None for each in requests]
         scopes, by_source = defaultdict(list), defaultdict(list)
-        for number, reading in enumerate(self._read(sources, same_subject)):
+        for number, reading in enumerate(self._read(requests, same_subject)):
             scopes[reading.record.subject if self.pipeline.by_subject else number].append(reading)
         for scope in scopes.values():
             for result in self._classified(scope):
                 by_source[result.reading.source].append(result)
-        return [self._labelling(by_source[number]) for number in range(len(sources))]
+        labellings = [self._labelling(by_source[number]) for number in range(len(requests))]
+        return [
+            compared(labelling, scoring, request.hypnogram) if scoring and request.hypnogram else labelling
+            for labelling, scoring, request in zip(labellings, scorings, requests, strict=True)
+        ]
 
-    def _read(self, sources: Sequence[Any], same_subject: bool) -> list[Reading]:
+    def _read(self, requests: Sequence[Request], same_subject: bool) -> list[Reading]:
+        if not requests:
+            return []
         # Stored trials name their own subjects, and one file may hold several.
-        alone = not self.task.stored_trials and (len(sources) == 1 or not self.pipeline.by_subject)
+        alone = self.labels_alone or (not self.task.stored_trials and len(requests) == 1)
         try:
-            return self.task.read(sources, self.like, self.settings, same_subject or alone) if sources else []
+            montages = [self.montage(each) for each in requests]
+            likes = [replace(self.like, channels=tuple(own.values())) for own in montages]
+            sources = [each.source for each in requests]
+            readings = self.task.read(sources, likes, self.settings, same_subject or alone)
         except MissingChannel as error:
-            needed = ", ".join(self.like.channels)
-            raise InputError(f"{error.cause} The model needs {needed}; train one on this montage.") from None
+            channels = self.like.channels
+            raise InputError(
+                f"{error.cause} The model needs {', '.join(channels)}. Say which of the file's stands for "
+                f'which, as in --channels "{channels[0]}=NAME", or train a model on this montage.'
+            ) from None
         except Doubt as doubt:
             raise InputError(
-                f"This model centres each subject's recordings together. {doubt} Give one "
-                "subject's at a time, "
-                "with --same-subject (in Python, same_subject=True)."
+                f"This model centres each subject's recordings together. {doubt} Give one subject's at a "
+                "time, with --same-subject (in Python, same_subject=True)."
             ) from None
+        return [self._completed(reading, montages[reading.source]) for reading in readings]
+
+    def montage(self, request: Request) -> dict[str, str]:
+        """The recording's channel for each of the model's, less any that it lacks and can do without."""
+        wanted = {name: request.stand_ins.get(name, name) for name in self.like.channels}
+        if not self.recipe.features.robust:
+            return wanted
+        header, found = open_recording(request.source).header, {}
+        for name, own in wanted.items():
+            with nullcontext() if name in request.stand_ins else suppress(MissingChannel):
+                pick_voltages(header, [own])
+                found[name] = own
+        return found if any(channel_kind(name, True) == "eeg" for name in found) else wanted
+
+    def _completed(self, reading: Reading, montage: Mapping[str, str]) -> Reading:
+        notes: list[Note] = [*stand_in_notes(montage), *reading.notes]
+        absent = tuple(name for name in self.like.channels if name not in montage)
+        if absent:
+            notes.append(
+                f"The file has no {' and no '.join(absent)}. If another channel stands for one, say so, "
+                f'as in --channels "{absent[0]}=NAME".'
+            )
+        return replace(reading, notes=tuple(notes), absent=absent)
+
+    def _loaded(self, reading: Reading) -> InMemory:
+        """With NaN for the channels that the file lacks."""
+        data = reading.record.load()
+        for row, name in enumerate(self.like.channels):
+            data = np.insert(data, row, np.nan, axis=0) if name in reading.absent else data
+        return InMemory(data)
 
     def _classified(self, scope: Sequence[Reading]) -> Iterator[_Result]:
         records = [
-            replace(each.record, name=str(number), load=InMemory(each.record.load()))
+            replace(each.record, name=str(number), load=self._loaded(each))
             for number, each in enumerate(scope)
         ]
-        dataset, unusable, notes = replace(self.like, records=tuple(records)), [], []
+        dataset, stretches, unusable, notes = replace(self.like, records=tuple(records)), [], [], []
         for reading, record, rejected in zip(scope, records, rejections(dataset), strict=True):
-            shares = missing_shares(dataset.signal(record, record.load()))
-            if blank_examples(shares).all():
+            signal = dataset.signal(record, record.load())
+            shares = missing_shares(signal)
+            if (blank := blank_examples(shares)).all():
                 raise InputError(
                     f"{record.path} is flat or missing in {', '.join(dataset.channels)}. Check the file."
                 )
-            unusable.append(blank_examples(shares) | rejected)
-            notes.append(
-                [*reading.notes, *describe_dropouts(shares, dataset.channels), *rejection_notes(rejected)]
-            )
+            faults = find_faults(signal, shares) if dataset.is_sleep else None
+            if faults and self.recipe.features.masks_faults:
+                blank = faults.blank
+                dropouts = []
+            else:
+                dropouts = describe_dropouts(shares, dataset.channels)
+            stretches.append(Stretch(record.load, record.onsets, faults=faults))
+            unusable.append(blank | rejected)
+            notes.append([*reading.notes, *dropouts, *rejection_notes(rejected)])
 
         @cache
         def classify(*members: tuple[int, Span | None]) -> list[np.ndarray]:
-            stretches = [
-                Stretch(records[number].load, records[number].onsets, period=span) for number, span in members
-            ]
+            arrays = self.pipeline.extract(
+                [replace(stretches[number], period=span) for number, span in members]
+            )
             results = []
-            for (number, _), array in zip(members, self.pipeline.extract(stretches), strict=True):
-                examples = Examples(array, np.arange(len(array)), records[number].labels, "")
+            for (number, _), array in zip(members, arrays, strict=True):
+                examples = Examples(
+                    self.pipeline.reader(array), np.arange(len(array)), records[number].labels, ""
+                )
                 results.append(self.learner.predict_proba([examples]))
                 results[-1][unusable[number]] = np.nan
             return results
@@ -116,20 +180,24 @@ class Predictor:
         def alone(number: int, span: Span | None) -> np.ndarray:
             return classify((number, span))[0]
 
-        periods = [self._period(record, partial(alone, number)) for number, record in enumerate(records)]
+        periods = [self._period(each, partial(alone, number)) for number, each in enumerate(stretches)]
         found = classify(*enumerate(periods))
         shared = [*self._scope_notes(scope, np.concatenate(found)), *self._model_notes(np.concatenate(found))]
-        for reading, probabilities, own, period in zip(scope, found, notes, periods, strict=True):
+        check = NightCheck(self.pipeline, self.background.nights, self.typical_seconds)
+        for reading, probabilities, own, stretch, period in zip(
+            scope, found, notes, stretches, periods, strict=True
+        ):
             probabilities, remarks = self.task.conclude(probabilities, self.settings)
+            own += check.notes(stretch.faults, period, reading.absent) if stretch.faults else []
             yield _Result(
                 reading, probabilities, [*own, *_period_notes(reading.record, period), *remarks, *shared]
             )
 
-    def _period(self, record: Record, classify: Classify) -> Span | None:
-        """Where the record's statistics come from, if not from all of it."""
-        if self.like.find_period is None or not self.recipe.features.centred:
+    def _period(self, stretch: Stretch, classify: Classify) -> Span | None:
+        """Where a record's statistics come from, if not from all of it."""
+        if not (self.like.is_sleep and self.recipe.features.centred):
             return None
-        (signal,) = self.pipeline.signals([Stretch(record.load, record.onsets)])
+        (signal,) = self.pipeline.signals([stretch])
         if self.recipe.features.follows_labels:
             return self.task.labelled_period(signal, classify, self.settings, self.typical_seconds)
         return signal.period
@@ -208,8 +276,13 @@ class Predictor:
             results[0].reading.start,
             self.threshold,
             tuple(worded(note, held_out=False) for note in notes if isinstance(note, Caution)),
+            recording=results[0].reading.record.path,
         )
         return replace(labelling, summary=self.task.summarise(labelling, self.settings))
+
+
+def _scoring(request: Request, path: Path) -> Hypnogram:
+    return read_hypnogram(path, recording=request.source, coding=request.coding)
 
 
 def absence_notes(classes: Sequence[str], seen: np.ndarray, where: str = "") -> list[Note]:

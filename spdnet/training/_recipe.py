@@ -129,6 +129,7 @@ class Recipe:
         values = self.dump()
         if self.training:
             brief = {"max_passes": 1, "validations_per_pass": 1}
+            brief |= {"pass_steps": 2} if self.training.pass_steps else {}
             values = merged(
                 values, {"training": brief | {"pretraining": self.training.pretraining and brief}}
             )
@@ -171,7 +172,7 @@ class Recipe:
         members = [
             NetworkLearner(build, problem, self.training, self._axes) for _ in range(self.training.members)
         ]
-        learner = EnsembleLearner(members) if len(members) > 1 else members[0]
+        learner = EnsembleLearner(members, self.training.refits) if len(members) > 1 else members[0]
         return (
             MirroredLearner(learner, self.features, problem)
             if self.training.mirror and problem.mirror
@@ -182,6 +183,8 @@ class Recipe:
         notes = list(model_spec(self.name).notes(self.model))
         if self.training and self.training.mirror and dataset.mirror is None:
             notes.append("No mirror images are used: the channels or classes have no left-right twins.")
+        if self.training and self.training.refits:
+            notes.append("Validation scores are the first network's. The others are fitted on that part too.")
         if self.training and (absent := self.training.class_weights.keys() - dataset.classes):
             notes.append(
                 f"training.class_weights names classes that are not in the data: {', '.join(sorted(absent))}."

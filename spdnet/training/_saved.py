@@ -1,7 +1,7 @@
 """A trained model, and its folder."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -22,6 +22,7 @@ from spdnet.training._labelling import Labelling
 from spdnet.training._learner import State
 from spdnet.training._prediction import Background, Predictor
 from spdnet.training._recipe import Recipe, from_format_1
+from spdnet.training._requests import Channels, Request, holds_several, requests_for
 
 if TYPE_CHECKING:
     import mne
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 FORMAT = 2
 _DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
 _REFERENCE = "reference/"
+_Hypnograms: TypeAlias = str | PathLike[str] | Sequence[str | PathLike[str]] | None
 _Recording: TypeAlias = "str | PathLike[str] | mne.io.BaseRaw | mne.BaseEpochs"
 
 
@@ -103,20 +105,59 @@ class TrainedModel:
 
     @overload
     def predict(
-        self, recording: list[Any] | tuple[Any, ...], *, same_subject: bool = False
+        self,
+        recording: list[Any] | tuple[Any, ...],
+        *,
+        same_subject: bool = False,
+        channels: Channels | None = None,
+        hypnogram: _Hypnograms = None,
+        coding: str | None = None,
     ) -> list[Labelling]: ...
     @overload
-    def predict(self, recording: _Recording, *, same_subject: bool = False) -> Labelling: ...
-    def predict(self, recording: Any, *, same_subject: bool = False) -> Labelling | list[Labelling]:
+    def predict(
+        self,
+        recording: _Recording,
+        *,
+        same_subject: bool = False,
+        channels: Channels | None = None,
+        hypnogram: _Hypnograms = None,
+        coding: str | None = None,
+    ) -> Labelling: ...
+    def predict(
+        self,
+        recording: Any,
+        *,
+        same_subject: bool = False,
+        channels: Channels | None = None,
+        hypnogram: _Hypnograms = None,
+        coding: str | None = None,
+    ) -> Labelling | list[Labelling]:
         """Label every example of a file, an MNE Raw or, for the epochs task, MNE Epochs.
 
-        Channels are matched by name, and resampled and cleaned as in training. A list of recordings gives a
-        list of labellings. If training centred each subject's recordings together, so does this: the subjects
-        are read from the files and their paths, unless ``same_subject`` says that there is only one.
+        A list of recordings, a folder or a manifest gives a list of labellings. If training centred each
+        subject's recordings together, so does this: the subjects are read from the files and their paths,
+        unless ``same_subject`` says that there is only one.
+
+        Channels are matched by name, and resampled and cleaned as in training. ``channels`` says which of the
+        recording's stands for which of the model's, as in ``{"Fpz-Cz": "C4-M1"}``, or lists them in the
+        model's order. With a ``hypnogram`` for each recording, or their folder, the summary holds the
+        ``agreement``; ``coding`` is that of `spdnet.io.read_hypnogram`.
         """
-        if isinstance(recording, list | tuple):
-            return self._predictor.label(recording, same_subject)
-        return self._predictor.label([recording], same_subject)[0]
+        requests = self._requests(_as_list(recording), channels, _as_list(hypnogram or []), coding)
+        labellings = self._predictor.label(requests, same_subject)
+        return labellings if holds_several(recording) else labellings[0]
+
+    def _requests(
+        self, sources: Sequence[Any], channels: Channels | None, hypnograms: Sequence[Any], coding: str | None
+    ) -> list[Request]:
+        predictor = self._predictor
+        return requests_for(
+            sources, predictor.like, predictor.task.stored_trials, channels, hypnograms, coding
+        )
+
+
+def _as_list(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, list | tuple) else [items]
 
 
 def with_reference(state: State, reference: Mapping[str, np.ndarray] | None) -> State:

@@ -12,6 +12,7 @@ OUTPUT = "output"
 
 _FINE_TUNING = {
     "max_passes": 30,
+    "pass_steps": None,
     "patience": 5,
     "keep": "best",
     "schedule": "constant",
@@ -26,8 +27,10 @@ _FINE_TUNING = {
 
 class TrainingSettings(Settings):
     max_passes: int = Field(30, ge=1)
+    pass_steps: int | None = Field(None, ge=1)
     max_hours: float | None = Field(None, gt=0, le=1e5)
     members: int = Field(1, ge=1, le=100)
+    refit: bool = False
     batch_size: int = Field(32, ge=1)
     run_length: int = Field(1, ge=1)
     edges: Literal["mask", "skip"] = "mask"
@@ -37,6 +40,7 @@ class TrainingSettings(Settings):
     nodes: int = Field(1, ge=1)
 
     balance: Literal["weights", "oversample", "subjects", "undersample", "none"] = "weights"
+    balance_power: float = Field(1.0, gt=0, le=1)
     undersample: float = Field(10.0, ge=1)
     recombine: int = Field(1, ge=1, le=1000)
     piece: int = Field(20, ge=1)
@@ -86,6 +90,8 @@ class TrainingSettings(Settings):
     def inactive(self) -> dict[str, str]:
         switches = {
             "undersample": ("balance", self.balance == "undersample"),
+            "balance_power": ("balance", self.balance != "none"),
+            "refit": ("members", False) if self.members == 1 else ("keep", self.keep == "last"),
             "piece": ("recombine", self.recombine > 1),
             "jitter_share": ("jitter", self.jitter > 0),
             "noise_level": ("noise", self.noise > 0),
@@ -94,6 +100,11 @@ class TrainingSettings(Settings):
             "restart_passes": ("schedule", self.schedule == "restarts"),
         }
         return {field: f"{name}={getattr(self, name)}" for field, (name, on) in switches.items() if not on}
+
+    @property
+    def refits(self) -> bool:
+        """Whether the members after the first are fitted on the validation examples too."""
+        return self.refit and self.members > 1 and self.keep == "last"
 
     def first_stage(self) -> Self | None:
         return None if self.pretraining is None else self._stage(self.pretraining, "training.pretraining.")

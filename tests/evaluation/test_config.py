@@ -17,7 +17,7 @@ def test_a_setting_reaches_every_model_that_has_it_or_the_one_named(config):
     changed = config.changed({"features.estimator": "empirical", "max_passes": 2, "mdm.bands": [[8, 30]]})
     assert {recipe.features.estimator for recipe in changed.models.values()} == {"empirical"}
     assert changed.models["spdtransnet"].training.max_passes == 2
-    assert [len(recipe.features.bands) for recipe in changed.models.values()] == [7, 1]
+    assert [len(recipe.features.bands) for recipe in changed.models.values()] == [9, 1]
 
 
 @pytest.mark.parametrize(

@@ -134,9 +134,9 @@ def test_training_on_raws_equals_training_on_their_files(sleep_corpus, night, tm
     assert_allclose(from_raws, from_files, atol=1e-4)
 
 
-def test_a_missing_channel_is_named(model, night):
-    with pytest.raises(InputError, match=r'no channel "Pz-Oz".*The model needs'):
-        model.predict(read_recording(night, channels=["Fpz-Cz", "EOG horizontal"]))
+def test_a_recording_with_none_of_the_eeg_is_refused(model, night):
+    with pytest.raises(InputError, match=r'no channel "Fpz-Cz".*The model needs.*--channels "Fpz-Cz=NAME"'):
+        model.predict(read_recording(night, channels=["EOG horizontal"]))
 
 
 def test_a_saved_model_is_not_overwritten(model, folder, sleep_corpus):

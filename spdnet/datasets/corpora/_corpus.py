@@ -21,6 +21,10 @@ class Source:
     """The start and end, in seconds, of whatever is to be detected."""
     coding: str | None = None
     """What the integer codes in its hypnogram mean, where a manifest says."""
+    channels: tuple[str, ...] = ()
+    """Its own for those of the corpus, where a manifest says: all in order, or as pairs WANTED=OWN."""
+    place: str = ""
+    """Where the manifest says so."""
 
 
 @dataclass(frozen=True)

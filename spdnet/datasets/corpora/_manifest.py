@@ -9,6 +9,7 @@ from pathlib import Path
 
 from spdnet._errors import InputError
 from spdnet.datasets.corpora._corpus import Corpus, Source
+from spdnet.io._channels import split_names
 from spdnet.io.hypnograms._stages import stated_coding
 from spdnet.io.text._tables import folded, other_readings, read_table
 
@@ -19,7 +20,7 @@ COLUMNS = ("recording", "hypnogram", "subject")
 
 def read_manifest(manifest: Path) -> Corpus:
     """An empty hypnogram cell says that the recording holds its own scoring."""
-    rows = read_table(manifest, COLUMNS, optional=("coding",))
+    rows = read_table(manifest, COLUMNS, optional=("coding", "channels"))
     if not rows:
         raise InputError(f"{manifest} lists no recording. Add a row for each night.")
     folder = Path(os.path.normpath(manifest.absolute().parent))
@@ -45,7 +46,8 @@ def read_manifest(manifest: Path) -> Corpus:
                 stated_coding(cells["coding"])
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-        nights.append(Source("", subject, recording, scoring, coding=cells["coding"] or None))
+        coding, channels = cells["coding"] or None, tuple(split_names(cells["channels"]))
+        nights.append(Source("", subject, recording, scoring, coding=coding, channels=channels, place=place))
     names = _unique_names([night.path for night in nights])
     sources = [replace(night, name=name) for name, night in zip(names, nights, strict=True)]
     return Corpus(tuple(sorted(sources, key=lambda source: source.name)), tuple(dict.fromkeys(notes)))

@@ -227,9 +227,10 @@ class Epochs(Task[EpochsSettings]):
         return folder / "epochs"
 
     def read(
-        self, sources: Sequence[Any], like: Dataset, settings: EpochsSettings, one_subject: bool
+        self, sources: Sequence[Any], likes: Sequence[Dataset], settings: EpochsSettings, one_subject: bool
     ) -> list[Reading]:
         """Every trial of each file. Onsets count as if its trials were end to end."""
+        like = likes[0]  # Only a manifest of nights gives recordings their own channels.
         files, notes = zip(
             *(_as_trained(open_epochs(source), like, settings) for source in sources), strict=True
         )

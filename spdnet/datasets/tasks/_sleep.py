@@ -33,6 +33,7 @@ _NIGHT_SECONDS = 8 * 3600
 _LONGER = 1.25  # A recording this many times the usual length holds more than a night.
 _DEFAULT_MARGIN_MINUTES = 30.0
 _SETTLED = 0.95  # Overlap between two estimates of the period at which the search ends.
+_LEAST_OF_USUAL = 0.6
 _MOST_ROUNDS = 4
 _FEWEST_SLEEP_EPOCHS = 20
 # N1 is where a model puts drowsy wake, so it is no evidence either way.
@@ -76,7 +77,7 @@ class Sleep(Task[SleepSettings]):
         )
         headers = [header for header, _ in nights]
         signals = common_signals(
-            headers, settings, DefaultChannels(corpus.channels, _is_eeg_or_eog, narrows=False)
+            headers, settings, DefaultChannels(corpus.channels, _is_eeg_or_eog, narrows=False), sources
         )
 
         records, notes, trimmed = [], [], 0
@@ -133,9 +134,11 @@ class Sleep(Task[SleepSettings]):
             if settings.wake_margin in (None, "auto")
             else float(settings.wake_margin or 0)
         )
+        shortest = _LEAST_OF_USUAL * min(usual_seconds, _NIGHT_SECONDS)
         for _ in range(_MOST_ROUNDS - 1):
             found = _sleep_period(classify(span), margin)
-            if found is None or _overlap(found, span) >= _SETTLED:
+            # In another mix of stages N3 looks like wake, and the search would close in on a scrap.
+            if found is None or found[1] - found[0] < shortest or _overlap(found, span) >= _SETTLED:
                 break
             span = found
         return span

@@ -59,6 +59,8 @@ class Reading:
     start: datetime | None = None
     marks: tuple[str, ...] = ()
     """The classes that the file itself gives its trials. They serve a warning, and reach no prediction."""
+    absent: tuple[str, ...] = ()
+    """The model's channels that the record does without."""
 
 
 class Task(ABC, Generic[Options]):
@@ -126,15 +128,14 @@ class Task(ABC, Generic[Options]):
         return {}
 
     def read(
-        self, sources: Sequence[Any], like: Dataset, settings: Options, one_subject: bool
+        self, sources: Sequence[Any], likes: Sequence[Dataset], settings: Options, one_subject: bool
     ) -> list[Reading]:
-        """The examples of new recordings, with the channels, rate and length of ``like``."""
-        subjects = (
-            [""] * len(sources) if one_subject else subjects_by_path(*relative_paths(sources), like.classes)
-        )
+        """The examples of new recordings, with the channels, rate and length that ``likes`` gives each."""
+        classes = likes[0].classes
+        subjects = [""] * len(sources) if one_subject else subjects_by_path(*relative_paths(sources), classes)
         return [
             replace(self._read_one(source, subject, like, settings), source=number)
-            for number, (source, subject) in enumerate(zip(sources, subjects, strict=True))
+            for number, (source, subject, like) in enumerate(zip(sources, subjects, likes, strict=True))
         ]
 
     def _read_one(self, source: Any, subject: str, like: Dataset, settings: Options) -> Reading:

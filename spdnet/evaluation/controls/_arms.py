@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from spdnet.datasets._records import UNSCORED
+from spdnet.features._base import Rows
 from spdnet.training._inputs import Inputs
-from spdnet.training._learner import Examples, Learner, Rows
+from spdnet.training._learner import Examples, Learner
 from spdnet.training._recipe import Recipe
 
 
@@ -55,12 +56,18 @@ class _Joined:
     """The rows of several sequences as one array, read on demand."""
 
     def __init__(self, part: Sequence[Examples]) -> None:
-        self.places = [(examples.features, row) for examples in part for row in examples.rows]
-        self.shape = (len(self.places), *part[0].features.shape[1:])
+        self.part = part
+        self.sequences = np.repeat(np.arange(len(part)), [len(examples) for examples in part])
+        self.rows = np.concatenate([examples.rows for examples in part])
+        self.shape = (len(self.rows), *part[0].features.shape[1:])
 
     def __getitem__(self, rows: Any) -> np.ndarray:
-        found = [features[row] for features, row in map(self.places.__getitem__, rows)]
-        return np.array(found).reshape(len(found), *self.shape[1:])
+        sequences, result = self.sequences[rows], None
+        for sequence in np.unique(sequences):
+            found = self.part[sequence].features[self.rows[rows][sequences == sequence]]
+            result = np.empty((len(sequences), *self.shape[1:]), found.dtype) if result is None else result
+            result[sequences == sequence] = found
+        return np.empty((0, *self.shape[1:])) if result is None else result
 
 
 class DecoupledInputs(Disturbance):

@@ -1,6 +1,7 @@
 """One covariance per example and band: whitened, or keeping the amplitude that whitening removes."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Literal, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from spdnet.features._bands import Bands, usable_bands
 from spdnet.features._base import Band, RecordFeatures, Signal
+from spdnet.features._masking import covariances_among, filled, reference_among, variances, whitened_among
 from spdnet.features._whitening import (
     Centring,
     LiveFeatures,
@@ -34,6 +36,13 @@ class CovarianceFeatures(LiveFeatures):
     recentre: bool = True
     """Whiten by the affine-invariant mean of each ``scope``."""
 
+    mask_faults: bool = False
+    """Take loose, saturated and humming stretches of a night's channels to be missing."""
+
+    @property
+    def masks_faults(self) -> bool:
+        return self.mask_faults
+
     @model_validator(mode="after")
     def _past_is_for_recentring(self) -> Self:
         if self.history != "all" and not self.recentre:
@@ -55,6 +64,8 @@ class CovarianceFeatures(LiveFeatures):
 
     def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
         centring = centring or Centring()
+        if self.mask_faults:
+            return self._extract_masked(signals, centring)
         parts = [self._measure(signal) for signal in signals]
         live = live_windows(parts)
         bands = []
@@ -71,6 +82,28 @@ class CovarianceFeatures(LiveFeatures):
         return [
             piece.numpy() for piece in torch.stack(bands, dim=1).split([len(part.flat) for part in parts])
         ]
+
+    def _extract_masked(self, signals: Iterable[Signal], centring: Centring) -> list[np.ndarray]:
+        parts = []
+        for signal in signals:
+            assert signal.faults is not None
+            usable = signal.faults.usable(usable_bands(self.bands, signal.sfreq, signal.passband)[0])
+            parts.append((self._measure(signal), torch.from_numpy(usable)))
+        chosen, bands = torch.cat([windows.in_reference for windows, _ in parts]), []
+        for band in range(parts[0][1].shape[1]):
+            matrices = torch.cat(
+                [
+                    covariances_among(each, band, self.estimator, usable[:, band])[:, 0]
+                    for each, usable in parts
+                ]
+            )
+            if self.unit_trace and matrices.shape[-1] > 1:
+                matrices = matrices / variances(filled(matrices, chosen)).sum(dim=-1)[:, None, None]
+            if self.recentre:
+                reference = centring.matrix(str(band), partial(reference_among, matrices, chosen))
+                matrices = whitened_among(matrices[:, None], reference)[:, 0]
+            bands.append(floor_eigenvalues(filled(matrices, chosen), relative=_FLOOR, absolute=0.0))
+        return [each.numpy() for each in torch.stack(bands, 1).split([len(usable) for _, usable in parts])]
 
     def _measure(self, signal: Signal) -> Windows:
         first, last = self.extent(signal.duration)

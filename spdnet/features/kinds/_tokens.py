@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +18,7 @@ from torch import Tensor
 from spdnet._errors import InputError
 from spdnet._settings import checked
 from spdnet.features._bands import usable_bands
-from spdnet.features._base import Band, Signal
+from spdnet.features._base import Band, Rows, Signal
 from spdnet.features._whitening import (
     Centring,
     LiveFeatures,
@@ -30,6 +30,7 @@ from spdnet.features._whitening import (
     whiten_potentials,
 )
 from spdnet.features._windows import Windows, window_statistics
+from spdnet.features.kinds._robust import RobustTokens, stored_covariances
 from spdnet.geometry import augment, vectorize, whiten
 from spdnet.geometry._spectral import floored_logm
 
@@ -42,6 +43,8 @@ class Measured:
     statistics: Tensor
     """``(bands, windows, channels, k)``"""
     examples: int
+    usable: Tensor | None = None
+    """``(examples, bands, channels)``, where faults are masked."""
 
 
 class TokenFeatures(LiveFeatures):
@@ -55,7 +58,8 @@ class TokenFeatures(LiveFeatures):
     """How many means the statistics ``mean`` and ``potential`` take within a window."""
     baseline: float | None = Field(None, gt=0)
     """Those means are taken relative to this many seconds before the onset."""
-    order: Literal["mixed", "naive", "inverse"] = "mixed"
+    order: Literal["mixed", "naive", "inverse", "tangent"] = "mixed"
+    """With ``psd``, the order ``tangent`` gives the robust sleep tokens; otherwise it is ``inverse``."""
     alpha: float = Field(2.4904, ge=0)
     beta: float = Field(1.01, gt=0)
     relative_floor: float = Field(1e-8, ge=0, lt=1)
@@ -74,7 +78,7 @@ class TokenFeatures(LiveFeatures):
                 f"history={self.history} needs whitening=riemann, order=inverse, no baseline, "
                 "and the statistic potential, zeros or none"
             )
-        if self.statistic == "potential" and (self.order != "inverse" or None not in self.bands):
+        if self.statistic == "potential" and (not self._whitens_first or None not in self.bands):
             raise ValueError("statistic=potential needs order=inverse, and the unfiltered band, null")
         if self.statistic not in ("mean", "potential") and (self.steps > 1 or self.baseline):
             raise ValueError("steps and baseline belong to statistic=mean; set steps=1 and baseline=null")
@@ -89,10 +93,29 @@ class TokenFeatures(LiveFeatures):
     def whitens(self) -> bool:
         return self.whitening != "none"
 
+    @property
+    def robust(self) -> bool:
+        return (self.order, self.statistic) == ("tangent", "psd")
+
+    @property
+    def masks_faults(self) -> bool:
+        return self.robust
+
+    @property
+    def _whitens_first(self) -> bool:
+        return self.order in ("inverse", "tangent")
+
+    def reader(self, stored: Rows, sfreq: float, passband: Band | None) -> Rows:
+        if not self.robust:
+            return stored
+        return RobustTokens(stored, self, usable_bands(self.bands, sfreq, passband)[0], sfreq)
+
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = super().notes(sfreq, passband, channels)
         if self.statistic == "potential" and passband:
             notes.append("Slow potentials are not used, as the band-pass has removed them.")
+        if self.order == "tangent" and not self.robust:
+            notes.append("order=tangent is for statistic=psd. These tokens take the order inverse instead.")
         return notes
 
     def within_trial(self, duration: float) -> Self:
@@ -110,12 +133,12 @@ class TokenFeatures(LiveFeatures):
     def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
         centring = centring or Centring()
         parts = [self._measure(signal) for signal in signals]
+        if self.robust:
+            masked = [(part.windows, part.usable) for part in parts if part.usable is not None]
+            stored = self._by_band(partial(stored_covariances, self, masked, centring), parts)
+            return [each.numpy() for each in torch.stack(stored, 1).split([part.examples for part in parts])]
         live = live_windows([part.windows for part in parts])
-        # One band's mean is too small a job to share between threads, so each takes whole bands.
-        with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
-            bands = list(
-                pool.map(partial(self._band_tokens, parts, live, centring), range(len(parts[0].statistics)))
-            )
+        bands = self._by_band(partial(self._band_tokens, parts, live, centring), parts)
         pieces = torch.stack(bands).split([len(part.windows.flat) for part in parts], dim=1)
         return [
             rearrange(piece, "band (example window) d -> example band window d", example=part.examples)
@@ -123,6 +146,12 @@ class TokenFeatures(LiveFeatures):
             .numpy()
             for piece, part in zip(pieces, parts, strict=True)
         ]
+
+    @staticmethod
+    def _by_band(compute: Callable[[int], Tensor], parts: list[Measured]) -> list[Tensor]:
+        # One band's mean is too small a job to share between threads, so each takes whole bands.
+        with ThreadPoolExecutor(min(torch.get_num_threads(), _MOST_THREADS)) as pool:
+            return list(pool.map(compute, range(len(parts[0].statistics))))
 
     def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
         side = math.isqrt(2 * examples.shape[-1])
@@ -159,7 +188,8 @@ class TokenFeatures(LiveFeatures):
             # What a filter leaves of them must not be whitened back up.
             intact = torch.tensor([band is None and signal.passband is None for band in bands])
             statistics = statistics * intact[:, None, None, None]
-        return Measured(windows, statistics, len(signal.onsets))
+        usable = torch.from_numpy(signal.faults.usable(bands)) if signal.faults else None
+        return Measured(windows, statistics, len(signal.onsets), usable)
 
     def _statistics(self, windows: Windows) -> Tensor:
         match self.statistic:
@@ -199,7 +229,7 @@ class TokenFeatures(LiveFeatures):
             statistics = whiten_potentials(statistics, sum(part.examples for part in parts), centring, band)
         statistics = self.alpha * statistics
         if self.whitening == "none":
-            if self.order == "inverse":
+            if self._whitens_first:
                 return augment(self.beta * covariances, statistics)
             return self.beta * augment(covariances, statistics)
 
@@ -210,7 +240,7 @@ class TokenFeatures(LiveFeatures):
             return affine_invariant_reference(matrices, live)
 
         reference = centring.matrix(str(band), own_reference)
-        if self.order == "inverse":
+        if self._whitens_first:
             return augment(whiten(covariances, reference / self.beta), statistics)
         if self.order == "mixed":
             reference = augment(reference, centring.offset(str(band), lambda: statistics[live].mean(dim=0)))
@@ -254,6 +284,8 @@ def covariance_tokens(signal: ArrayLike, sfreq: float, **settings: Any) -> np.nd
     ):
         raise InputError(f"{per_example[0]} needs labelled epochs or trials. Leave it out here.")
     features = checked(TokenFeatures, settings)
+    if features.robust:
+        raise InputError("order=tangent needs the epochs of a night. Choose mixed, naive or inverse here.")
     data = np.asarray(signal)
     if data.ndim != 2 or data.size == 0 or data.dtype.kind not in "fiu":
         raise InputError(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet._settings import Settings
 from spdnet.models._spec import ModelSpec
-from spdnet.models.spd._presets import SPDTRANSNET
+from spdnet.models.spd._presets import SLEEP_GROWTH, SPDTRANSNET
 from spdnet.nn._dropout import Dropout
 
 
@@ -141,6 +141,12 @@ def _like_spdtransnet(family: str, **model: Any) -> dict[str, Any]:
     return {**SPDTRANSNET.presets[family], "model": model}
 
 
+def _grown_like(changes: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """The same budget. Its runs stay as long as its sequences."""
+    training = {key: value for key, value in changes["training"].items() if key != "run_length"}
+    return {"training": training, "model": {"layers": changes["model"].get("inter_layers", 1)}}
+
+
 CAUSAL_TRANSFORMER = ModelSpec(
     "network",
     CausalTransformerSettings,
@@ -167,4 +173,5 @@ CAUSAL_TRANSFORMER = ModelSpec(
         "trials": _like_spdtransnet("trials", layers=1, across="windows"),
     },
     smoke={"training": {"members": 1}},
+    growth={"sleep": {least: _grown_like(changes) for least, changes in SLEEP_GROWTH.items()}},
 )

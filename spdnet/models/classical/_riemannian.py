@@ -22,7 +22,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from spdnet._errors import InputError
-from spdnet.features._bands import design
+from spdnet.features._bands import STAGING_BANDS, design
 from spdnet.features._base import Band
 from spdnet.geometry import covariance, distance, expm, logm, mean, sqrtm, unvectorize, vectorize, whiten
 from spdnet.models._spec import EstimatorSettings, ModelSpec
@@ -38,8 +38,9 @@ TRIAL_COVARIANCES: dict[str, Any] = {
     "bands": MOTOR_BANDS,
     "unit_trace": True,
 }
+SLEEP_COVARIANCES: dict[str, Any] = {"kind": "covariances", "bands": STAGING_BANDS, "mask_faults": True}
 _PRESETS: dict[str, dict[str, Any]] = {
-    "sleep": {"features": {"kind": "covariances"}},
+    "sleep": {"features": SLEEP_COVARIANCES},
     "seizure": {"features": {"kind": "background-covariances"}, "model": {"max_imbalance": 10.0}},
     "trials": {"features": TRIAL_COVARIANCES},
 }

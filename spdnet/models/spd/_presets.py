@@ -3,7 +3,10 @@
 The forerunner is a standard Transformer on one token for each second, of all the bands.
 """
 
+from typing import Any
+
 from spdnet._settings import merged
+from spdnet.features._bands import STAGING_BANDS
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
 
@@ -36,21 +39,45 @@ _REGULARISED = {
     "standardise": False,
 }
 
+SLEEP_GROWTH: dict[int, dict[str, dict[str, Any]]] = {
+    # About 6 nights: the validation subjects become enough to say when to stop.
+    5_000: {
+        "model": {"side": 10, "feedforward": 120, "classifier_width": 105},
+        "training": {"pass_steps": 100, "patience": 8, "keep": "best", "members": 2, "learning_rate": 5e-3},
+    },
+    40_000: {
+        "model": {"side": 12, "feedforward": 210, "classifier_width": 153, "inter_layers": 2, "context": 8},
+        "training": {"pass_steps": 400, "run_length": 24, "members": 1, "learning_rate": 3e-3},
+    },
+}
+
 SPDTRANSNET = ModelSpec(
     "network",
     SPDTransNetSettings,
     _build,
     {
         "sleep": {
-            "features": {"kind": "tokens", "window": 2.0, "statistic": "range", "alpha": 1.0},
-            "model": {**_SMALL, "context": 3, "merged_windows": 15, "pooled_tokens": None},
+            "features": {
+                "kind": "tokens",
+                "bands": STAGING_BANDS,
+                "window": 2.0,
+                "order": "tangent",
+                "alpha": 1.0,
+            },
+            "model": {**_SMALL, "context": 5, "joined_bands": True, "merged_windows": 5, "pooled_tokens": 1},
             "training": {
-                "run_length": 10,
-                "batch_size": 3,
+                "run_length": 12,
+                "batch_size": 6,
+                "pass_steps": 40,
                 "max_passes": 20,
+                "patience": 20,
                 "members": 3,
+                "refit": True,
                 "keep": "last",
-                "learning_rate": 3e-3,
+                "learning_rate": 7e-3,
+                "weight_decay": 0.05,
+                "balance_power": 0.25,
+                "standardise": False,
             },
         },
         "trials": {
@@ -80,6 +107,7 @@ SPDTRANSNET = ModelSpec(
         },
     },
     smoke={"training": {"members": 1}},
+    growth={"sleep": SLEEP_GROWTH},
 )
 
 PUBLISHED = ModelSpec(

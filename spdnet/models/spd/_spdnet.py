@@ -6,6 +6,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from spdnet._settings import Settings
+from spdnet.features._bands import STAGING_BANDS
 from spdnet.geometry._spectral import floored_logm
 from spdnet.geometry._transforms import triangle_size, vectorize
 from spdnet.models._sequences import PerExample
@@ -63,7 +64,10 @@ SPDNET = ModelSpec(
     SPDNetSettings,
     _build,
     {
-        "sleep": {"features": {"kind": "covariances"}, "training": {**_TRAINING, "learning_rate": 3e-2}},
+        "sleep": {
+            "features": {"kind": "covariances", "bands": STAGING_BANDS, "mask_faults": True},
+            "training": {**_TRAINING, "learning_rate": 3e-2},
+        },
         "seizure": {
             "features": {"kind": "background-covariances"},
             "training": {**_TRAINING, "balance": "undersample"},

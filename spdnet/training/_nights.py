@@ -1,0 +1,195 @@
+"""Whether a recording is like the nights that a sleep model was trained on, and what it means if not."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from spdnet._notes import Caution, Note
+from spdnet._settings import Settings
+from spdnet.datasets._records import UNSCORED, Dataset, Selection
+from spdnet.features._bands import usable_bands
+from spdnet.features._base import Span, VariedRows
+from spdnet.features._faults import NOTABLE_SHARE, Fault, Faults, Kind, find_faults
+from spdnet.features._pipeline import Pipeline
+from spdnet.io._channels import channel_kind
+from spdnet.training._learner import Examples, Learner, all_labels
+
+_MOST_NIGHTS = 24
+_UNLIKE = (
+    0.9  # Six people's EEG lay within 0.8 of each other's stages; noise, ECG and filtered EEG beyond 0.9.
+)
+_PART_OF_A_NIGHT = 0.6
+_NARROWER, _NIGHTS_RANGE, _NIGHT_SECONDS = 0.8, 5.0, 4 * 3600
+_REMEDY = "Train spdtransnet with its default tokens, which copes with this."
+
+
+class Nights(Settings):
+    """What a sleep model keeps of its training data."""
+
+    shapes: tuple[tuple[tuple[float, ...], ...], ...]
+    """For each channel, the median `Faults.shapes` of each stage that occurred."""
+    depth_range: float
+    """Of the nights with the least; see `_depth_range`."""
+    usual_faults: tuple[Kind, ...]
+    """Those that most of the nights had."""
+    accuracy: float | None = None
+    """On the validation part."""
+    accuracy_without: tuple[float, ...] = ()
+    """The same, with each channel missing in turn."""
+
+    @classmethod
+    def of(cls, dataset: Dataset, part: Sequence[Selection]) -> Self:
+        indices = sorted({index for index, _ in part})
+        shapes, labels, ranges = [], [], []
+        kinds: list[Kind] = []
+        for index in indices[:: -(-len(indices) // _MOST_NIGHTS)]:
+            record = dataset.records[index]
+            faults = find_faults(dataset.signal(record, record.load()))
+            shapes.append(faults.shapes())
+            labels.append(record.labels)
+            ranges.append(_depth_range(shapes[-1], dataset.channels))
+            kinds += {fault.kind for fault in faults.described(dataset.channels) if fault.share > 0.5}
+        stages, by_channel = np.concatenate(labels), []
+        for own in np.concatenate(shapes).swapaxes(0, 1):
+            known = ~np.isnan(own[:, 0]) & (stages != UNSCORED)
+            medians = [np.median(own[known & (stages == each)], axis=0) for each in np.unique(stages[known])]
+            by_channel.append(np.round(medians, 2).tolist())
+        return cls(
+            shapes=by_channel,
+            depth_range=round(float(np.quantile(ranges, 0.1)), 2),
+            usual_faults=sorted(kind for kind in set(kinds) if 2 * kinds.count(kind) > len(ranges)),
+        )
+
+    def with_costs(self, learner: Learner, validation: Sequence[Examples]) -> Self:
+        """With what the loss of each channel costs a model that copes with it."""
+        part = validation[:: -(-len(validation) // _MOST_NIGHTS)]
+        rows = [each.features for each in part if isinstance(each.features, VariedRows)]
+        labels = all_labels(part)
+        if not rows or len(self.shapes) == 1 or (labels == UNSCORED).all():
+            return self
+
+        def accuracy(examples: Sequence[Examples]) -> float:
+            right = learner.predict_proba(examples).argmax(axis=1) == labels
+            return round(float(right[labels != UNSCORED].mean()), 3)
+
+        without = [
+            accuracy([replace(each, features=own.without(row)) for each, own in zip(part, rows, strict=True)])
+            for row in range(len(self.shapes))
+        ]
+        return self.model_copy(update={"accuracy": accuracy(part), "accuracy_without": tuple(without)})
+
+
+def _depth_range(shapes: np.ndarray, channels: Sequence[str]) -> float:
+    """How far the log ratio of slow waves to beta ranges in the EEG: about 5 in a night, 2 in a stage."""
+    rows = [row for row, name in enumerate(channels) if channel_kind(name, True) == "eeg"]
+    depths = (shapes[:, :, 0] - shapes[:, :, -1]).T[rows or slice(None)]
+    known = [own[~np.isnan(own)] for own in depths]
+    return float(np.mean([np.ptp(np.quantile(own, [0.05, 0.95])) for own in known if len(own)] or 0))
+
+
+@dataclass(frozen=True)
+class NightCheck:
+    pipeline: Pipeline
+    nights: Nights | None
+    """Models of format 1 have none."""
+    typical_seconds: float
+
+    def notes(self, faults: Faults, period: Span | None, absent: Sequence[str]) -> list[Note]:
+        """``absent`` are the model's channels that the file lacks."""
+        found = faults.described(self.pipeline.channels)
+        named = [each for each in found if each.channels[0] not in absent]
+        return [
+            *(self._fault_note(fault, faults) for fault in named),
+            *self._cost_notes(faults),
+            *self._mix_notes(faults, period),
+            *self._likeness_notes(faults),
+        ]
+
+    def _fault_note(self, fault: Fault, faults: Faults) -> Note:
+        features = self.pipeline.features
+        if features.masks_faults:
+            done = {"lost": " It counts as missing there.", "drift": ""}.get(
+                fault.kind, " Any band that this spoils counts as missing."
+            )
+            return f"{fault.text}.{done}"
+        usual = self.nights is not None and fault.kind in self.nights.usual_faults
+        if usual or not fault.matters or not self._reaches_the_bands(fault, faults):
+            return f"{fault.text}."
+        unless = ", unless its training data had the same" * (self.nights is None and fault.kind != "lost")
+        return Caution(
+            f"{fault.text}. This model takes that for EEG, and many stages may be wrong{unless}. {_REMEDY}"
+        )
+
+    def _reaches_the_bands(self, fault: Fault, faults: Faults) -> bool:
+        bank, passband = self.pipeline.features.filter_bank or [None], self.pipeline.band
+        bands = [band or passband for band in usable_bands(bank, self.pipeline.sfreq, passband)[0]]
+        if fault.kind == "drift":
+            return None in bands
+        if fault.kind == "lost" or (fault.kind == "low-pass" and bands == [None]):
+            return True
+        return bool(
+            (~faults.usable(bands) & ~faults.missing[:, None]).any(axis=(1, 2)).mean() >= NOTABLE_SHARE
+        )
+
+    def _cost_notes(self, faults: Faults) -> Iterator[Note]:
+        """For a model that does without what is missing."""
+        features, nights, channels = self.pipeline.features, self.nights, self.pipeline.channels
+        if not features.masks_faults:
+            return
+        shares = faults.missing.mean(axis=0)
+        for row in np.flatnonzero(shares >= NOTABLE_SHARE) if len(channels) > 1 else ():
+            text = f"{channels[row]} is missing in {shares[row]:.0%} of the epochs."
+            if not features.robust:
+                yield Caution(f"{text} This model was not trained for that. {_REMEDY}")
+                continue
+            if nights and nights.accuracy_without:
+                text += (
+                    f" Without it, the model's validation accuracy goes from {nights.accuracy:.2f} to "
+                    f"{nights.accuracy_without[row]:.2f}."
+                )
+            yield Caution(text) if shares[row] > 0.25 else text
+        if count := int(faults.blank.sum()):
+            text = f"{count} epochs have no usable channel, and are not scored."
+            yield Caution(text) if count > 0.1 * len(faults.onsets) else text
+
+    def _mix_notes(self, faults: Faults, period: Span | None) -> Iterator[Note]:
+        """Centring takes a recording to hold the usual mix of stages."""
+        pipeline, nights = self.pipeline, self.nights
+        if not pipeline.features.centred or pipeline.reference:
+            return
+        first, last = period or (0.0, np.inf)
+        inside = (faults.onsets >= first) & (faults.onsets < last)
+        seconds, usual = len(faults.onsets) * faults.duration, min(self.typical_seconds, 8 * 3600)
+        least = nights.depth_range if nights else _NIGHTS_RANGE * (usual >= _NIGHT_SECONDS)
+        if seconds < _PART_OF_A_NIGHT * usual:
+            cause = (
+                f"this recording lasts {seconds / 60:.0f} minutes, and the training nights about "
+                f"{self.typical_seconds / 60:.0f}"
+            )
+        elif 0 < _depth_range(faults.shapes()[inside], pipeline.channels) < _NARROWER * least:
+            cause = "this recording's spectrum varies less than a night's, as if it lacked sleep, N3 or wake"
+        else:
+            return
+        if pipeline.features.robust:
+            yield f"T{cause[1:]}. The model was trained for other mixes of stages too."
+        else:
+            yield Caution(
+                f"{cause}. This model centres it as if it held a night's mix of stages, so many of them "
+                f"may be wrong. {_REMEDY}"
+            )
+
+    def _likeness_notes(self, faults: Faults) -> Iterator[Note]:
+        unlike = []
+        known = zip(self.pipeline.channels, self.nights.shapes if self.nights else (), strict=False)
+        for (name, stages), shapes in zip(known, faults.shapes().swapaxes(0, 1), strict=False):
+            shapes = shapes[~np.isnan(shapes[:, 0])]
+            if len(shapes) and stages:
+                distances = np.sqrt(np.square(shapes[:, None] - np.array(stages)).mean(axis=-1)).min(axis=1)
+                unlike += [name] * bool(np.median(distances) > _UNLIKE)
+        if unlike:
+            yield Caution(
+                f"this recording is unlike the training data: the spectrum of {', '.join(unlike)} fits none "
+                "of their stages, so the labels may be wrong. Check the channels, the filters and the rate."
+            )

@@ -1,0 +1,139 @@
+"""What `predict` is asked to label: files, folders and manifests, with their channels and hypnograms."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from spdnet._errors import InputError
+from spdnet._files import files_under
+from spdnet._notes import listed
+from spdnet.datasets._records import Dataset
+from spdnet.datasets.corpora._manifest import MANIFEST_SUFFIXES, read_manifest
+from spdnet.datasets.corpora._registry import find_corpus
+from spdnet.io._channels import named_pairs, namesakes, split_names, stand_ins
+from spdnet.io.recordings._epochs import find_epochs
+from spdnet.io.recordings._reading import RECORDING_SUFFIXES, open_recording
+
+Channels = str | Sequence[str] | Mapping[str, str]
+_SIGNAL_ENDING = re.compile(r"[-_ ](psg|eeg|raw)$")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    source: Any
+    """A path, or an MNE object."""
+    stand_ins: Mapping[str, str] = field(default_factory=dict)
+    """Its channels for those of the model."""
+    hypnogram: Path | None = None
+    coding: str | None = None
+
+
+def holds_several(source: object) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return isinstance(source, list | tuple)
+    return Path(source).is_dir() or Path(source).suffix.lower() in MANIFEST_SUFFIXES
+
+
+def requests_for(
+    sources: Sequence[Any],
+    like: Dataset,
+    stored_trials: bool,
+    channels: Channels | None,
+    hypnograms: Sequence[Any],
+    coding: str | None,
+) -> list[Request]:
+    if hypnograms and not like.is_sleep:
+        raise InputError("--hypnogram is for sleep, and this model has another task. Leave it out.")
+    requests = [each for source in sources for each in _within(source, like, stored_trials)]
+    if channels is not None:
+        given = split_names(channels) if isinstance(channels, str) else channels
+        shared = stand_ins(given, like.channels, "--channels")
+        requests = [replace(each, stand_ins={**shared, **each.stand_ins}) for each in requests]
+    if hypnograms:
+        paths = _hypnograms(requests, hypnograms)
+        requests = [replace(each, hypnogram=path) for each, path in zip(requests, paths, strict=True)]
+    if coding is not None and not any(each.hypnogram for each in requests):
+        raise InputError("--coding says what a hypnogram's codes mean. Give --hypnogram, or leave it out.")
+    return [replace(each, coding=each.coding or coding) for each in requests]
+
+
+def _within(source: Any, like: Dataset, stored_trials: bool) -> list[Request]:
+    if isinstance(source, list | tuple) or not holds_several(source):
+        return [Request(source)]
+    path = Path(source)
+    if path.is_dir():
+        return [Request(each) for each in (find_epochs(path) if stored_trials else _recordings(path))]
+    if not like.is_sleep:
+        raise InputError(f"{path} is a table, and only sleep has manifests. Give the recordings themselves.")
+    requests = []
+    for night in read_manifest(path).sources:
+        # The manifest may name more channels than this model takes.
+        pairs = [
+            pair for pair in named_pairs(night.channels, night.place) if namesakes(pair[0], like.channels)
+        ]
+        own = stand_ins(dict(pairs) or night.channels, like.channels, night.place)
+        requests.append(Request(night.path, own, night.scoring, night.coding))
+    return requests
+
+
+def _holds_signals(path: Path) -> bool:
+    """A damaged file counts, so that it is refused by name."""
+    try:
+        return path.suffix.lower() in RECORDING_SUFFIXES and bool(open_recording(path).header.channels)
+    except InputError:
+        return True
+
+
+def _recordings(folder: Path) -> list[Path]:
+    if not (found := sorted(filter(_holds_signals, files_under(folder)))):
+        raise InputError(
+            f"{folder} holds no recording. Give a folder with {', '.join(RECORDING_SUFFIXES)} files."
+        )
+    return found
+
+
+def _hypnograms(requests: Sequence[Request], given: Sequence[Any]) -> list[Path]:
+    if not all(isinstance(each, str | os.PathLike) for each in given):
+        raise InputError("A hypnogram is read from a path. Give its file.")
+    paths = [Path(each) for each in given]
+    if len(paths) == 1 and paths[0].is_dir():
+        if not all(isinstance(each.source, str | os.PathLike) for each in requests):
+            raise InputError(
+                f"An MNE object has no name to look for in {paths[0]}. Give the hypnogram's file."
+            )
+        return _by_name([Path(each.source) for each in requests], paths[0])
+    if len(paths) != len(requests):
+        raise InputError(
+            f"There are {len(requests)} recordings and {len(paths)} hypnograms. Give --hypnogram once for "
+            "each, in their order, or give the folder that holds them."
+        )
+    return paths
+
+
+def _by_name(recordings: Sequence[Path], folder: Path) -> list[Path]:
+    """As their publisher pairs them, or else the one file whose name begins as the recording's does."""
+    published = {}
+    with suppress(InputError):
+        published = {
+            each.path.name: each.scoring or each.path for each in find_corpus(folder, "sleep").sources
+        }
+    files, result = list(files_under(folder)), []
+    for recording in recordings:
+        begins = re.compile(re.escape(_SIGNAL_ENDING.sub("", recording.stem.casefold())) + r"[-_. ]")
+        found = [each for each in files if begins.match(each.name.casefold()) and not _holds_signals(each)]
+        found = [each for each in found if each.suffix.lower() not in (".eeg", ".vmrk", ".fdt")]
+        found = [each for each in found if each.parent.samefile(recording.parent)] or found
+        found = [published[recording.name]] if recording.name in published else found
+        if len(found) != 1 or found[0] in result:
+            cause = f"could be {listed(each.name for each in found)}" if found else "is not there"
+            cause = f"would be {found[0].name}, as another's is" if len(found) == 1 else cause
+            raise InputError(
+                f"In {folder}, the hypnogram of {recording.name} {cause}. Give --hypnogram once for each "
+                "recording, or list them in a manifest."
+            )
+        result += found
+    return result
