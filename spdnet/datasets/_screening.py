@@ -171,7 +171,12 @@ def _missing_shares(dataset: Dataset, record: Record, load: Load) -> np.ndarray:
 def _fault_texts(dataset: Dataset, record: Record, load: Load) -> list[str]:
     def find() -> np.ndarray:
         faults = replace(find_faults(dataset.signal(record, load())), onsets=record.onsets)
-        return np.array(["", *(each.text for each in faults.described(dataset.channels) if each.matters)])
+        texts = [each.text for each in faults.described(dataset.channels) if each.matters]
+        if count := np.sum(faults.blank & ~faults.lost["flat or missing"].all(axis=1)):
+            texts.append(
+                f"{count} epochs have no sound channel. They count here, though predict gives them no stage"
+            )
+        return np.array(["", *texts])
 
     return _kept(cache_key("faults", record.load.fingerprint(), record.onsets, dataset.channels), find)[
         1:

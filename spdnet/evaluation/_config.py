@@ -1,6 +1,6 @@
 """The one typed configuration of a run, and its YAML form."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import getitem
@@ -130,11 +130,12 @@ class Config:
             if stored and "features" in entry:  # A model that was added by hand has none.
                 models[label] = Recipe.restore(_from_format_1(entry, task) if outline.format == 1 else entry)
             else:
+                spec = model_spec(str(entry["name"]))
+                if task.family in spec.growth:
+                    chosen = {name: group for name, group in entry.items() if isinstance(group, Mapping)}
+                    growing[label] = frozenset((name, key) for name in chosen for key in chosen[name])
+                    entry = merged(spec.make_room(chosen), entry)
                 models[label] = Recipe.parse(entry, task.family, task.stored_trials)
-                if task.family in model_spec(models[label].name).growth:
-                    growing[label] = frozenset(
-                        (section, key) for section in models[label].sections for key in entry.get(section, ())
-                    )
         config = cls(
             title=outline.title,
             remarks=(*outline.remarks, *remarks),
@@ -217,6 +218,13 @@ class Config:
             label: given | {place[2:] for place in chosen if place[:2] == ("models", label)}
             for label, given in self.growing.items()
         }
+        for label, given in growing.items():
+            entry = values["models"][label]
+            own = {
+                section: {key: entry[section][key] for name, key in given if name == section}
+                for section, _ in given
+            }
+            _lay_over(entry, model_spec(entry["name"]).make_room(own), given)
         result = replace(self.restore(values), growing=growing)
         groups = result._places()
         for key, found in matches.items():
@@ -231,13 +239,13 @@ class Config:
         """With the presets sized for a corpus of so many ``examples``. What the user chose stays."""
         values = self.dump()
         for label, given in self.growing.items():
+            kept = set(given)
+            if ("training", "refit") in given and values["models"][label]["training"]["refit"]:
+                kept |= {("training", "keep"), ("training", "members")}  # Others would switch it off.
             for least, changes in sorted(
                 model_spec(self.models[label].name).growth[self.task.family].items()
             ):
-                for section, settings in changes.items() if examples >= least else ():
-                    values["models"][label][section] |= {
-                        key: value for key, value in settings.items() if (section, key) not in given
-                    }
+                _lay_over(values["models"][label], changes if examples >= least else {}, kept)
         return self.restore(values)
 
     def _places(self) -> dict[tuple[str, ...], Settings]:
@@ -246,6 +254,11 @@ class Config:
         for label, recipe in self.models.items():
             groups |= {("models", label, section): group for section, group in recipe.sections.items()}
         return {(*path, name): group for path, group in groups.items() for name in type(group).model_fields}
+
+
+def _lay_over(entry: dict[str, Any], changes: Mapping[str, Any], kept: Collection[tuple[str, ...]]) -> None:
+    for section, settings in changes.items():
+        entry[section] |= {key: value for key, value in settings.items() if (section, key) not in kept}
 
 
 def _from_format_1(entry: dict[str, Any], task: Task[Any]) -> dict[str, Any]:

@@ -1,23 +1,24 @@
 """Faults of a sleep recording's channels, found in the spectrum of each epoch, without labels or units.
 
-A fault must last for two minutes. What is shorter may be a movement, which is evidence of wake.
+A fault must last for two minutes, or keep coming back. What is shorter may be a movement, which shows wake.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.signal import sosfreqz
 
 from spdnet._notes import listed
 from spdnet.features._bands import design
 from spdnet.features._base import Band, Signal
 from spdnet.features._dropouts import missing_shares
-from spdnet.io._channels import channel_kind
+from spdnet.io._channels import sleep_role
 from spdnet.io.recordings._resampling import runs
 
 SHAPE_BANDS = ((0.5, 2.0), (2.0, 4.0), (4.0, 8.0), (8.0, 12.0), (12.0, 16.0), (16.0, 22.0))
@@ -31,6 +32,9 @@ _ORDINARY_VOLTS = 1e-6, 4e-5  # From 4 to 22 Hz, where the stages differ far les
 _TOO_LOUD = 10.0
 _LEAST_SLOPE = 1.6  # Density at 0.5-4 Hz over that at 16-22 Hz: 1 in white noise, and over 5 in EEG.
 _CLIPPED_SHARE = 0.1
+_RECURRING = 0.15  # Of the ten minutes around an epoch.
+_COPY = 0.997
+_STEADY = 0.1  # The usual step of a line's log power from epoch to epoch. A rhythm waxes and wanes.
 _LINE, _ABOVE_RHYTHMS = 20.0, 25.0
 _DRIFT = 1.5
 _STOPPED, _USUAL_TOP = 10**-2.5, 38.0
@@ -99,7 +103,7 @@ class Faults:
 
     def described(self, channels: Sequence[str]) -> list[Fault]:
         found: list[Fault] = [
-            Fault("lost", f"{name} is {kind} {self._when(where)}", where.mean(), (name,))
+            Fault("lost", f"{name} is {kind} {self.when(where)}", where.mean(), (name,))
             for kind, mask in self.lost.items()
             for name, where in zip(channels, mask.T, strict=True)
             if where.any()
@@ -108,9 +112,9 @@ class Faults:
         for row, name in enumerate(channels):
             if (where := np.sum(self.lines[:, row], axis=1) > 0).any():
                 peak = self.frequencies[self.lines[:, row].sum(axis=0).argmax()]
-                shared["hum", f"hum, a line at {peak:g} Hz,", self._when(where), where.mean()].append(name)
+                shared["hum", f"hum, a line at {peak:g} Hz,", self.when(where), where.mean()].append(name)
             if (where := self.drifting[:, row]).any():
-                shared["drift", "slow drift, as from sweat,", self._when(where), where.mean()].append(name)
+                shared["drift", "slow drift, as from sweat,", self.when(where), where.mean()].append(name)
             if self.cutoffs[row] < _USUAL_TOP:
                 what = f"nothing above {self.cutoffs[row]:.0f} Hz, as after a low-pass,"
                 shared["low-pass", what, "throughout", 1.0].append(name)
@@ -124,7 +128,7 @@ class Faults:
             for (kind, what, when, share), names in shared.items()
         ]
 
-    def _when(self, where: np.ndarray) -> str:
+    def when(self, where: np.ndarray) -> str:
         if where.all():
             return "throughout"
         spans = (
@@ -146,45 +150,49 @@ def _mean(density: np.ndarray, frequencies: np.ndarray, band: Band) -> np.ndarra
 
 def find_faults(signal: Signal, shares: np.ndarray | None = None) -> Faults:
     """For consecutive epochs that no band-pass of ours has touched, with any known `missing_shares`."""
-    frequencies, density, clipped, drift = _measured(signal)
+    frequencies, density, clipped, drift, traces = _measured(signal)
     least = max(round(_LASTING_SECONDS / signal.duration), 1)
 
     def lasting(mask: np.ndarray, times: int = 1) -> np.ndarray:
         return np.stack([_lasting(column, times * least) for column in mask.T], axis=1)
 
+    def recurring(mask: np.ndarray) -> np.ndarray:
+        return mask & (uniform_filter1d(1.0 * mask, 5 * least + 1, axis=0, mode="constant") >= _RECURRING)
+
     # What rests on both rails is saturated, and not flat.
-    saturated = lasting(clipped > _CLIPPED_SHARE)
+    saturated = lasting(clipped > _CLIPPED_SHARE) | recurring(clipped > 3 * _CLIPPED_SHARE)
     flat = ((missing_shares(signal) if shares is None else shares) > 0.5) & ~saturated
-    loose, faint = (
-        lasting(mask) & ~flat & ~saturated for mask in _unlike_eeg(density, frequencies, flat, signal)
-    )
-    lost = {
-        "flat or missing": flat,
-        "saturated": saturated,
-        "loose or noisy": loose,
-        "nearly flat": faint & ~loose,
-    }
-    live = ~np.any(list(lost.values()), axis=0)
+    live = ~flat & ~saturated
     lines = _lines(density, frequencies, live, least)
     density = density - lines
+
+    odd, white, faint = _unlike_eeg(density, frequencies, flat, signal.channels)
+    alone = odd & (live & ~odd).any(axis=1, keepdims=True)  # A movement reaches every channel.
+    loose = (lasting(odd) | recurring(alone | (odd & white))) & live
+    faint = (lasting(faint) | recurring(faint)) & live & ~loose
+    lost = {"flat or missing": flat, "saturated": saturated, "loose or noisy": loose, "nearly flat": faint}
+    live &= ~loose & ~faint
+    for first, second in combinations(range(len(signal.channels)), 2):
+        # Strong hum is alike in all channels too.
+        sound = live[:, [first, second]].all(axis=1) & ~lines[:, [first, second]].any(axis=(1, 2))
+        alike = sound & (np.abs(np.sum(traces[first] * traces[second], axis=1)) > _COPY)
+        if (copied := _lasting(alike, least) & live[:, second]).any():
+            kind = f"bridged to {signal.channels[first]}, or a copy of it,"
+            lost.setdefault(kind, np.zeros_like(live))[:, second] = copied
+            live[:, second] &= ~copied
+
     rhythms = np.sqrt(21.5 * _mean(density, frequencies, (0.5, 22.0)))
     drifting = lasting(drift > _DRIFT * rhythms, 3) & live  # Slow eye movements last for minutes too.
-    cutoffs = [_cutoff(density[live[:, row], row], frequencies) for row in range(len(signal.data))]
-    return Faults(
-        signal.sfreq,
-        signal.onsets,
-        signal.duration,
-        frequencies,
-        density,
-        lines,
-        lost,
-        drifting,
-        np.array(cutoffs),
-    )
+    cutoffs = np.array([_cutoff(density[live[:, row], row], frequencies) for row in range(len(signal.data))])
+    timing = signal.sfreq, signal.onsets, signal.duration
+    return Faults(*timing, frequencies, density, lines * live[..., None], lost, drifting, cutoffs)
 
 
-def _measured(signal: Signal) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Frequencies; and by epoch and channel, Welch's density, the share at its extremes, and the drift."""
+def _measured(signal: Signal) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Frequencies; by epoch and channel, Welch's density, the share at its extremes, and the drift.
+
+    Last come, for each channel, some samples of each epoch, without trend and of norm 1.
+    """
     length = max(round(_SEGMENT_SECONDS * signal.sfreq), 2)
     total = int(signal.duration * signal.sfreq) // length * length
     starts = np.rint(signal.onsets * signal.sfreq).astype(int).clip(0, signal.data.shape[1] - total)
@@ -193,7 +201,7 @@ def _measured(signal: Signal) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
         fft.rfftfreq(length, 1 / signal.sfreq),
     )
     ramp = np.linspace(-1, 1, length, dtype=np.float32)
-    density, clipped, drift = [], [], []
+    density, clipped, drift, traces = [], [], [], []
     for channel in signal.data:
         epochs = np.nan_to_num(
             np.lib.stride_tricks.sliding_window_view(channel, total)[starts], copy=False, posinf=0, neginf=0
@@ -208,7 +216,9 @@ def _measured(signal: Signal) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
         density.append(power.mean(axis=1) * (2 / signal.sfreq / (taper @ taper)))
         clipped.append(extreme.mean(axis=1))
         drift.append(means.std(axis=(1, 2)))
-    return frequencies, np.stack(density, axis=1), np.stack(clipped, axis=1), np.stack(drift, axis=1)
+        trace = segments.reshape(len(starts), -1)[:, :: max(total // 256, 1)].astype(np.float64)
+        traces.append(trace / np.linalg.norm(trace, axis=1, keepdims=True).clip(1e-300))
+    return frequencies, np.stack(density, 1), np.stack(clipped, 1), np.stack(drift, 1), traces
 
 
 def _lasting(mask: np.ndarray, least: int) -> np.ndarray:
@@ -221,39 +231,40 @@ def _lasting(mask: np.ndarray, least: int) -> np.ndarray:
 
 
 def _unlike_eeg(
-    density: np.ndarray, frequencies: np.ndarray, flat: np.ndarray, signal: Signal
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where a channel is white noise or far too loud, and where it is far too faint."""
+    density: np.ndarray, frequencies: np.ndarray, flat: np.ndarray, channels: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where a channel is noise or far too loud, where it is white, and where it is far too faint."""
     level = np.sqrt(18 * _mean(density, frequencies, (4.0, 22.0)))
-    white = _mean(density, frequencies, (0.5, 4.0)) < _LEAST_SLOPE * _mean(density, frequencies, (16.0, 22.0))
-    white &= [channel_kind(name, True) not in ("emg", "ecg") for name in signal.channels] or True
-    sound = ~flat & ~white
-    if not (level[sound] > 0).any():
-        return np.zeros_like(flat), np.zeros_like(flat)
+    bands = np.array([_mean(density, frequencies, band) for band in ((0.5, 4), (4, 8), (8, 16), (16, 22))])
+    # Muscle and heart have spectra and levels of their own.
+    judged = ~flat & ([sleep_role(name) not in ("emg", "ecg") for name in channels] or True)
+    white = judged & (bands[0] < _LEAST_SLOPE * bands[-1])
+    sound = judged & ~white & (level > 0)
+    if not sound.any():
+        return np.zeros_like(flat), white, np.zeros_like(flat)
     # A header may give millivolts or microvolts for volts, in all channels or in one.
     level = level / _unit(level[sound])
-    for row, own in enumerate(level.T):
-        known = own[sound[:, row] & (own > 0)]
-        if (
-            len(known)
-            and _is_ordinary(known).mean() < 0.05
-            and _is_ordinary(known / _unit(known)).mean() > 0.5
-        ):
-            own /= _unit(known)
+    for own, known in zip(level.T, sound.T, strict=True):
+        if known.any() and _is_ordinary(own[known] / (unit := _unit(own[known]))).mean() > 0.5:
+            own /= unit
     ordinary, usual = sound & _is_ordinary(level), np.empty(level.shape[1])
     for row in range(len(usual)):  # Its own ordinary epochs, or else those of the other channels.
         choices = (level[ordinary[:, row], row], level[ordinary], level[sound[:, row], row])
         usual[row] = np.median(
             next((each for each in choices if len(each) > 0.05 * len(level)), level[sound])
         )
-    # Muscle whitens every channel at once.
-    alone = white & sound.any(axis=1, keepdims=True)
-    faint = level < usual / _TOO_LOUD
-    return (alone | (white & (level > 4 * usual)) | (level > _TOO_LOUD * usual)) & ~faint, faint
+    # Muscle whitens every channel at once, but never as evenly as noise does.
+    even = bands.max(axis=0) < 2 * bands.min(axis=0)
+    noise = white & (sound.any(axis=1, keepdims=True) | even | (level > 4 * usual))
+    faint = judged & (level < usual / _TOO_LOUD)
+    return judged & (noise | (level > _TOO_LOUD * usual)) & ~faint, white, faint
 
 
 def _unit(levels: np.ndarray) -> float:
-    return float(1000.0 ** np.round(np.log10(np.median(levels[levels > 0]) / 6e-6) / 3))
+    """Volts, if some fair share of the levels suits them: the rest may be the fault."""
+    if _is_ordinary(levels).mean() >= 0.05:
+        return 1.0
+    return float(1000.0 ** np.round(np.log10(np.median(levels) / 6e-6) / 3))
 
 
 def _is_ordinary(levels: np.ndarray) -> np.ndarray:
@@ -261,7 +272,7 @@ def _is_ordinary(levels: np.ndarray) -> np.ndarray:
 
 
 def _lines(density: np.ndarray, frequencies: np.ndarray, live: np.ndarray, least: int) -> np.ndarray:
-    """A narrow peak is hum if it lies above the brain's rhythms and lasts, or if it never goes away."""
+    """A narrow peak is hum if it never ends, or if it lasts and is steady or above the brain's rhythms."""
     padded = np.pad(density, ((0, 0), (0, 0), (4, 4)), mode="reflect")
     floor = np.maximum(
         np.minimum(padded[..., :-8], padded[..., 1:-7]), np.minimum(padded[..., 7:-1], padded[..., 8:])
@@ -269,8 +280,13 @@ def _lines(density: np.ndarray, frequencies: np.ndarray, live: np.ndarray, least
     peaks = (density > _LINE * floor) & live[..., None] & (frequencies >= 4)
     peaks &= density > _STOPPED * _mean(density, frequencies, (12.0, 20.0))[..., None]
     hum = peaks & (peaks.sum(axis=0) > 0.9 * np.maximum(live.sum(axis=0), least)[:, None])
-    for row, column in np.argwhere((peaks.sum(axis=0) >= least) & (frequencies >= _ABOVE_RHYTHMS)):
-        hum[:, row, column] |= _lasting(peaks[:, row, column], least) & live[:, row]
+    for row, column in np.argwhere(peaks.sum(axis=0) >= least):
+        for first, last in runs(_lasting(peaks[:, row, column], least)):
+            if frequencies[column] < _ABOVE_RHYTHMS:
+                steps = np.abs(np.diff(np.log(density[first:last, row, column] + 1e-300)))
+                if len(steps) < 3 * least or np.median(steps) > _STEADY:
+                    continue
+            hum[first:last, row, column] |= live[first:last, row]
     floors = maximum_filter1d(np.where(hum, floor, 0.0), 5, axis=-1)
     return np.where(maximum_filter1d(hum, 5, axis=-1), (density - floors).clip(0), 0.0)
 

@@ -100,9 +100,8 @@ class Views:
             first = min(max(epoch - int(random.integers(length)), 0), epochs - length)
             return slice(first, first + length), np.full(length, 1 / length, np.float32)
         # Stages lie apart along almost any direction of the log powers.
-        scores = self._levels[self._chosen].reshape(len(self._chosen), -1) @ random.normal(size=bands).repeat(
-            n
-        )
+        direction = np.repeat(random.normal(size=bands), n)
+        scores = self._levels[self._chosen].reshape(len(self._chosen), -1) @ direction
         scores = ((scores - scores.mean()) / max(scores.std(), 1e-6)).clip(-2, 2)
         weights = np.exp(random.uniform(0, _MOST_FAVOUR) * scores)
         return self._chosen, (weights / weights.sum()).astype(np.float32)

@@ -28,6 +28,13 @@ def channel_kind(label: str, is_voltage: bool) -> str:
     return "eeg" if is_voltage and not label.upper().startswith(_OTHER_SENSORS) else "misc"
 
 
+def sleep_role(label: str) -> str:
+    """As `channel_kind`, for a voltage, with the names that sleep laboratories give the eyes and muscles."""
+    if re.search(r"CHIN|SUBMENT|\bLEG|\b[LR]AT\b", label.upper()):
+        return "emg"
+    return "eog" if _electrodes(label)[0] in ("LOC", "ROC", "E1", "E2") else channel_kind(label, True)
+
+
 def names_a_voltage(label: str) -> bool:
     return channel_kind(label, False) != "misc" or _ELECTRODE.fullmatch(_electrodes(label)[0]) is not None
 

@@ -62,5 +62,7 @@ class ModelSpec:
     """Changes to the sections that make it trainable on a CPU, where its presets are not."""
     growth: Mapping[str, Mapping[int, Mapping[str, Any]]] = field(default_factory=dict)
     """Task family -> a number of examples -> changes to the preset for a corpus that has at least as many."""
+    make_room: Callable[[Mapping[str, Any]], Mapping[str, Any]] = lambda chosen: {}
+    """Changes to a preset that grows, without which the settings that the user chose would not work."""
     digest: Callable[[Any], str | None] = lambda settings: None
     """Of any of the user's files that the model is made from, given its settings."""

@@ -119,18 +119,21 @@ def check_output(path: Path) -> None:
     with writing(path):
         if not path.exists() or path.stat().st_size == 0:
             return
-        if path.suffix.lower() == ".edf":
-            header = open_recording(path).header
-            if header.channels or _AUTHOR not in header.equipment:
-                raise InputError(
-                    f"{path} is a recording or someone's scoring, and would be lost. Choose another --out."
-                )
-            return
-        with path.open("rb") as file:
-            if not file.readline(100).startswith(",".join([*_COLUMNS, "p_"]).encode()):
-                raise InputError(
-                    f"{path} is not an earlier prediction, and would be lost. Choose another --out."
-                )
+        if path.suffix.lower() == ".edf" and not is_prediction(path):
+            raise InputError(
+                f"{path} is a recording or someone's scoring, and would be lost. Choose another --out."
+            )
+        if not is_prediction(path):
+            raise InputError(f"{path} is not an earlier prediction, and would be lost. Choose another --out.")
+
+
+def is_prediction(path: Path) -> bool:
+    """Whether `predict` wrote it."""
+    if path.suffix.lower() == ".edf":
+        header = open_recording(path).header
+        return not header.channels and _AUTHOR in header.equipment
+    with path.open("rb") as file:
+        return file.readline(100).startswith(",".join([*_COLUMNS, "p_"]).encode())
 
 
 def _shown(value: object) -> str:

@@ -173,18 +173,22 @@ class EstimatorLearner:
 
 
 class EnsembleLearner:
-    """Members differ in their seeds only. On little data, that alone moves a network's scores by a lot."""
+    """Members differ in their seeds only. On little data, that alone moves a network's scores by a lot.
+
+    With ``refit``, the first is fitted only to be judged on the validation part, and the others on that too.
+    """
 
     def __init__(self, members: Sequence[Learner], refit: bool = False) -> None:
-        self.members, self.refit = members, refit
+        self.fitted, self.refit = members, refit
+        self.members = members[1:] if refit else members
 
     def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None:
-        for number, member in enumerate(self.members):
+        for number, member in enumerate(self.fitted):
             part = [*train, *validation] if self.refit and number else train
-            member.fit(part, validation, options.for_step(f"member-{number}", number, len(self.members)))
+            member.fit(part, validation, options.for_step(f"member-{number}", number, len(self.fitted)))
 
     def unvalidated(self) -> Learner:
-        return self.members[0] if self.refit else self
+        return self.fitted[0] if self.refit else self
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         return np.mean([member.predict_proba(part) for member in self.members], axis=0)
@@ -193,13 +197,13 @@ class EnsembleLearner:
         return self.members[0].first_network()
 
     def state(self) -> State:
-        members = enumerate(self.members)
+        members = enumerate(self.fitted)
         return {
             f"{number}/{key}": array for number, member in members for key, array in member.state().items()
         }
 
     def restore(self, state: State) -> None:
-        for number, member in enumerate(self.members):
+        for number, member in enumerate(self.fitted):
             prefix = f"{number}/"
             member.restore({key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)})
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from spdnet._notes import Caution, Note
 from spdnet._settings import Settings
@@ -13,13 +14,14 @@ from spdnet.features._bands import usable_bands
 from spdnet.features._base import Span, VariedRows
 from spdnet.features._faults import NOTABLE_SHARE, Fault, Faults, Kind, find_faults
 from spdnet.features._pipeline import Pipeline
-from spdnet.io._channels import channel_kind
+from spdnet.io._channels import sleep_role
 from spdnet.training._learner import Examples, Learner, all_labels
 
 _MOST_NIGHTS = 24
 _UNLIKE = (
     0.9  # Six people's EEG lay within 0.8 of each other's stages; noise, ECG and filtered EEG beyond 0.9.
 )
+_FAR_UNLIKE, _STRETCH_EPOCHS = 1.3, 21  # For a part of the recording.
 _PART_OF_A_NIGHT = 0.6
 _NARROWER, _NIGHTS_RANGE, _NIGHT_SECONDS = 0.8, 5.0, 4 * 3600
 _REMEDY = "Train spdtransnet with its default tokens, which copes with this."
@@ -83,7 +85,7 @@ class Nights(Settings):
 
 def _depth_range(shapes: np.ndarray, channels: Sequence[str]) -> float:
     """How far the log ratio of slow waves to beta ranges in the EEG: about 5 in a night, 2 in a stage."""
-    rows = [row for row, name in enumerate(channels) if channel_kind(name, True) == "eeg"]
+    rows = [row for row, name in enumerate(channels) if sleep_role(name) == "eeg"]
     depths = (shapes[:, :, 0] - shapes[:, :, -1]).T[rows or slice(None)]
     known = [own[~np.isnan(own)] for own in depths]
     return float(np.mean([np.ptp(np.quantile(own, [0.05, 0.95])) for own in known if len(own)] or 0))
@@ -138,13 +140,16 @@ class NightCheck:
         features, nights, channels = self.pipeline.features, self.nights, self.pipeline.channels
         if not features.masks_faults:
             return
-        shares = faults.missing.mean(axis=0)
-        for row in np.flatnonzero(shares >= NOTABLE_SHARE) if len(channels) > 1 else ():
-            text = f"{channels[row]} is missing in {shares[row]:.0%} of the epochs."
+        missing = faults.missing[~faults.blank]
+        shares = missing.sum(axis=0) / len(faults.onsets)
+        for row in np.flatnonzero(shares >= NOTABLE_SHARE):
+            text = f"{channels[row]} is missing in {faults.missing[:, row].mean():.0%} of the epochs."
             if not features.robust:
                 yield Caution(f"{text} This model was not trained for that. {_REMEDY}")
                 continue
-            if nights and nights.accuracy_without:
+            if np.mean(missing[missing[:, row]].sum(axis=1) > 1) > 0.25:
+                text += " So are others, which together may cost much accuracy."
+            elif nights and nights.accuracy_without:
                 text += (
                     f" Without it, the model's validation accuracy goes from {nights.accuracy:.2f} to "
                     f"{nights.accuracy_without[row]:.2f}."
@@ -184,10 +189,16 @@ class NightCheck:
         unlike = []
         known = zip(self.pipeline.channels, self.nights.shapes if self.nights else (), strict=False)
         for (name, stages), shapes in zip(known, faults.shapes().swapaxes(0, 1), strict=False):
-            shapes = shapes[~np.isnan(shapes[:, 0])]
-            if len(shapes) and stages:
-                distances = np.sqrt(np.square(shapes[:, None] - np.array(stages)).mean(axis=-1)).min(axis=1)
-                unlike += [name] * bool(np.median(distances) > _UNLIKE)
+            present = ~np.isnan(shapes[:, 0])
+            if not (present.any() and stages):
+                continue
+            distances = np.sqrt(np.square(shapes[present, None] - np.array(stages)).mean(axis=-1)).min(axis=1)
+            far = np.zeros_like(present)
+            far[present] = median_filter(distances, _STRETCH_EPOCHS, mode="mirror") > _FAR_UNLIKE
+            if np.median(distances) > _UNLIKE:
+                unlike.append(name)
+            elif far.mean() > 0.1:
+                unlike.append(f"{name} {faults.when(far)}")
         if unlike:
             yield Caution(
                 f"this recording is unlike the training data: the spectrum of {', '.join(unlike)} fits none "

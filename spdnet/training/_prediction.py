@@ -23,7 +23,7 @@ from spdnet.features._cleaning import rejection_notes
 from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
 from spdnet.features._faults import find_faults
 from spdnet.features._pipeline import Pipeline, Stretch
-from spdnet.io._channels import channel_kind, stand_in_notes
+from spdnet.io._channels import sleep_role, stand_in_notes
 from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
 from spdnet.io.recordings._reading import open_recording, pick_voltages
 from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
@@ -121,7 +121,7 @@ class Predictor:
             with nullcontext() if name in request.stand_ins else suppress(MissingChannel):
                 pick_voltages(header, [own])
                 found[name] = own
-        return found if any(channel_kind(name, True) == "eeg" for name in found) else wanted
+        return found if any(sleep_role(name) == "eeg" for name in found) else wanted
 
     def _completed(self, reading: Reading, montage: Mapping[str, str]) -> Reading:
         notes: list[Note] = [*stand_in_notes(montage), *reading.notes]

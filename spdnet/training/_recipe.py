@@ -184,7 +184,9 @@ class Recipe:
         if self.training and self.training.mirror and dataset.mirror is None:
             notes.append("No mirror images are used: the channels or classes have no left-right twins.")
         if self.training and self.training.refits:
-            notes.append("Validation scores are the first network's. The others are fitted on that part too.")
+            notes.append(
+                "Validation scores are those of a first network. The model's own are fitted on that part too."
+            )
         if self.training and (absent := self.training.class_weights.keys() - dataset.classes):
             notes.append(
                 f"training.class_weights names classes that are not in the data: {', '.join(sorted(absent))}."

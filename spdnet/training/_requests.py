@@ -15,10 +15,13 @@ from spdnet.datasets._records import Dataset
 from spdnet.datasets.corpora._manifest import MANIFEST_SUFFIXES, read_manifest
 from spdnet.datasets.corpora._registry import find_corpus
 from spdnet.io._channels import named_pairs, namesakes, split_names, stand_ins
+from spdnet.io.hypnograms._stages import stages_among
 from spdnet.io.recordings._epochs import find_epochs
 from spdnet.io.recordings._reading import RECORDING_SUFFIXES, open_recording
+from spdnet.training._labelling import is_prediction
 
 Channels = str | Sequence[str] | Mapping[str, str]
+_NO_SCORING = (".eeg", ".vmrk", ".fdt", "-summary.json", ".png", ".svg", ".pdf")
 _SIGNAL_ENDING = re.compile(r"[-_ ](psg|eeg|raw)$")
 
 
@@ -76,8 +79,16 @@ def _within(source: Any, like: Dataset, stored_trials: bool) -> list[Request]:
             pair for pair in named_pairs(night.channels, night.place) if namesakes(pair[0], like.channels)
         ]
         own = stand_ins(dict(pairs) or night.channels, like.channels, night.place)
-        requests.append(Request(night.path, own, night.scoring, night.coding))
+        unscored = night.scoring == night.path and not _holds_stages(night.path)
+        requests.append(Request(night.path, own, None if unscored else night.scoring, night.coding))
     return requests
+
+
+def _holds_stages(path: Path) -> bool:
+    """A damaged file is refused when its turn comes."""
+    with suppress(InputError):
+        return bool(stages_among(open_recording(path).annotations()))
+    return False
 
 
 def _holds_signals(path: Path) -> bool:
@@ -125,7 +136,9 @@ def _by_name(recordings: Sequence[Path], folder: Path) -> list[Path]:
     for recording in recordings:
         begins = re.compile(re.escape(_SIGNAL_ENDING.sub("", recording.stem.casefold())) + r"[-_. ]")
         found = [each for each in files if begins.match(each.name.casefold()) and not _holds_signals(each)]
-        found = [each for each in found if each.suffix.lower() not in (".eeg", ".vmrk", ".fdt")]
+        found = [
+            each for each in found if not (each.name.lower().endswith(_NO_SCORING) or is_prediction(each))
+        ]
         found = [each for each in found if each.parent.samefile(recording.parent)] or found
         found = [published[recording.name]] if recording.name in published else found
         if len(found) != 1 or found[0] in result:

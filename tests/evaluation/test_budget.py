@@ -105,3 +105,34 @@ def test_validation_is_scored_by_the_member_that_never_saw_it(sleep_corpus, tmp_
     train(sleep_corpus, task="sleep", model="spdtransnet", out=tmp_path, settings=settings, verbose=False)
     assert list(subjects.values()) == [2, 3, 3]
     assert asked == {2}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"model.pooled_tokens": 7},
+        {"model.band_projections": False},
+        {"features.statistic": "potential", "features.order": "inverse"},
+        {"features.statistic": "range"},
+        {"features.order": "mixed"},
+        {"features.whitening": "none"},
+        {"features.window": 1},
+    ],
+    ids=str,
+)
+def test_settings_that_suited_the_first_releases_preset_still_run(sleep_corpus, tmp_path, settings):
+    brief = {"max_passes": 1, "pass_steps": 1, "members": 1}
+    train(
+        sleep_corpus,
+        task="sleep",
+        model="spdtransnet",
+        out=tmp_path,
+        settings=settings | brief,
+        verbose=False,
+    )
+    recipe = json.loads((tmp_path / "model.json").read_text())["recipe"]
+    assert {key: recipe[key.split(".")[0]][key.split(".")[1]] for key in settings} == settings
+
+
+def test_growth_does_not_switch_off_a_chosen_refit():
+    assert Config.resolve(VALUES, {"refit": True}).grown(200_000).models["spdtransnet"].training.refits

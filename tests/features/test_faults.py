@@ -71,6 +71,44 @@ def test_hum_costs_its_own_band_in_its_own_stretch(night):
     assert lost.tolist() == [[epoch, len(STAGING_BANDS) - 1, 0] for epoch in range(40, 70)]
 
 
+def test_a_line_among_the_rhythms_is_hum_because_it_is_steady(night):
+    for hertz in (10, 20):
+        data = night.copy()
+        data[0, STRETCH] += wave(hertz, 4e-5, 90_000)
+        assert texts(data) == [f"Fpz-Cz has hum, a line at {hertz} Hz, from 0:20:00 to 0:35:00"]
+
+
+def test_an_electrode_that_keeps_coming_loose_is_found(night):
+    data, loose = night.copy(), np.arange(120) % 6 < 2
+    data[0, loose.repeat(3000)] = noise(3e-4, data[0, loose.repeat(3000)])
+    assert_array_equal(faults_of(data).missing[6:-6], (loose[:, None] & [True, False, False])[6:-6])
+
+
+def test_noise_in_every_channel_is_found(night):
+    data = night.copy()
+    data[:, STRETCH] = noise(1.5e-5, data[:, STRETCH])
+    assert texts(data) == [f"{name} is loose or noisy from 0:20:00 to 0:35:00" for name in NAMES]
+
+
+def test_the_sound_part_is_kept_where_most_is_too_loud(night):
+    data = night[:1].copy()
+    data[:, 90_000:] *= 100
+    assert faults_of(data, NAMES[:1]).missing[:, 0].tolist() == [False] * 30 + [True] * 90
+
+
+def test_a_bridged_channel_is_named(night):
+    data = night.copy()
+    data[1, STRETCH] = data[0, STRETCH] + noise(3e-7, data[0, STRETCH])
+    assert texts(data) == ["Pz-Oz is bridged to Fpz-Cz, or a copy of it, from 0:20:00 to 0:35:00"]
+
+
+@pytest.mark.parametrize("name", ["Chin1-Chin2", "EMG submental"])
+def test_muscle_may_be_white_and_fall_silent(night, name):
+    data = night.copy()
+    data[2] = noise(1.5e-6, data[2]) * np.where(np.arange(360_000) < 60_000, 20, 1)
+    assert not faults_of(data, (*NAMES[:2], name)).missing.any()
+
+
 def test_drift_costs_no_band(night):
     data = night + wave(0.03, 3e-4, night.shape[1])
     assert texts(data) == ["Fpz-Cz, Pz-Oz, EOG horizontal have slow drift, as from sweat, throughout"]
@@ -91,3 +129,4 @@ def test_no_real_channel_is_taken_for_lost(shared_data):
         raw = read_recording(path, channels=names)
         found = faults_of(raw.get_data(), names, raw.info["sfreq"])
         assert not found.missing.any(), path.name
+        assert not found.lines.any(), path.name

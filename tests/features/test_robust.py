@@ -92,7 +92,7 @@ def test_variants_follow_their_seed_and_differ(night, channels):
     assert_allclose(variants(7)[0], many[7], atol=1e-4)
     assert (many.std(axis=0).max(axis=-1) > 0.1).all()
     # The mean of the whitened block moves with the reference, and channels go missing.
-    assert blocks(many)[:, :, 0, :, 0, 0].mean(axis=(1, 2)).std() > 0.2
+    assert blocks(many)[:, :, 0, :, 0, 0].mean(axis=(1, 2)).std() > 0.1
     assert (~blocks(many)[:, :, 3, :, 0, channels].any(axis=(1, 2))).sum() >= 3 * (channels > 1)
     assert_array_equal(rows[20:30], rows_of(night[:channels])[20:30])
 

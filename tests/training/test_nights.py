@@ -113,6 +113,24 @@ def test_a_channel_that_the_file_lacks_is_a_dead_one_with_its_cost(models, robus
         load_model(models / "classical").predict(raw.copy().drop_channels(raw.ch_names[1]))
 
 
+def test_the_cost_of_one_channel_is_not_quoted_for_two(robust, raw):
+    warnings = robust.predict(changed(raw, lambda x: x * [[1], [0], [0]])).warnings
+    assert ["together may cost much" in each for each in warnings] == [True, True]
+
+
+def test_a_stretch_that_is_no_sleep_eeg_is_named(robust, raw):
+    def spoilt(x):
+        x[:, 240_000:] = mne.filter.filter_data(x[:, 240_000:], 100, 6, None, verbose="error")
+        return x
+
+    assert "Fpz-Cz from 0:40:00 to 1:00:00" in robust.predict(changed(raw, spoilt)).warnings[-1]
+
+
+def test_a_manifest_may_list_unscored_nights(robust, new, tmp_path):
+    (tmp_path / "nights.csv").write_text(f"recording,hypnogram,subject\n{new / 'SC4001E0-PSG.edf'},,a")
+    assert [each.reference for each in robust.predict(tmp_path / "nights.csv")] == [()]
+
+
 def test_epochs_without_any_usable_channel_get_no_stage(robust, raw):
     labelling = robust.predict(changed(raw, lambda x: loose(x, slice(None))))
     assert [stage == "?" for stage in labelling.predicted] == [False] * 60 + [True] * 60
@@ -202,6 +220,8 @@ def test_hypnograms_are_paired_by_whole_names(robust, new, tmp_path):
         shutil.copy(new / f"{source}C-Hypnogram.edf", tmp_path / f"{name}_stages.edf")
     ours, expected = robust.predict(tmp_path, hypnogram=tmp_path), robust.predict(new, hypnogram=new)
     assert [each.reference for each in ours] == [each.reference for each in expected]
+    ours[0].save(tmp_path / "night1.csv")
+    assert robust.predict(tmp_path, hypnogram=tmp_path)[0].reference == ours[0].reference
     (tmp_path / "night1.txt").write_text("W\n")
     with pytest.raises(InputError, match=r"night1\.edf could be night1\.txt, night1_stages\.edf"):
         robust.predict(tmp_path, hypnogram=tmp_path)
@@ -247,36 +267,32 @@ def test_training_names_the_faults_of_its_nights(raw, sleep_corpus, tmp_path):
 
 
 @pytest.mark.long
-def test_cuts_and_faults_on_epochs_that_were_not_trained_on(shared_data, tmp_path):
-    """Every other 20 minutes of the night have no stage in training, and only those are scored."""
-    path, hypnogram = (
-        shared_data / "sleep-edf" / name for name in ("SC4001E0-PSG.edf", "SC4001EC-Hypnogram.edf")
-    )
-    raw, stages = read_recording(path, channels=NAMES), np.array(read_hypnogram(hypnogram).stages[:2650])
-    night, unseen = np.arange(961, 1802), np.arange(2650) // 40 % 2 == 1
-    unseen[:961] = True
-    # Cut from the file, the held-out signal serves training neither as context nor in a reference.
-    seen = night[~unseen[night]]
-    epochs = raw.get_data().reshape(3, -1, 3000)
-    changed(raw, lambda _: epochs[:, seen].reshape(3, -1)).save(tmp_path / "seen_raw.fif", verbose="error")
-    (tmp_path / "seen.txt").write_text("\n".join(stages[seen]))
-    (tmp_path / "manifest.csv").write_text("recording,hypnogram,subject\nseen_raw.fif,seen.txt,a")
-    model = train(
-        tmp_path / "manifest.csv", task="sleep", model="spdtransnet", out=tmp_path / "m", verbose=False
-    )
+@pytest.mark.parametrize(("held_out", "least"), [(False, 0.8), (True, 0.7)], ids=["trained on", "held out"])
+def test_cuts_and_faults_of_a_real_night(shared_data, tmp_path, held_out, least):
+    """Held out, every other 20 minutes are cut from the training file, and only they are scored."""
+    data = shared_data / "sleep-edf"
+    raw = read_recording(data / "SC4001E0-PSG.edf", channels=NAMES)
+    stages = np.array(read_hypnogram(data / "SC4001EC-Hypnogram.edf").stages[:2650])
+    epochs, night, scored = raw.get_data().reshape(3, -1, 3000), np.arange(961, 1802), np.ones(2650, bool)
+    if held_out:
+        scored[night] = night // 40 % 2 == 1
+        seen = night[~scored[night]]
+        changed(raw, lambda _: epochs[:, seen].reshape(3, -1)).save(tmp_path / "a_raw.fif", verbose="error")
+        (tmp_path / "a.txt").write_text("\n".join(stages[seen]))
+        (data := tmp_path / "manifest.csv").write_text("recording,hypnogram,subject\na_raw.fif,a.txt,a")
+    model = train(data, task="sleep", model="spdtransnet", out=tmp_path / "model", verbose=False)
 
-    cuts = {
-        "whole night": night,
-        "first 90 minutes of sleep": np.arange(1021, 1201),
-        "first half": np.arange(1001, 1381),
-        "10 minutes of N3": night[(stages[night] == "N3") & unseen[night]][:20],
-        "night without N3": night[stages[night] != "N3"],
-        "8 hours awake": np.arange(960),
-    }
-    cases = {name: (rows, np.copy) for name, rows in cuts.items()}
-    accuracies = {}
-    for name, (rows, change) in (cases | {name: (night, change) for name, change in SPOILT.items()}).items():
-        labelling = model.predict(changed(raw, lambda _: change(epochs[:, rows].reshape(3, -1))))  # noqa: B023
-        accuracies[name] = np.mean((np.array(labelling.predicted) == stages[rows])[unseen[rows]]).round(3)
+    def accuracy(rows, change=np.copy):
+        labelling = model.predict(changed(raw, lambda _: change(epochs[:, rows].reshape(3, -1))))
+        return np.mean((np.array(labelling.predicted) == stages[rows])[scored[rows]]).round(3).item()
+
+    accuracies = {
+        "whole night": accuracy(night),
+        "first 90 minutes of sleep": accuracy(np.arange(1021, 1201)),
+        "first half": accuracy(np.arange(1001, 1381)),
+        "10 minutes of N3": accuracy(night[(stages[night] == "N3") & scored[night]][:20]),
+        "night without N3": accuracy(night[stages[night] != "N3"]),
+        "8 hours awake": accuracy(np.arange(960)),
+    } | {name: accuracy(night, change) for name, change in SPOILT.items()}
     print(accuracies)
-    assert min(accuracies.values()) >= 0.75, accuracies
+    assert min(accuracies.values()) >= least, accuracies

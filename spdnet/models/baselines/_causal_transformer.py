@@ -9,9 +9,9 @@ from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from spdnet._errors import InputError
-from spdnet._settings import Settings
+from spdnet._settings import Settings, merged
 from spdnet.models._spec import ModelSpec
-from spdnet.models.spd._presets import SLEEP_GROWTH, SPDTRANSNET
+from spdnet.models.spd._presets import SLEEP_GROWTH, SPDTRANSNET, make_room
 from spdnet.nn._dropout import Dropout
 
 
@@ -167,11 +167,13 @@ CAUSAL_TRANSFORMER = ModelSpec(
                 "class_weights": {"fair": 1.5},
             },
         },
-        "sleep": _like_spdtransnet(
-            "sleep", layers=1, sequence_length=SPDTRANSNET.presets["sleep"]["training"]["run_length"]
+        "sleep": merged(
+            _like_spdtransnet("sleep", layers=1, sequence_length=10),
+            {"training": {"run_length": 10, "batch_size": 7}},
         ),
         "trials": _like_spdtransnet("trials", layers=1, across="windows"),
     },
     smoke={"training": {"members": 1}},
     growth={"sleep": {least: _grown_like(changes) for least, changes in SLEEP_GROWTH.items()}},
+    make_room=make_room,
 )

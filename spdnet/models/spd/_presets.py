@@ -3,10 +3,11 @@
 The forerunner is a standard Transformer on one token for each second, of all the bands.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from spdnet._settings import merged
-from spdnet.features._bands import STAGING_BANDS
+from spdnet.features._bands import SLEEP_BANDS, STAGING_BANDS
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
 
@@ -43,13 +44,25 @@ SLEEP_GROWTH: dict[int, dict[str, dict[str, Any]]] = {
     # About 6 nights: the validation subjects become enough to say when to stop.
     5_000: {
         "model": {"side": 10, "feedforward": 120, "classifier_width": 105},
-        "training": {"pass_steps": 100, "patience": 8, "keep": "best", "members": 2, "learning_rate": 5e-3},
+        "training": {"pass_steps": 100, "patience": 8, "keep": "best", "members": 2, "learning_rate": 5e-3}
+        | {"balance_power": 0.5},
     },
     40_000: {
         "model": {"side": 12, "feedforward": 210, "classifier_width": 153, "inter_layers": 2, "context": 8},
         "training": {"pass_steps": 400, "run_length": 24, "members": 1, "learning_rate": 3e-3},
     },
 }
+
+
+def make_room(chosen: Mapping[str, Any]) -> dict[str, Any]:
+    model, room = chosen.get("model", {}), dict[str, Any]()
+    pooled = model.get("pooled_tokens")
+    if "band_projections" in model or (isinstance(pooled, int) and pooled > 3):  # Joined, an epoch has three.
+        room["model"] = {"joined_bands": False}
+    if chosen.get("features", {}).get("statistic") == "potential":
+        room["features"] = {"bands": SLEEP_BANDS}
+    return room
+
 
 SPDTRANSNET = ModelSpec(
     "network",
@@ -76,7 +89,7 @@ SPDTRANSNET = ModelSpec(
                 "keep": "last",
                 "learning_rate": 7e-3,
                 "weight_decay": 0.05,
-                "balance_power": 0.25,
+                "balance_power": 0.2,
                 "standardise": False,
             },
         },
@@ -108,6 +121,7 @@ SPDTRANSNET = ModelSpec(
     },
     smoke={"training": {"members": 1}},
     growth={"sleep": SLEEP_GROWTH},
+    make_room=make_room,
 )
 
 PUBLISHED = ModelSpec(
