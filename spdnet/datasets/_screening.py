@@ -123,7 +123,8 @@ def screened(dataset: Dataset, progress: Callable[[float], None], skip_unreadabl
         return _missing_shares(dataset, record, load)
 
     dataset, all_shares = _examined(dataset, examine, progress, skip_unreadable)
-    records, notes, any_rejected = [], [], False
+    notes = [f"{listed(names, 3)}: {text}." for text, names in faulty.items()]
+    records, any_rejected = [], False
     for record, shares, rejected in zip(dataset.records, all_shares, rejections(dataset), strict=True):
         labels = np.where(blank_examples(shares) | rejected, UNSCORED, record.labels)
         notes += [f"{record.name}: {note}" for note in rejection_notes(rejected)]
@@ -135,7 +136,6 @@ def screened(dataset: Dataset, progress: Callable[[float], None], skip_unreadabl
         else:
             notes += [f"{record.name}: {note}" for note in describe_dropouts(shares, dataset.channels)]
             records.append(replace(record, labels=labels))
-    notes += [f"{listed(names, 3)}: {text}." for text, names in faulty.items()]
     if not records and any_rejected:
         raise InputError(
             "Every trial is rejected. Raise task.hard_clip or task.peak_to_peak, which are in microvolts; "

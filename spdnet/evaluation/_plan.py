@@ -121,10 +121,14 @@ def _notes(config: Config, dataset: Dataset, split: Split) -> Iterator[Note]:
     if dataset.labels_belong_to_subjects():
         yield "The labels belong to subjects, so each subject is one case. Folds are stratified by class."
     lacking = defaultdict(list)
+    fits_validation = not dataset.detection and all(
+        recipe.training is None or recipe.training.refits for recipe in config.models.values()
+    )
     for number, fold in enumerate(split.folds):
         # Some protocols fit and test each fold on some of the classes only.
         wanted = dataset.class_counts(fold.test).any(axis=0) | (not fold.test)
-        lacking[tuple((dataset.class_counts(fold.train).sum(axis=0) > 0) | ~wanted)].append(str(number))
+        fitted_on = [*fold.train, *fold.validation] if fits_validation else fold.train
+        lacking[tuple((dataset.class_counts(fitted_on).sum(axis=0) > 0) | ~wanted)].append(str(number))
     for seen, numbers in lacking.items():
         yield from absence_notes(
             dataset.classes, np.array(seen), f" of fold {listed(numbers)}" * split.has_tests

@@ -148,6 +148,10 @@ def _mean(density: np.ndarray, frequencies: np.ndarray, band: Band) -> np.ndarra
     return density[..., inside].sum(axis=-1) / max(inside.sum(), 1)
 
 
+def faults_of(signal: Signal) -> Faults:
+    return signal.faults or find_faults(signal)
+
+
 def find_faults(signal: Signal, shares: np.ndarray | None = None) -> Faults:
     """For consecutive epochs that no band-pass of ours has touched, with any known `missing_shares`."""
     frequencies, density, clipped, drift, traces = _measured(signal)

@@ -11,7 +11,7 @@ from spdnet._notes import Note
 from spdnet.features._base import Band, Features, Loader, Rows, Signal, Span, joined
 from spdnet.features._cache import cache_key
 from spdnet.features._dropouts import conditioned
-from spdnet.features._faults import Faults, find_faults
+from spdnet.features._faults import Faults, faults_of
 from spdnet.features._whitening import Centring
 from spdnet.features._windows import z_score_terms
 
@@ -84,7 +84,7 @@ class Pipeline:
         """One at a time, as a subject's nights may not fit in memory together."""
         read: Iterable[Signal] = map(self._read, scope)
         for signal in [joined(list(read))] if self.joins else read:
-            faults = (signal.faults or find_faults(signal)) if self.features.masks_faults else None
+            faults = faults_of(signal) if self.features.masks_faults else None
             signal = replace(conditioned(signal, self.band), faults=faults)
             if self.find_period is not None and signal.period is None:
                 signal = replace(signal, period=self.find_period(signal))

@@ -155,7 +155,10 @@ def test_where_the_scorer_saw_sleep_changes_no_prediction(corpus, tmp_path):
 @pytest.mark.parametrize("corpus", ["sleep"], indirect=True)
 def test_a_long_recording_is_whitened_on_its_calmest_hours(corpus, seen, tmp_path):
     _, data, _, (record,) = corpus
-    model = train(data, task="sleep", model="mdm", out=tmp_path, verbose=False)
+    # This day is noise, which would otherwise count as missing.
+    model = train(
+        data, task="sleep", model="mdm", out=tmp_path, settings={"mask_faults": False}, verbose=False
+    )
     (note,) = (each for each in model.predict(record.path).notes if "sleep period" in each)
     first, last = (round(120 * float(hours)) for hours in re.findall(r"([\d.]+) h", note))
     assert first <= 300 < 400 <= last == first + 960

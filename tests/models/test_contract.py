@@ -29,7 +29,8 @@ def prepared(name, family, channels=("C3", "Cz", "C4"), sfreq=128.0):
     data = 1e-5 * np.random.default_rng(0).standard_normal((len(channels), round(300 * sfreq)))
     data[:, round(25 * sfreq) : round(65 * sfreq)] = 0
     signal = Signal(data, sfreq, 30.0 * np.arange(10), 30.0 if family == "sleep" else 4.0, channels=channels)
-    (examples,) = recipe.features.extract([signal])
+    (stored,) = recipe.features.extract([signal])
+    examples = recipe.features.reader(stored, signal.sfreq, None)[:]
     problem = Problem(examples.shape[1:], CLASSES, recipe.features.rate(sfreq))
 
     def build(seed=0):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from spdnet.features._bands import Bands, usable_bands
 from spdnet.features._base import Band, RecordFeatures, Signal
+from spdnet.features._faults import faults_of
 from spdnet.features._masking import covariances_among, filled, reference_among, variances, whitened_among
 from spdnet.features._whitening import (
     Centring,
@@ -86,8 +87,7 @@ class CovarianceFeatures(LiveFeatures):
     def _extract_masked(self, signals: Iterable[Signal], centring: Centring) -> list[np.ndarray]:
         parts = []
         for signal in signals:
-            assert signal.faults is not None
-            usable = signal.faults.usable(usable_bands(self.bands, signal.sfreq, signal.passband)[0])
+            usable = faults_of(signal).usable(usable_bands(self.bands, signal.sfreq, signal.passband)[0])
             parts.append((self._measure(signal), torch.from_numpy(usable)))
         chosen, bands = torch.cat([windows.in_reference for windows, _ in parts]), []
         for band in range(parts[0][1].shape[1]):

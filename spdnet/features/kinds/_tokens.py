@@ -19,6 +19,7 @@ from spdnet._errors import InputError
 from spdnet._settings import checked
 from spdnet.features._bands import usable_bands
 from spdnet.features._base import Band, Rows, Signal
+from spdnet.features._faults import faults_of
 from spdnet.features._whitening import (
     Centring,
     LiveFeatures,
@@ -188,7 +189,7 @@ class TokenFeatures(LiveFeatures):
             # What a filter leaves of them must not be whitened back up.
             intact = torch.tensor([band is None and signal.passband is None for band in bands])
             statistics = statistics * intact[:, None, None, None]
-        usable = torch.from_numpy(signal.faults.usable(bands)) if signal.faults else None
+        usable = torch.from_numpy(faults_of(signal).usable(bands)) if self.robust else None
         return Measured(windows, statistics, len(signal.onsets), usable)
 
     def _statistics(self, windows: Windows) -> Tensor:

@@ -1,6 +1,7 @@
 """The Causal Transformer, for any sequence of feature vectors. Its relative positions are trainable."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import torch
@@ -9,7 +10,7 @@ from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from spdnet._errors import InputError
-from spdnet._settings import Settings, merged
+from spdnet._settings import Settings
 from spdnet.models._spec import ModelSpec
 from spdnet.models.spd._presets import SLEEP_GROWTH, SPDTRANSNET, make_room
 from spdnet.nn._dropout import Dropout
@@ -136,9 +137,18 @@ class CausalTransformer(nn.Module):
         return self.classifier(encoded).masked_fill(~present[..., None], 0)
 
 
+_SLEEP_RUN = SPDTRANSNET.presets["sleep"]["training"]["run_length"]
+
+
 def _like_spdtransnet(family: str, **model: Any) -> dict[str, Any]:
     """The same tokens and training, so that only the network differs."""
     return {**SPDTRANSNET.presets[family], "model": model}
+
+
+def _make_room(chosen: Mapping[str, Any]) -> dict[str, Any]:
+    length = chosen.get("model", {}).get("sequence_length")
+    shorter = isinstance(length, int) and 0 < length < _SLEEP_RUN
+    return make_room(chosen) | ({"training": {"run_length": length}} if shorter else {})
 
 
 def _grown_like(changes: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -167,13 +177,10 @@ CAUSAL_TRANSFORMER = ModelSpec(
                 "class_weights": {"fair": 1.5},
             },
         },
-        "sleep": merged(
-            _like_spdtransnet("sleep", layers=1, sequence_length=10),
-            {"training": {"run_length": 10, "batch_size": 7}},
-        ),
+        "sleep": _like_spdtransnet("sleep", layers=1, sequence_length=_SLEEP_RUN),
         "trials": _like_spdtransnet("trials", layers=1, across="windows"),
     },
     smoke={"training": {"members": 1}},
     growth={"sleep": {least: _grown_like(changes) for least, changes in SLEEP_GROWTH.items()}},
-    make_room=make_room,
+    make_room=_make_room,
 )

@@ -99,7 +99,7 @@ def test_montages_mix_in_a_corpus_with_a_note(tmp_path):
     assert (signals.channels, signals.notes) == (("F7-T7",), (f"In b.edf: {note}",))
     assert_allclose(signals.loader(bipolar, 0, 9)(), signals.loader(referential, 0, 9)(), atol=1e-8)
     task, settings = TASKS["seizure"], TASKS["seizure"].settings()
-    (reading,) = task.read([referential], task.dataset((), (), signals, 5, settings), settings, True)
+    (reading,) = task.read([referential], [task.dataset((), (), signals, 5, settings)], settings, True)
     assert reading.notes == (note,)
     with pytest.warns(UserWarning, match="is derived"):
         assert read_recording(referential, channels=["F7-T7"]).ch_names == ["F7-T7"]
