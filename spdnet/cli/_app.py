@@ -1,5 +1,7 @@
 """The commands."""
 
+import atexit
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -287,6 +289,7 @@ def _from_interrupt(error: BaseException | None) -> bool:
 
 def main() -> None:
     """Run the ``spdnet`` command. A refusal is one message and exit status 2."""
+    atexit.register(gc.freeze)  # Or the exit would search all of torch's objects for cycles.
     try:
         app(prog_name="spdnet")
     except InputError as error:

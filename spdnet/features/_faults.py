@@ -5,6 +5,7 @@ A fault must last for two minutes, or keep coming back. What is shorter may be a
 
 from collections import defaultdict
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Literal, NamedTuple
@@ -33,6 +34,7 @@ _TOO_LOUD = 10.0
 _LEAST_SLOPE = 1.6  # Density at 0.5-4 Hz over that at 16-22 Hz: 1 in white noise, and over 5 in EEG.
 _CLIPPED_SHARE = 0.1
 _RECURRING = 0.15  # Of the ten minutes around an epoch.
+_PIECE_SAMPLES, _THREADS = 2**17, 2
 _COPY = 0.997
 _STEADY = 0.1  # The usual step of a line's log power from epoch to epoch. A rhythm waxes and wanes.
 _LINE, _ABOVE_RHYTHMS = 20.0, 25.0
@@ -205,24 +207,32 @@ def _measured(signal: Signal) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
         fft.rfftfreq(length, 1 / signal.sfreq),
     )
     ramp = np.linspace(-1, 1, length, dtype=np.float32)
-    density, clipped, drift, traces = [], [], [], []
-    for channel in signal.data:
-        epochs = np.nan_to_num(
-            np.lib.stride_tricks.sliding_window_view(channel, total)[starts], copy=False, posinf=0, neginf=0
-        )
+
+    def measure(channel: np.ndarray, some: np.ndarray) -> tuple[np.ndarray, ...]:
+        epochs = np.lib.stride_tricks.sliding_window_view(channel, total)[some]
         top, bottom = epochs.max(axis=1, keepdims=True), epochs.min(axis=1, keepdims=True)
-        extreme = ((epochs == top) | (epochs == bottom)) & (top > bottom)
-        segments = epochs.reshape(len(starts), -1, length)
+        if not np.isfinite([top, bottom]).all():
+            np.nan_to_num(epochs, copy=False, posinf=0, neginf=0)
+            top, bottom = epochs.max(axis=1, keepdims=True), epochs.min(axis=1, keepdims=True)
+        extreme = np.count_nonzero((epochs == top) | (epochs == bottom), axis=1) * (top > bottom)[:, 0]
+        segments = epochs.reshape(len(some), -1, length)
         means = segments.mean(axis=-1, keepdims=True)
         segments = (segments - means).astype(np.float32)
         segments -= (segments @ ramp)[..., None] * (ramp / (ramp @ ramp))
         power = np.abs(fft.rfft(segments * taper)).astype(np.float64) ** 2
-        density.append(power.mean(axis=1) * (2 / signal.sfreq / (taper @ taper)))
-        clipped.append(extreme.mean(axis=1))
-        drift.append(means.std(axis=(1, 2)))
-        trace = segments.reshape(len(starts), -1)[:, :: max(total // 256, 1)].astype(np.float64)
-        traces.append(trace / np.linalg.norm(trace, axis=1, keepdims=True).clip(1e-300))
-    return frequencies, np.stack(density, 1), np.stack(clipped, 1), np.stack(drift, 1), traces
+        trace = segments.reshape(len(some), -1)[:, :: max(total // 256, 1)].astype(np.float64)
+        trace /= np.linalg.norm(trace, axis=1, keepdims=True).clip(1e-300)
+        density = power.mean(axis=1) * (2 / signal.sfreq / (taper @ taper))
+        return density, extreme / total, means.std(axis=(1, 2)), trace
+
+    def whole(channel: np.ndarray) -> list[np.ndarray]:
+        """In pieces that fit the processor's cache."""
+        pieces = np.array_split(starts, min(-(-len(starts) * total // _PIECE_SAMPLES), len(starts)))
+        return [*map(np.concatenate, zip(*(measure(channel, some) for some in pieces), strict=True))]
+
+    with ThreadPoolExecutor(_THREADS) as pool:
+        density, clipped, drift, traces = zip(*pool.map(whole, signal.data), strict=True)
+    return frequencies, np.stack(density, 1), np.stack(clipped, 1), np.stack(drift, 1), list(traces)
 
 
 def _lasting(mask: np.ndarray, least: int) -> np.ndarray:

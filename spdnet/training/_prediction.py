@@ -170,9 +170,8 @@ class Predictor:
             )
             results = []
             for (number, _), array in zip(members, arrays, strict=True):
-                examples = Examples(
-                    self.pipeline.reader(array), np.arange(len(array)), records[number].labels, ""
-                )
+                inputs = self.pipeline.reader(array)[:]  # Once for all the members.
+                examples = Examples(inputs, np.arange(len(array)), records[number].labels, "")
                 results.append(self.learner.predict_proba([examples]))
                 results[-1][unusable[number]] = np.nan
             return results

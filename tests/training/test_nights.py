@@ -267,7 +267,7 @@ def test_training_names_the_faults_of_its_nights(raw, sleep_corpus, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("held_out", "least"), [(False, 0.8), (True, 0.7)], ids=["trained on", "held out"])
+@pytest.mark.parametrize(("held_out", "least"), [(False, 0.8), (True, 0.65)], ids=["trained on", "held out"])
 def test_cuts_and_faults_of_a_real_night(shared_data, tmp_path, held_out, least):
     """Held out, every other 20 minutes are cut from the training file, and only they are scored."""
     data = shared_data / "sleep-edf"

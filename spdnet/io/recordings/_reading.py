@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC
@@ -246,8 +247,7 @@ def _read(file: RecordingFile, picks: Sequence[Pick], sfreq: float, start: float
             return file.samples(index, first, first + count)
         return resampled(file, index, sfreq, first, count)
 
-    signal = allocate(header.path, (len(picks), count))
-    for row, pick in zip(signal, picks, strict=True):
+    def fill(row: np.ndarray, pick: Pick) -> None:
         for one, other in pick.copies:
             if not np.array_equal(stored(one), stored(other), equal_nan=True):
                 candidates = [header.labels[one], header.labels[other]]
@@ -257,6 +257,11 @@ def _read(file: RecordingFile, picks: Sequence[Pick], sfreq: float, start: float
             np.multiply(stored(index), weight, out=row)
             for index, weight in others:
                 row += weight * stored(index)
+
+    signal = allocate(header.path, (len(picks), count))
+    # EDF is mapped anew for each read, so two channels can be read at once.
+    with ThreadPoolExecutor(2 if isinstance(file, EdfFile) else 1) as pool:
+        list(pool.map(fill, signal, picks))
     return signal
 
 
