@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Literal, NamedTuple
 
@@ -76,7 +77,7 @@ class Faults:
     cutoffs: np.ndarray
     """``(channels,)``: the frequency above which a channel holds nothing."""
 
-    @property
+    @cached_property
     def missing(self) -> np.ndarray:
         return np.any(list(self.lost.values()), axis=0)
 

@@ -146,7 +146,7 @@ def plot_labelling(
     header = None if recording is None else open_recording(recording).header
     seconds = header.duration if header else labelling.onsets[-1] + labelling.duration
     classes, (unit, axis_title) = labelling.classes, time_unit(seconds)
-    labels = np.array([classes.index(name) if name in classes else -1 for name in labelling.predicted])
+    labels = _indices(labelling.predicted, classes)
     onsets, duration = labelling.onsets / unit, labelling.duration / unit
 
     plain_notes = [note for note in labelling.notes if note not in labelling.warnings]
@@ -165,7 +165,7 @@ def plot_labelling(
     if banner:
         _draw_banner(column.pop(0), banner)
     if labelling.reference:
-        given = np.array([classes.index(name) if name in classes else -1 for name in labelling.reference])
+        given = _indices(labelling.reference, classes)
         _draw_labels(column[0], onsets, duration, given, classes, GREY)
         _name_panel(column.pop(0), "The given hypnogram")
         _name_panel(column[0], f"The model: {labelling.summary['agreement']['accuracy']:.0%} agree")
@@ -186,6 +186,10 @@ def plot_labelling(
         figure.colorbar(image, ax=column[2], label="dB re 1 µV²/Hz", pad=0.01)
     column[-1].set(xlabel=axis_title, xlim=(0, seconds / unit))
     return figure
+
+
+def _indices(names: Sequence[str], classes: Sequence[str]) -> np.ndarray:
+    return np.array([classes.index(name) if name in classes else -1 for name in names])
 
 
 def _draw_banner(axes: Axes, lines: Sequence[str]) -> None:

@@ -117,14 +117,11 @@ def check_output(path: Path) -> None:
         raise InputError(f"--out {path} must end in .csv, or in .edf for EDF+ annotations.")
     check_place(path)
     with writing(path):
-        if not path.exists() or path.stat().st_size == 0:
+        if not path.exists() or path.stat().st_size == 0 or is_prediction(path):
             return
-        if path.suffix.lower() == ".edf" and not is_prediction(path):
-            raise InputError(
-                f"{path} is a recording or someone's scoring, and would be lost. Choose another --out."
-            )
-        if not is_prediction(path):
-            raise InputError(f"{path} is not an earlier prediction, and would be lost. Choose another --out.")
+    is_edf = path.suffix.lower() == ".edf"
+    what = "a recording or someone's scoring" if is_edf else "not an earlier prediction"
+    raise InputError(f"{path} is {what}, and would be lost. Choose another --out.")
 
 
 def is_prediction(path: Path) -> bool:

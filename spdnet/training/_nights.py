@@ -10,6 +10,7 @@ from scipy.ndimage import median_filter
 from spdnet._notes import Caution, Note
 from spdnet._settings import Settings
 from spdnet.datasets._records import UNSCORED, Dataset, Selection
+from spdnet.datasets.tasks._sleep import shortest_night
 from spdnet.features._bands import usable_bands
 from spdnet.features._base import Span, VariedRows
 from spdnet.features._faults import NOTABLE_SHARE, Fault, Faults, Kind, find_faults
@@ -18,11 +19,9 @@ from spdnet.io._channels import sleep_role
 from spdnet.training._learner import Examples, Learner, all_labels
 
 _MOST_NIGHTS = 24
-_UNLIKE = (
-    0.9  # Six people's EEG lay within 0.8 of each other's stages; noise, ECG and filtered EEG beyond 0.9.
-)
+# Six people's EEG lay within 0.8 of each other's stages; noise, ECG and filtered EEG beyond 0.9.
+_UNLIKE = 0.9
 _FAR_UNLIKE, _STRETCH_EPOCHS = 1.3, 21  # For a part of the recording.
-_PART_OF_A_NIGHT = 0.6
 _NARROWER, _NIGHTS_RANGE, _NIGHT_SECONDS = 0.8, 5.0, 4 * 3600
 _REMEDY = "Train spdtransnet with its default tokens, which copes with this."
 
@@ -166,9 +165,9 @@ class NightCheck:
             return
         first, last = period or (0.0, np.inf)
         inside = (faults.onsets >= first) & (faults.onsets < last)
-        seconds, usual = len(faults.onsets) * faults.duration, min(self.typical_seconds, 8 * 3600)
-        least = nights.depth_range if nights else _NIGHTS_RANGE * (usual >= _NIGHT_SECONDS)
-        if seconds < _PART_OF_A_NIGHT * usual:
+        seconds = len(faults.onsets) * faults.duration
+        least = nights.depth_range if nights else _NIGHTS_RANGE * (self.typical_seconds >= _NIGHT_SECONDS)
+        if seconds < shortest_night(self.typical_seconds):
             cause = (
                 f"this recording lasts {seconds / 60:.0f} minutes, and the training nights about "
                 f"{self.typical_seconds / 60:.0f}"

@@ -134,7 +134,7 @@ class Sleep(Task[SleepSettings]):
             if settings.wake_margin in (None, "auto")
             else float(settings.wake_margin or 0)
         )
-        shortest = _LEAST_OF_USUAL * min(usual_seconds, _NIGHT_SECONDS)
+        shortest = shortest_night(usual_seconds)
         for _ in range(_MOST_ROUNDS - 1):
             found = _sleep_period(classify(span), margin)
             # In another mix of stages N3 looks like wake, and the search would close in on a scrap.
@@ -145,6 +145,11 @@ class Sleep(Task[SleepSettings]):
 
     def summarise(self, labelled: Labelled, settings: SleepSettings) -> dict[str, Any]:
         return sleep_statistics(labelled.predicted)
+
+
+def shortest_night(usual_seconds: float) -> float:
+    """The seconds below which a stretch is only a part of a night, given the training nights' length."""
+    return _LEAST_OF_USUAL * min(usual_seconds, _NIGHT_SECONDS)
 
 
 def _is_eeg_or_eog(channel: Channel) -> bool:

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from pydantic import model_validator
 from torch import Tensor
 
-from spdnet.features._bands import Bands, usable_bands
+from spdnet.features._bands import STAGING_BANDS, Bands, usable_bands
 from spdnet.features._base import Band, RecordFeatures, Signal
 from spdnet.features._faults import faults_of
 from spdnet.features._masking import covariances_among, filled, reference_among, variances, whitened_among
@@ -27,6 +27,8 @@ from spdnet.geometry import logm, vectorize, whiten
 from spdnet.geometry._spectral import floor_eigenvalues
 
 _FLOOR = 1e-10  # Keeps a singular window's logarithm finite in libraries that apply no floor.
+
+SLEEP_COVARIANCES: dict[str, Any] = {"kind": "covariances", "bands": STAGING_BANDS, "mask_faults": True}
 
 
 class CovarianceFeatures(LiveFeatures):

@@ -42,8 +42,8 @@ _LIMIT = 8.0  # Of logarithms, so that an artefact does not drown its epoch.
 _NO_TRUST, _FULL_TRUST = 0.2, 0.6  # Spreads of log power: about those of one stage, and of a sleep cycle.
 _CHUNK = 256
 
-# What is stored of an epoch and band, after the covariances of its windows.
-_MEAN_LOG, _REFERENCE, _CHOSEN = -3, -2, -1
+# After the covariances of its windows, an epoch stores their mean logarithm, the reference, and what counts.
+_MEAN_LOG = -3
 
 
 def stored_covariances(

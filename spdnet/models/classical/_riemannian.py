@@ -22,8 +22,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from spdnet._errors import InputError
-from spdnet.features._bands import STAGING_BANDS, design
+from spdnet.features._bands import design
 from spdnet.features._base import Band
+from spdnet.features.kinds._covariances import SLEEP_COVARIANCES
 from spdnet.geometry import covariance, distance, expm, logm, mean, sqrtm, unvectorize, vectorize, whiten
 from spdnet.models._spec import EstimatorSettings, ModelSpec
 from spdnet.models.classical._linear import linear_logits
@@ -38,7 +39,6 @@ TRIAL_COVARIANCES: dict[str, Any] = {
     "bands": MOTOR_BANDS,
     "unit_trace": True,
 }
-SLEEP_COVARIANCES: dict[str, Any] = {"kind": "covariances", "bands": STAGING_BANDS, "mask_faults": True}
 _PRESETS: dict[str, dict[str, Any]] = {
     "sleep": {"features": SLEEP_COVARIANCES},
     "seizure": {"features": {"kind": "background-covariances"}, "model": {"max_imbalance": 10.0}},

@@ -6,7 +6,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from spdnet._settings import Settings
-from spdnet.features._bands import STAGING_BANDS
+from spdnet.features.kinds._covariances import SLEEP_COVARIANCES
 from spdnet.geometry._spectral import floored_logm
 from spdnet.geometry._transforms import triangle_size, vectorize
 from spdnet.models._sequences import PerExample
@@ -65,7 +65,7 @@ SPDNET = ModelSpec(
     _build,
     {
         "sleep": {
-            "features": {"kind": "covariances", "bands": STAGING_BANDS, "mask_faults": True},
+            "features": SLEEP_COVARIANCES,
             "training": {**_TRAINING, "learning_rate": 3e-2},
         },
         "seizure": {
