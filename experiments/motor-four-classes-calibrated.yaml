@@ -4,9 +4,9 @@ remarks:
 task: {name: motor, corpus: eegmmidb, runs: [4, 6, 8, 10, 12, 14]}
 split: {folds: 5, protocol: calibrated}
 models:
-  fbcsp: {features: {recentre: false}}
-  fgmdm: {features: {recentre: false}}
-  fgmdm-recentred: {name: fgmdm}
+  fbcsp: &published {features: {span: [0.5, 3.5], recentre: false}, training: {mirror: false}}
+  fgmdm: *published
+  fgmdm-recentred: {name: fgmdm, features: {span: [0.5, 3.5]}, training: {mirror: false}}
 published:
   fbcsp: {accuracy: 0.365}
   fgmdm: {accuracy: 0.364}

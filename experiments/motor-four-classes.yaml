@@ -6,7 +6,8 @@ task: {name: motor, corpus: eegmmidb, runs: [4, 6, 8, 10, 12, 14]}
 split: {folds: 5}
 models:
   eegnet:
-    features: {resample: null}
+    features: {span: [-1.0, 5.0], z_score: example, align: false, resample: null}
+    model: {filters: 24}
     training:
       mirror: false
       optimiser: adam

@@ -7,12 +7,13 @@ split: {folds: 5}
 models:
   light:
     name: cnn-transformer
-    features: {resample: null}
-    model: {variant: light}
+    features: &trials {span: [-1.0, 5.0], z_score: example, align: false, resample: null}
+    model: {variant: light, kernel: 129}
     training: &published
-      {mirror: false, learning_rate: 1.0e-3, average: 0.9995, max_passes: 100, patience: 10, keep: best}
-  base: {name: cnn-transformer, features: {resample: null}, model: {variant: base}, training: *published}
-  medium: {name: cnn-transformer, features: {resample: null}, model: {variant: medium}, training: *published}
+      {mirror: false, learning_rate: 1.0e-3, weight_decay: 0.01,
+       average: 0.9995, max_passes: 100, patience: 10, keep: best}
+  base: {name: cnn-transformer, features: *trials, model: {variant: base, kernel: 129}, training: *published}
+  medium: {name: cnn-transformer, features: *trials, model: {variant: medium, kernel: 129}, training: *published}
   spdtransnet: {}
 published:
   light: {accuracy: 0.821}

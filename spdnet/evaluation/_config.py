@@ -94,7 +94,7 @@ class Config:
     published: Mapping[str, Mapping[str, float | tuple[float, float]]]
     """Label -> metric -> its mean over folds, or that and its standard deviation."""
     growing: Mapping[str, frozenset[tuple[str, ...]]] = field(default_factory=dict, compare=False)
-    """The models whose preset is yet to be sized for the corpus, with the settings that the user chose."""
+    """The models whose preset may yet yield to a setting or the corpus, with the settings chosen."""
 
     @classmethod
     def resolve(cls, values: Mapping[str, Any], settings: Mapping[str, Any] | None = None) -> Self:
@@ -130,11 +130,9 @@ class Config:
             if stored and "features" in entry:  # A model that was added by hand has none.
                 models[label] = Recipe.restore(_from_format_1(entry, task) if outline.format == 1 else entry)
             else:
-                spec = model_spec(str(entry["name"]))
-                if task.family in spec.growth:
-                    chosen = {name: group for name, group in entry.items() if isinstance(group, Mapping)}
-                    growing[label] = frozenset((name, key) for name in chosen for key in chosen[name])
-                    entry = merged(spec.make_room(chosen), entry)
+                chosen = {name: group for name, group in entry.items() if isinstance(group, Mapping)}
+                growing[label] = frozenset((name, key) for name in chosen for key in chosen[name])
+                entry = merged(model_spec(str(entry["name"])).make_room(task.family, chosen), entry)
                 models[label] = Recipe.parse(entry, task.family, task.stored_trials)
         config = cls(
             title=outline.title,
@@ -224,7 +222,7 @@ class Config:
                 section: {key: entry[section][key] for name, key in given if name == section}
                 for section, _ in given
             }
-            _lay_over(entry, model_spec(entry["name"]).make_room(own), given)
+            _lay_over(entry, model_spec(entry["name"]).make_room(self.task.family, own), given)
         result = replace(self.restore(values), growing=growing)
         groups = result._places()
         for key, found in matches.items():
@@ -235,6 +233,9 @@ class Config:
                 raise InputError(f"The setting {key} has no effect with {reasons[0]}. Leave it out.")
         return result
 
+    def growth(self, label: str) -> Mapping[int, Mapping[str, Any]]:
+        return model_spec(self.models[label].name).growth.get(self.task.family, {})
+
     def grown(self, examples: int) -> Self:
         """With the presets sized for a corpus of so many ``examples``. What the user chose stays."""
         values = self.dump()
@@ -242,9 +243,7 @@ class Config:
             kept = set(given)
             if ("training", "refit") in given and values["models"][label]["training"]["refit"]:
                 kept |= {("training", "keep"), ("training", "members")}  # Others would switch it off.
-            for least, changes in sorted(
-                model_spec(self.models[label].name).growth[self.task.family].items()
-            ):
+            for least, changes in sorted(self.growth(label).items()):
                 _lay_over(values["models"][label], changes if examples >= least else {}, kept)
         return self.restore(values)
 

@@ -12,6 +12,7 @@ from rich.table import Table
 from spdnet._notes import wrapped
 from spdnet.datasets._records import Dataset, fit_cuts, graded
 from spdnet.evaluation.splits._folds import Split
+from spdnet.metrics._choices import choices_in_words
 from spdnet.metrics._scores import score_title
 
 _TITLES = {"accuracy": "Accuracy", "balanced_accuracy": "Balanced", "macro_f1": "Macro-F1", "kappa": "Kappa"}
@@ -48,7 +49,7 @@ class Display:
 
     def results(self, metrics: Mapping[str, Any]) -> None:
         headline, models = metrics["headline"], metrics["models"]
-        columns = [headline, *(name for name in _TITLES if name != headline)][:4]
+        columns = [headline, *[name for name in _TITLES if name != headline][:3], "roc_auc"]
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         table.add_column("Model", overflow="fold")
         for title in (_title(headline), "by fold", *map(_title, columns[1:])):
@@ -57,6 +58,8 @@ class Display:
             first, *rest = (_number(scores["pooled"].get(name)) for name in columns)
             spread = " ± ".join(_number(scores[key].get(headline)) for key in ("mean", "std"))
             table.add_row(label, first, spread, *rest)
+        first, *rest = (_number(metrics["chance"].get(name)) for name in columns)
+        table.add_row("(chance)", first, "", *rest)
         origin = "simulated data" if metrics["simulated"] else "real data"
         origin += " (SMOKE TEST)" if metrics["smoke"] else ""
         self.say(
@@ -75,11 +78,18 @@ class Display:
                 )
             self.console.print(more)
         self._breakdown(metrics)
+        for label, scores in models.items():
+            self.choices(label, scores.get("choices", []))
         if metrics["published"]:
             self._beside_published(metrics, origin)
         verdicts = metrics["verdicts"].items()
         self.say([f"Control {metrics['control']}, {label}: {each['verdict']}" for label, each in verdicts])
         self.say(metrics["warnings"])
+
+    def choices(self, label: str, folds: Sequence[Mapping[str, float]]) -> None:
+        if any(folds):
+            found = " ".join(f"{name}: {text}." for name, text in choices_in_words(folds).items())
+            self.say([f"{label} chose, without the test part. {found}"])
 
     def _breakdown(self, metrics: Mapping[str, Any]) -> None:
         """The headline score by whatever the protocol is about."""
@@ -112,7 +122,7 @@ class Display:
 
 
 def _title(score: str) -> str:
-    return _TITLES.get(score) or score_title(score)
+    return (_TITLES | {"roc_auc": "AUC"}).get(score) or score_title(score)
 
 
 def _number(value: float | None) -> str:

@@ -15,13 +15,16 @@ from spdnet.metrics._scores import Predictions, decide, fit_threshold
 from spdnet.training._inputs import Inputs
 from spdnet.training._learner import FitOptions, Learner, State
 
+CHOSEN = "chosen "
+
 
 @dataclass(frozen=True)
 class FoldResult:
     predictions: dict[str, Predictions]
     """Always ``test``; ``validation`` for a model that is not fitted on it; ``before`` any fine-tuning."""
     facts: dict[str, np.ndarray]
-    """``parameters`` and ``seconds_per_example``; ``cuts`` and ``threshold`` where the task fits them."""
+    """``parameters`` and ``seconds_per_example``; ``cuts`` and ``threshold`` where the task fits them; and
+    the learner's choices."""
 
 
 @dataclass(frozen=True)
@@ -115,5 +118,6 @@ def run_fold(plan: Plan, label: str, number: int, options: FitOptions, start: St
         "seconds_per_example": seconds,
         "cuts": fitted.cuts or None,
         "threshold": fitted.threshold,
+        **{CHOSEN + name: value for name, value in fitted.learner.choices().items()},
     }
     return FoldResult(predictions, {name: np.array(fact) for name, fact in facts.items() if fact is not None})

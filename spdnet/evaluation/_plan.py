@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spdnet._errors import InputError
 from spdnet._notes import Caution, Note, listed, worded
 from spdnet.datasets._records import Dataset
 from spdnet.datasets._screening import check_distinct, examined
@@ -18,10 +19,12 @@ from spdnet.evaluation.splits._guard import check_split
 from spdnet.evaluation.splits._protocols import protocol_split, transfer_source, with_transfer
 from spdnet.features._pipeline import TRAINING_REFERENCE
 from spdnet.metrics._class_mix import is_other_mix, shares_in_words
+from spdnet.models._registry import model_spec
 from spdnet.training._inputs import Inputs
 from spdnet.training._prediction import absence_notes
 from spdnet.training._recipe import Recipe
 
+_EVEN_ENOUGH = 1.25  # The largest class over the smallest.
 Splitter = Callable[[Dataset, SplitSettings, int], Split]
 
 
@@ -36,10 +39,18 @@ class Plan:
     warnings: list[str]
     """Those of the notes that are reasons to distrust the scores."""
 
+    @property
+    def headline(self) -> str:
+        """The leading score. Where one class is common, accuracy would reward always naming it."""
+        counts, own = self.dataset.class_counts().sum(axis=0), self.config.task.headline
+        return (
+            "balanced_accuracy" if own == "accuracy" and counts.max() > _EVEN_ENOUGH * counts.min() else own
+        )
+
 
 def sized(config: Config) -> Config:
     """``config`` with the presets that follow the corpus settled, by its number of epochs."""
-    if not config.growing:
+    if not any(map(config.growth, config.growing)):
         return config
     dataset = config.task.load(config.data, config.task_settings)
     dataset = transfer_source(config, dataset) if config.transfer else dataset
@@ -73,8 +84,11 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
 
     shared = {recipe.features: Inputs(dataset, recipe.features, config.band) for recipe in recipes.values()}
     models = {label: Arm(recipe, shared[recipe.features]) for label, recipe in recipes.items()}
+    for label, arm in models.items():
+        _check_centring(label, arm, split)
     arms, control_notes = controlled(config, dataset, models)
     notes = [(note, "") for note in (*control_notes, *_notes(config, dataset, split))]
+    notes += [(note, "") for note in _unlike_notes(dataset, {label: arms[label] for label in models})]
     notes += _model_notes(config, dataset, split, {label: arms[label] for label in models})
     texts = [(worded(note, held_out=split.has_tests, about=about), note) for note, about in notes]
     warnings = [text for text, note in texts if isinstance(note, Caution)]
@@ -84,13 +98,12 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
 
 
 def recipes_for(config: Config, dataset: Dataset) -> dict[str, Recipe]:
-    """The models, with their windows fitted to the length of stored trials."""
-    if not config.task.stored_trials:
-        return dict(config.models)
-    return {
-        label: replace(recipe, features=recipe.features.within_trial(dataset.duration))
-        for label, recipe in config.models.items()
-    }
+    """The models, with their windows fitted to the length of the examples."""
+    recipes = {}
+    for label, recipe in config.models.items():
+        fitted = recipe.features.within_trial if config.task.stored_trials else recipe.features.for_duration
+        recipes[label] = replace(recipe, features=fitted(dataset.duration))
+    return recipes
 
 
 def _screened(config: Config, dataset: Dataset, display: Display) -> Dataset:
@@ -122,7 +135,7 @@ def _notes(config: Config, dataset: Dataset, split: Split) -> Iterator[Note]:
         yield "The labels belong to subjects, so each subject is one case. Folds are stratified by class."
     lacking = defaultdict(list)
     fits_validation = not dataset.detection and all(
-        recipe.training is None or recipe.training.refits for recipe in config.models.values()
+        recipe.training is None or recipe.refits for recipe in config.models.values()
     )
     for number, fold in enumerate(split.folds):
         # Some protocols fit and test each fold on some of the classes only.
@@ -135,14 +148,36 @@ def _notes(config: Config, dataset: Dataset, split: Split) -> Iterator[Note]:
         )
 
 
+def _check_centring(label: str, arm: Arm, split: Split) -> None:
+    fixed = (arm.inputs.needs_training_reference([*fold.train, *fold.validation]) for fold in split.folds)
+    if model_spec(arm.recipe.name).centres_subjects and any(fixed):
+        raise InputError(
+            f"{label} centres each subject on themselves, so it cannot take the training subjects' "
+            "reference, which labels that belong to subjects need. Leave it out."
+        )
+
+
+def _unlike_notes(dataset: Dataset, arms: Mapping[str, Arm]) -> Iterator[Note]:
+    """Where the models are not given the same."""
+    spans, mirrors = defaultdict(list), defaultdict(list)
+    for label, arm in arms.items():
+        spans["{:g} to {:g} s".format(*arm.recipe.features.extent(dataset.duration))].append(label)
+        mirrors["with" if arm.recipe.fitting.mirror and dataset.mirror else "without"].append(label)
+    for subject, groups in (("the span that they read", spans), ("mirror images", mirrors)):
+        if len(groups) > 1:
+            each = "; ".join(f"{', '.join(labels)} {value}" for value, labels in groups.items())
+            yield Caution(f"not like for like. The models differ in {subject}: {each}.")
+
+
 def _model_notes(
     config: Config, dataset: Dataset, split: Split, arms: Mapping[str, Arm]
 ) -> list[tuple[Note, str]]:
     """Each with the models that it concerns."""
     concerned = defaultdict(list)
     for label, arm in arms.items():
+        first, last = arm.recipe.features.extent(dataset.duration)
         stretched = [
-            f"features.{name} becomes {value:.4g}, to cover exactly the stored {dataset.duration:g} s."
+            f"features.{name} becomes {value:.4g}, to cover exactly {last - first:g} s."
             for name, value in arm.recipe.features
             if value != dict(config.models[label].features)[name]
         ]

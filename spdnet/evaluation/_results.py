@@ -6,10 +6,19 @@ from typing import Any
 import numpy as np
 
 from spdnet.evaluation._config import RESULTS_FORMAT
-from spdnet.evaluation._fold import FoldResult
+from spdnet.evaluation._fold import CHOSEN, FoldResult
 from spdnet.evaluation._plan import Plan
 from spdnet.evaluation.controls._verdicts import verdicts
-from spdnet.metrics._scores import Predictions, Scores, calibration, reliability, score, summarise
+from spdnet.metrics._scores import (
+    Predictions,
+    Scores,
+    calibration,
+    chance,
+    reliability,
+    roc_auc,
+    score,
+    summarise,
+)
 
 Results = Mapping[str, Sequence[FoldResult]]
 
@@ -21,7 +30,8 @@ def collect_metrics(plan: Plan, results: Results) -> dict[str, Any]:
         "format": RESULTS_FORMAT,
         "title": config.title,
         "task": config.task.name,
-        "headline": config.task.headline,
+        "headline": plan.headline,
+        "chance": chance(Predictions.pool(next(iter(tests.values()))).labels, plan.dataset.classes),
         "shown": list(config.task.shown),
         "classes": list(plan.dataset.classes),
         "duration": plan.dataset.duration,
@@ -61,6 +71,7 @@ def scores_of(plan: Plan, predictions: Predictions) -> Scores:
     return (
         score(labels, predictions.predicted, plan.dataset.classes, config.scoring.absent_class == "zero")
         | calibration(labels, predictions.probabilities)
+        | roc_auc(labels, predictions.probabilities)
         | config.task.more_scores(plan.dataset, predictions, config.task_settings)
     )
 
@@ -103,7 +114,15 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
     for name in ("cuts", "threshold"):
         if name in folds[0].facts:
             metrics[name] = [fold.facts[name].tolist() for fold in folds]
-    return metrics
+    choices = [
+        {
+            name.removeprefix(CHOSEN): fold.facts[name].item()
+            for name in sorted(fold.facts)
+            if name.startswith(CHOSEN)
+        }
+        for fold in folds
+    ]
+    return metrics | ({"choices": choices} if any(choices) else {})
 
 
 def _scores_by(plan: Plan, predictions: Predictions, names: np.ndarray) -> dict[str, Scores]:

@@ -70,7 +70,7 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = _open_study(plan, settings, out)
-    headline = config.task.headline
+    headline = plan.headline
     states = optuna.trial.TrialState
     while (done := len(study.get_trials(states=[states.COMPLETE, states.FAIL]))) < settings.trials:
         # Seeded by the count, so that a resumed search draws what an uninterrupted one would.
@@ -142,7 +142,7 @@ def _validation_score(plan: Plan, config: Config, fold: Fold, options: FitOption
     inputs.compute()
     try:
         fitted = fit(Arm(recipe, inputs), fold, options, spare_validation=True)
-        return scores_of(plan, fitted.unvalidated().predict(fold.validation)).get(config.task.headline, 0.0)
+        return scores_of(plan, fitted.unvalidated().predict(fold.validation)).get(plan.headline, 0.0)
     finally:
         inputs.discard_new()  # Fifty trials' features would fill a disk.
 

@@ -21,6 +21,7 @@ from spdnet.evaluation.execution._jobs import check_launch
 from spdnet.evaluation.execution._run_folder import CHECKPOINTS, describe_splits, identity_of, is_same_work
 from spdnet.evaluation.splits._folds import Fold, training_split
 from spdnet.metrics._class_mix import Clusters
+from spdnet.models._registry import model_spec
 from spdnet.training._checkpoints import Checkpoints
 from spdnet.training._learner import FitOptions
 from spdnet.training._nights import Nights
@@ -35,6 +36,12 @@ def train_model(config: Config, out: Path, display: Display) -> TrainedModel:
         raise InputError("A folder holds one model. Give one name in --model.")
     if config.scoring != type(config.scoring)() or config.split.protocol != "subjects" or config.control:
         raise InputError("Scoring, protocols and controls concern test parts. Leave them out of training.")
+    (recipe,) = config.models.values()
+    if not model_spec(recipe.name).storable:
+        raise InputError(
+            f"{recipe.name} could be saved only as a pickle, which spdnet never opens. Compare it with "
+            "`spdnet cv`, and fit the one to keep in your own program."
+        )
     check_launch(config)
     check_place(out)
     work = out / CHECKPOINTS
@@ -99,12 +106,14 @@ def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Disp
         validation=validation,
         first_time=dataset.first_time,
         background=_background(fitted, fold, options),
+        choices=fitted.learner.choices(),
     )
     model = TrainedModel(
         description, with_reference(fitted.learner.state(), fitted.inputs.pipeline.reference)
     )
     model.save(out)
-    if validation and (headline := config.task.headline) in validation:
+    display.choices(label, [description.choices])
+    if validation and (headline := plan.headline) in validation:
         display.say([f"Validation {headline} {validation[headline]:.3f}, on {plan.split.description}."])
     return model
 
@@ -123,7 +132,7 @@ def _background(fitted: Fitted, fold: Fold, options: FitOptions) -> Background:
             held.labels, held.probabilities, np.array([scopes[index] for index in held.records])
         )
     sizes = [sum(len(dataset.records[index].onsets) for index in own) for own in inputs.scopes.values()]
-    spared = fitted.validation_is_unseen and not (recipe.training and recipe.training.refits)
+    spared = fitted.validation_is_unseen and not recipe.refits
     fitted_on = fold.train if spared else [*fold.train, *fold.validation]
     return Background(
         class_counts=dataset.class_counts(fitted_on).sum(axis=0).tolist(),

@@ -15,6 +15,10 @@ ORDER = 4
 SLEEP_BANDS = (None, (0.5, 4.0), (4.0, 8.0), (8.0, 12.0), (12.0, 22.0), (22.0, 30.0), (30.0, 45.0))
 STAGING_BANDS = tuple(pairwise((0.5, 1.2, 2.2, 4, 8, 11.5, 15.5, 22, 30, 45)))
 """Slow waves and spindles have their own. None is unfiltered, so that drift reaches none."""
+TRIAL_BANDS = ((1, 4), (3, 8), (6, 10), (8, 13), (10, 15), (13, 22), (20, 32), (30, 45))
+"""They overlap, so that wherever a person's rhythm lies, some band holds all of it."""
+GENERAL_BANDS = tuple(pairwise((1, 4, 8, 12, 16, 20, 24, 28, 32, 38, 45)))
+"""For a model that has no other view of narrow lines."""
 
 
 def _check_edges(band: Band) -> Band:
@@ -26,6 +30,10 @@ def _check_edges(band: Band) -> Band:
 CheckedBand = Annotated[Band, AfterValidator(_check_edges)]
 Bands = Annotated[tuple[CheckedBand | None, ...], Field(min_length=1)]
 """``None`` stands for the unfiltered signal."""
+
+
+def band_name(band: Band | None) -> str:
+    return "unfiltered" if band is None else f"{band[0]:g}-{band[1]:g} Hz"
 
 
 def usable_bands(

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from spdnet.features._faults import Faults
     from spdnet.features._whitening import Centring
 
+TRIAL_SPAN = (0.0, 5.0)
+"""What every preset reads of a trial in a continuous recording, so that models compare like with like."""
+
 Band = tuple[float, float]
 Span = tuple[float, float]
 """Seconds."""
@@ -122,9 +125,12 @@ class Features(Settings):
     channel_axis: ClassVar[int | None] = None
     packed: ClassVar[bool] = False
     """Whether an example holds unlike things side by side, which no transform may treat as one array."""
-    has_scope: ClassVar[bool] = True
     convolved: ClassVar[Literal["example", "context"] | None] = None
     """What the time axis of a convolutional network's feature maps covers, if it reads these features."""
+
+    @property
+    def has_scope(self) -> bool:
+        return True
 
     @property
     def centred(self) -> bool:
@@ -139,6 +145,11 @@ class Features(Settings):
     @property
     def robust(self) -> bool:
         """Whether training varies the mix of stages and drops channels, so that a model copes with both."""
+        return False
+
+    @property
+    def for_trials(self) -> bool:
+        """Whether these are the trial tokens, which hold lines and the waveform beside the rhythms."""
         return False
 
     @property
@@ -184,6 +195,10 @@ class Features(Settings):
         """Steps per second along the time axis, given the recording's rate."""
         return sfreq
 
+    def for_duration(self, duration: float) -> Self:
+        """These features with whatever follows the length of an example settled."""
+        return self
+
     def within_trial(self, duration: float) -> Self:
         """These features for a trial that is stored alone, with no signal before or after it."""
         first, last = self.extent(duration)
@@ -225,7 +240,9 @@ class Features(Settings):
 class RecordFeatures(Features):
     """Features of one signal at a time."""
 
-    has_scope: ClassVar[bool] = False
+    @property
+    def has_scope(self) -> bool:
+        return False
 
     def extract(self, signals: Iterable[Signal], centring: "Centring | None" = None) -> list[np.ndarray]:
         return [self._examples(signal) for signal in signals]

@@ -20,6 +20,8 @@ from spdnet.geometry._covariance import oas_shrink
 
 _NULL = 1e-11  # A direction with less than this share of the top variance holds rounding error only.
 _RIDGE = 1e-13
+_FAINT = 1e-3  # Of the usual variance. Whitening magnifies nothing that is fainter.
+_PRIOR_SAMPLES = 0.15  # For each channel.
 _MEAN_TOLERANCE = 1e-6  # Features are stored in float32.
 
 History = Literal["all", "past", "none"]
@@ -78,6 +80,27 @@ class Centring:
             values = torch.from_numpy(np.stack(np.broadcast_arrays(*(each.values[key] for each in scopes))))
             result[key] = (mean(values) if key.startswith("matrix/") else values.mean(dim=0)).numpy()
         return result
+
+
+def typical_covariance(covariances: Tensor) -> Tensor:
+    """The mean shape of ``(windows, n, n)`` matrices, which may be singular, at their geometric mean size."""
+    sizes = covariances.diagonal(dim1=-2, dim2=-1).mean(dim=-1)
+    identity, some = torch.eye(covariances.shape[-1], dtype=covariances.dtype), sizes > 0
+    if not some.any():
+        return identity
+    shape = (covariances[some] / sizes[some, None, None]).mean(dim=0)
+    return (shape + _FAINT * identity) * sizes[some].log().mean().exp()
+
+
+def shrunk_whitened(covariances: Tensor, reference: Tensor, samples: float) -> Tensor:
+    """Whitened, and shrunk towards the reference's shape as befits so many independent ``samples``.
+
+    A short window of a narrow band has a handful, however many points it has. OAS counts the points.
+    """
+    root, n = invsqrtm(reference), len(reference)
+    whitened, share = root @ covariances @ root, _PRIOR_SAMPLES * n / (_PRIOR_SAMPLES * n + max(samples, 1))
+    sizes = whitened.diagonal(dim1=-2, dim2=-1).mean(dim=-1).clamp_min(_FAINT)[..., None, None]
+    return (1 - share) * whitened + share * sizes * torch.eye(n, dtype=whitened.dtype)
 
 
 def affine_invariant_reference(matrices: Tensor, live: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Statistics of the windows of a z-scored, band-filtered signal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -66,6 +66,21 @@ def z_score_terms(signal: Signal) -> tuple[np.ndarray, np.ndarray]:
     if signal.gains is not None:
         return centres, signal.gains
     return centres, np.divide(1.0, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+
+
+def z_scored_channels(signal: Signal) -> Iterator[np.ndarray]:
+    """Each channel in float64, z-scored with the statistics of the signal's period."""
+    for channel, centre, gain in zip(signal.data, *z_score_terms(signal), strict=True):
+        yield (channel.astype(np.float64) - centre) * gain
+
+
+def excerpts(
+    channel: np.ndarray, starts: np.ndarray, length: int, padding: Literal["edge", "constant"] = "edge"
+) -> np.ndarray:
+    """``(*starts.shape, length)`` samples. Beyond the ends come the nearest sample, or zeros."""
+    starts = starts.clip(-length, len(channel))
+    padded = np.pad(channel, length, mode=padding)
+    return np.lib.stride_tricks.sliding_window_view(padded, length)[starts + length]
 
 
 def window_statistics(

@@ -9,7 +9,7 @@ import numpy as np
 Scores = dict[str, float]
 _BINS = 15
 
-_WORDS = {"f1": "F1", "ece": "ECE", "brier": "Brier", "auprc": "AUPRC", "auroc": "AUROC", "auc": "AUC"}
+_WORDS = {"f1": "F1", "ece": "ECE", "brier": "Brier", "auprc": "AUPRC", "roc": "ROC", "auc": "AUC"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,23 @@ def score(
         "kappa": float((accuracy - chance) / (1 - chance)) if chance < 1 else 0.0,
         **f1,
     }
+
+
+def roc_auc(labels: np.ndarray, probabilities: np.ndarray) -> Scores:
+    """The mean over the classes that occur of each one's area against the rest. Undefined for one class."""
+    areas = []
+    for label in np.unique(labels) if np.ptp(labels) else ():
+        own, rest = probabilities[labels == label, label], np.sort(probabilities[labels != label, label])
+        areas.append(
+            (rest.searchsorted(own, "left") + rest.searchsorted(own, "right")).mean() / 2 / len(rest)
+        )
+    return {"roc_auc": float(np.mean(areas))} if areas else {}
+
+
+def chance(labels: np.ndarray, classes: Sequence[str]) -> Scores:
+    """The scores of always naming the commonest class."""
+    always = np.full(len(labels), np.bincount(labels).argmax())
+    return score(labels, always, classes) | roc_auc(labels, np.eye(len(classes))[always])
 
 
 def summarise(pooled: Scores, folds: Sequence[Scores]) -> dict[str, Any]:
@@ -104,7 +121,8 @@ def decide(probabilities: np.ndarray, threshold: float | None) -> np.ndarray:
 def fit_threshold(labels: np.ndarray, probabilities: np.ndarray) -> float:
     """Of the thresholds within a standard error of the second class's best F1, the one nearest to a half.
 
-    The very best would fit the noise of a few validation subjects.
+    The very best would fit the noise of a few validation subjects. The examples of one event are not
+    independent, so a half stands unless it is a standard error worse when events are counted instead.
     """
     positive, negative = (np.sort(probabilities[labels == label, 1]) for label in (1, 0))
     if len(positive) == 0:
@@ -114,5 +132,8 @@ def fit_threshold(labels: np.ndarray, probabilities: np.ndarray) -> float:
     hits, false_alarms = (len(each) - np.searchsorted(each, candidates) for each in (positive, negative))
     f1 = 2 * hits / (hits + false_alarms + len(positive))
     best = f1.max()
+    events = np.count_nonzero(np.diff(labels, prepend=0)[labels == 1])
+    if f1[-1] >= best - np.sqrt(best * (1 - best) / events):
+        return 0.5
     good = candidates[f1 >= best - np.sqrt(best * (1 - best) / len(positive))]
     return float(good[np.abs(good - 0.5).argmin()])

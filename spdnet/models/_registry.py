@@ -3,7 +3,8 @@
 from pkgutil import resolve_name
 
 from spdnet._errors import unknown_name
-from spdnet.models._own_network import own_network
+from spdnet.models._own_estimator import own_estimator
+from spdnet.models._own_network import is_network, own_network
 from spdnet.models._spec import ModelSpec
 
 # Named rather than imported, so that a run loads only the libraries of its own models.
@@ -26,6 +27,8 @@ MODELS = {
     "csp": "classical._csp:CSP_SPEC",
     "fbcsp": "classical._csp:FBCSP_SPEC",
     "spdnet": "spd._spdnet:SPDNET",
+    "tsmnet": "spd._tsmnet:TSMNET",
+    "xdawn": "classical._xdawn:XDAWN",
     "mdm": "classical._riemannian:MDM_SPEC",
     "fgmdm": "classical._riemannian:FGMDM_SPEC",
     "slow-potentials": "classical._linear:SLOW_POTENTIALS",
@@ -35,7 +38,7 @@ MODELS = {
 
 def model_spec(name: str) -> ModelSpec:
     if ":" in name:
-        return own_network(name)
+        return own_network(name) if is_network(name) else own_estimator(name)
     if name not in MODELS:
         raise unknown_name("model", name, MODELS)
     return resolve_name(f"spdnet.models.{MODELS[name]}")

@@ -16,6 +16,10 @@ class EstimatorSettings(Settings):
     """Each class is undersampled to at most this many times the examples of the rarest."""
 
 
+MIRRORED: dict[str, Any] = {"training": {"mirror": True}}
+"""In every preset for trials, so that the models of a run have mirror images all or none."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """What a model is built for."""
@@ -27,6 +31,12 @@ class Problem:
     """Steps per second along the time axis of an example."""
     mirror: tuple[tuple[int, ...], tuple[int, ...]] | None = None
     """The order of the channels, and of the classes, with the hemispheres swapped."""
+    twins: tuple[int, ...] = ()
+    """Each channel's counterpart in the other hemisphere, or itself."""
+    bands: tuple[tuple[float, float] | None, ...] = ()
+    """Those that the features hold."""
+    subjects: int = 1
+    """In the whole corpus."""
 
     @property
     def n_outputs(self) -> int:
@@ -45,6 +55,8 @@ class ModelSpec:
     A network may also have:
 
     - ``sequence_length``: it reads runs of at most that many examples as a whole, and has no context;
+    - ``by_subject``: each run is of one subject, and outside training all of that subject's examples.
+      In training, ``forward`` also takes a number for each run's subject, and the share of the fit done;
     - ``prepare()``: called before fitting, though not when a saved model is loaded;
     - ``pretraining_network()``: a network, sharing its parameters, that ``training.pretraining`` fits first.
     """
@@ -62,7 +74,12 @@ class ModelSpec:
     """Changes to the sections that make it trainable on a CPU, where its presets are not."""
     growth: Mapping[str, Mapping[int, Mapping[str, Any]]] = field(default_factory=dict)
     """Task family -> a number of examples -> changes to the preset for a corpus that has at least as many."""
-    make_room: Callable[[Mapping[str, Any]], Mapping[str, Any]] = lambda chosen: {}
-    """Changes to a preset that grows, without which the settings that the user chose would not work."""
+    make_room: Callable[[str, Mapping[str, Any]], Mapping[str, Any]] = lambda family, chosen: {}
+    """Changes to a family's preset, without which the settings that the user chose would not work."""
+    any_trials: Mapping[str, Any] = field(default_factory=dict)
+    """Changes to the preset for trials that need not be of motor imagery."""
+    centres_subjects: bool = False
+    """Whether the model itself centres each subject, whatever the features do."""
+    storable: bool = True
     digest: Callable[[Any], str | None] = lambda settings: None
     """Of any of the user's files that the model is made from, given its settings."""

@@ -87,6 +87,7 @@ def _sections(run: Run) -> Iterator[Section]:
             scores.comparison(run, spread),
             *scores.paired_tests(run, spread),
             *scores.further_scores(run),
+            *scores.choices(run),
             *scores.published(run),
         ),
         pictures=(_picture(scores_figure(run, spread), "The leading score of each model and subject"),),

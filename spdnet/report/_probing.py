@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED, Dataset, graded
 from spdnet.datasets._screening import examined
-from spdnet.features._bands import SLEEP_BANDS, usable_bands
+from spdnet.features._bands import SLEEP_BANDS, band_name, usable_bands
 from spdnet.features._base import Band, Features, Signal
 from spdnet.features._dropouts import conditioned
 from spdnet.features.kinds._covariances import CovarianceFeatures
@@ -141,13 +141,13 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
     return Explanation(
         classes=tuple(dataset.classes[label] for label in present),
         channels=dataset.channels,
-        bands=tuple(map(_name, usable_bands(covariances.bands, dataset.sfreq, band)[0])),
+        bands=tuple(map(band_name, usable_bands(covariances.bands, dataset.sfreq, band)[0])),
         extent=features.extent(dataset.duration),
         origin=f"{name}, measured on {source} data (subjects: {len(dataset.subjects)})",
         class_means=np.stack(means),
         eigenvalues=np.linalg.eigvalsh(matrices),
         band_importance={
-            _name(each): intact - probe.without(_band_replaced(each, probe.donor)) for each in rhythms
+            band_name(each): intact - probe.without(_band_replaced(each, probe.donor)) for each in rhythms
         },
         channel_importance={
             name: intact - probe.without(_channel_replaced(index, probe.donor))
@@ -156,10 +156,6 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
         attention=_class_maps(model, part, present, attention_map),
         grad_cam=None if cams is None else _own_span(cams, model),
     )
-
-
-def _name(band: Band | None) -> str:
-    return "unfiltered" if band is None else f"{band[0]:g}-{band[1]:g} Hz"
 
 
 def _labelled(model: TrainedModel, data: Path, subjects: int) -> Dataset:

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spdnet.metrics._choices import choices_in_words
 from spdnet.metrics._intervals import holm, margin, p_value
-from spdnet.metrics._scores import Scores, score, score_title
+from spdnet.metrics._scores import Scores, roc_auc, score, score_title
 from spdnet.report._run import Run
 from spdnet.report._tables import Table
 
 LEVEL = 0.95
 MOST_PAIRED = 6  # With more models than this, each is compared with the first only.
 
-_COMMON = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
+_COMMON = ("accuracy", "balanced_accuracy", "macro_f1", "kappa", "roc_auc")
 _CALIBRATION = ("ece", "brier")
 
 
@@ -43,7 +44,7 @@ class Jackknife:
 
     def interval(self, model: str, name: str) -> tuple[float, float] | None:
         values = self._values(model, name)
-        if not len(values):
+        if not len(values) or name not in self.pooled[model]:
             return None
         centre, half = self.pooled[model][name], margin(values, LEVEL)
         return max(centre - half, -1.0 if name == "kappa" else 0.0), min(centre + half, 1.0)
@@ -76,7 +77,12 @@ def jackknife(run: Run) -> Jackknife:
 
     def without(model: str, number: int) -> Scores:
         own, kept = run.predictions[model], units[model] != number
-        return score(own.labels[kept], own.predicted[kept], run.classes, absent_is_zero) if kept.any() else {}
+        if not kept.any():
+            return {}
+        labels = own.labels[kept]
+        return score(labels, own.predicted[kept], run.classes, absent_is_zero) | roc_auc(
+            labels, own.probabilities[kept]
+        )
 
     pooled = {model: run.metrics["models"][model]["pooled"] for model in run.models}
     left_out = {model: [without(model, number) for number in numbers] for model in run.models}
@@ -104,6 +110,7 @@ def _spread(scores: Mapping[str, Any], name: str) -> str:
 def comparison(run: Run, jackknife: Jackknife) -> Table:
     headline = run.metrics["headline"]
     names = list(dict.fromkeys([headline, *_COMMON]))
+    chance = run.metrics.get("chance")  # Earlier versions did not store it.
 
     def cell(model: str, name: str) -> str:
         interval = jackknife.interval(model, name)
@@ -117,13 +124,25 @@ def comparison(run: Run, jackknife: Jackknife) -> Table:
         intervals += " There is one subject only, so they say nothing about other people."
     return Table(
         "Comparison",
-        f"Scores pooled over all test examples. {intervals} By fold: mean ± standard deviation.",
+        f"Scores pooled over all test examples. {intervals} By fold: mean ± standard deviation."
+        + " Chance is always naming the commonest class." * bool(chance),
         ["Model", *map(score_title, names), f"{score_title(headline)} by fold"],
         [
             [model, *(cell(model, name) for name in names), _spread(scores, headline)]
             for model, scores in run.metrics["models"].items()
-        ],
+        ]
+        + ([["(chance)", *(_number(chance.get(name)) for name in names), "-"]] if chance else []),
     )
+
+
+def choices(run: Run) -> Iterator[Table]:
+    models = run.metrics["models"].items()
+    if found := {model: choices_in_words(each["choices"]) for model, each in models if "choices" in each}:
+        caption = (
+            "Within each fold, without its test part. Shares are means over the folds, and penalties medians."
+        )
+        rows = [[model, *each.values()] for model, each in found.items()]
+        yield Table("What was chosen", caption, ["Model", *next(iter(found.values()))], rows)
 
 
 def paired_tests(run: Run, jackknife: Jackknife) -> Iterator[Table]:

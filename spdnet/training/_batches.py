@@ -35,6 +35,8 @@ class Batch(NamedTuple):
     """``(runs, before + n + after)``, false on padding."""
     labels: Tensor
     """``(runs, n)``"""
+    sequences: Tensor
+    """``(runs,)``: which sequence of the part each is from."""
 
 
 class Share(NamedTuple):
@@ -73,7 +75,8 @@ def collate(
     if varying is not None:
         for (place, _), variant in zip(draws, varying.varied([each for _, each in draws]), strict=True):
             inputs[place] = variant
-    return Batch(*map(torch.from_numpy, (inputs, present, labels)))
+    sequences = np.array([run.sequence for run in runs])
+    return Batch(*map(torch.from_numpy, (inputs, present, labels, sequences)))
 
 
 def without_edges(part: Sequence[Examples], context: Context) -> list[Examples]:

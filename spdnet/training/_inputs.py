@@ -10,9 +10,11 @@ import numpy as np
 from spdnet._errors import InputError
 from spdnet._notes import Note
 from spdnet.datasets._records import UNSCORED, Dataset, Record, Selection
+from spdnet.features._bands import usable_bands
 from spdnet.features._base import Band, Features, Rows
 from spdnet.features._cache import StoredArray, fetch, store
 from spdnet.features._pipeline import Pipeline, Stretch
+from spdnet.io._channels import mirror_order
 from spdnet.metrics._class_mix import files_tell_classes
 from spdnet.models._spec import Problem
 from spdnet.training._learner import Examples, unreported
@@ -70,7 +72,16 @@ class Inputs:
     @property
     def problem(self) -> Problem:
         shape, dataset = next(iter(self._arrays.values())).shape[1:], self.dataset
-        return Problem(shape, dataset.classes, self.features.rate(dataset.sfreq), dataset.mirror)
+        bank = self.features.filter_bank
+        return Problem(
+            shape,
+            dataset.classes,
+            self.features.rate(dataset.sfreq),
+            dataset.mirror,
+            mirror_order(dataset.channels) or tuple(range(len(dataset.channels))),
+            tuple(usable_bands(bank, dataset.sfreq, self.pipeline.band)[0]) if bank else (),
+            len(dataset.subjects),
+        )
 
     def _source(self, record: Record) -> Record:
         """What is read of a record's file."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Protocol, Self
+from typing import TYPE_CHECKING, Any, Literal, Protocol, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Examples:
     labels: np.ndarray
     """One per row. Always ``UNSCORED`` in what is to be predicted."""
     subject: str
+    mirrored: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -35,6 +36,56 @@ class Examples:
 
 def all_labels(part: Sequence[Examples]) -> np.ndarray:
     return np.concatenate([examples.labels for examples in part])
+
+
+class JoinedRows:
+    """The rows of several sequences as one array, read on demand."""
+
+    def __init__(self, part: Sequence[Examples]) -> None:
+        self.part = part
+        self.sequences = np.repeat(np.arange(len(part)), [len(examples) for examples in part])
+        self.rows = np.concatenate([examples.rows for examples in part])
+        self.shape = (len(self.rows), *part[0].features.shape[1:])
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        sequences, result = self.sequences[rows], None
+        for sequence in np.unique(sequences):
+            found = self.part[sequence].features[self.rows[rows][sequences == sequence]]
+            result = np.empty((len(sequences), *self.shape[1:]), found.dtype) if result is None else result
+            result[sequences == sequence] = found
+        return np.empty((0, *self.shape[1:])) if result is None else result
+
+
+@dataclass(frozen=True)
+class MappedRows:
+    """Rows that pass through a function as they are read, which keeps their shape."""
+
+    rows: Rows
+    function: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self.function(self.rows[rows])
+
+
+def by_subject(part: Sequence[Examples], seed: int | None = None) -> tuple[list[Examples], np.ndarray]:
+    """One sequence for each subject, shuffled if there is a ``seed``; and where in ``part`` its rows were.
+
+    A subject's mirror images count as another subject.
+    """
+    joined, labels, keys = (
+        JoinedRows(part),
+        all_labels(part),
+        [(each.subject, each.mirrored) for each in part],
+    )
+    owners = np.array([keys.index(key) for key in keys])[joined.sequences]
+    places = np.arange(len(labels)) if seed is None else np.random.default_rng(seed).permutation(len(labels))
+    groups = {owner: places[owners[places] == owner] for owner in np.unique(owners)}
+    sequences = [Examples(joined, rows, labels[rows], *keys[owner]) for owner, rows in groups.items()]
+    return sequences, np.concatenate(list(groups.values()))
 
 
 def unreported(share: float) -> None:
@@ -72,6 +123,9 @@ class Learner(Protocol):
 
     def unvalidated(self) -> "Learner":
         """The part of this learner that was not fitted on the validation examples."""
+
+    def choices(self) -> dict[str, float]:
+        """What the last fit chose for the data, by name."""
 
     def first_network(self) -> "WithPreprocessing | None":
         """The network to look into, if there is one."""

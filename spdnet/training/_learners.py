@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,22 @@ from spdnet.datasets._records import UNSCORED
 from spdnet.features._base import Features
 from spdnet.models._spec import Problem
 from spdnet.training._batches import Batch, EvaluationBatches, TrainingBatches, without_edges
-from spdnet.training._learner import Examples, FitOptions, Learner, State, all_labels
+from spdnet.training._learner import Examples, FitOptions, Learner, MappedRows, State, all_labels, by_subject
 from spdnet.training._optimisation import class_weights
 from spdnet.training._settings import TrainingSettings
 from spdnet.training._transforms import Axes, Standardise, WithPreprocessing, shifted
 
 _Parts = tuple[Sequence[Examples], Sequence[Examples]]
+
+
+def _evaluation_batches(
+    network: WithPreprocessing, part: Sequence[Examples]
+) -> tuple[EvaluationBatches, np.ndarray | slice]:
+    """And what puts their outputs in the order of ``part``."""
+    if not network.by_subject:
+        return EvaluationBatches(part, network.context, network.sequence_length), slice(None)
+    subjects, places = by_subject(part)
+    return EvaluationBatches(subjects, network.context, len(places)), places.argsort()
 
 
 class NetworkLearner:
@@ -86,6 +97,8 @@ class NetworkLearner:
                     f"No training or validation example has its {sum(context)} neighbours. "
                     "Set training.edges=mask, or a shorter model.context."
                 )
+        if network.by_subject:
+            train = by_subject(train, options.seed)[0]
         torch.manual_seed(options.seed + 1)
         batches = TrainingBatches(train, context, settings, options.seed, self.axes.time)
         weights = (
@@ -93,13 +106,15 @@ class NetworkLearner:
             class_weights(all_labels(validation), self.problem.classes, settings),
         )
         module = Classifier(network, settings, self.axes, weights, len(batches), anchor)
-        run_trainer(module, batches, EvaluationBatches(validation, context, network.sequence_length), options)
+        run_trainer(module, batches, _evaluation_batches(network, validation)[0], options)
+
+    def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
+        return self._all_logits(part).softmax(dim=-1).numpy(force=True)
 
     @torch.no_grad()
-    def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
-        network = self.network.eval()
-        batches = EvaluationBatches(part, network.context, network.sequence_length)
-        return torch.cat([self._logits(batch) for batch in batches]).softmax(dim=-1).numpy(force=True)
+    def _all_logits(self, part: Sequence[Examples]) -> Tensor:
+        batches, order = _evaluation_batches(self.network.eval(), part)
+        return torch.cat([self._logits(batch) for batch in batches])[order]
 
     def _logits(self, batch: Batch) -> Tensor:
         """Averaged over the test-time shifts."""
@@ -116,6 +131,9 @@ class NetworkLearner:
 
     def unvalidated(self) -> Learner:
         return self
+
+    def choices(self) -> dict[str, float]:
+        return {}
 
     def first_network(self) -> WithPreprocessing:
         return self.network
@@ -162,6 +180,9 @@ class EstimatorLearner:
         """Whoever needs that fits it without a validation part."""
         return self
 
+    def choices(self) -> dict[str, float]:
+        return {}
+
     def first_network(self) -> None:
         return None
 
@@ -188,7 +209,13 @@ class EnsembleLearner:
             member.fit(part, validation, options.for_step(f"member-{number}", number, len(self.fitted)))
 
     def unvalidated(self) -> Learner:
-        return self.fitted[0] if self.refit else self
+        return (
+            self.fitted[0] if self.refit else EnsembleLearner([each.unvalidated() for each in self.members])
+        )
+
+    def choices(self) -> dict[str, float]:
+        own = [member.choices() for member in self.members]
+        return {name: float(np.mean([each[name] for each in own])) for name in own[0]}
 
     def predict_proba(self, part: Sequence[Examples]) -> np.ndarray:
         return np.mean([member.predict_proba(part) for member in self.members], axis=0)
@@ -223,8 +250,10 @@ class MirroredLearner:
         return [
             replace(
                 examples,
-                features=self.features.with_channels(examples.read(), self.channels),
-                rows=np.arange(len(examples)),
+                features=MappedRows(
+                    examples.features, partial(self.features.with_channels, order=self.channels)
+                ),
+                mirrored=True,
                 labels=np.where(examples.labels == UNSCORED, UNSCORED, self.classes[examples.labels]),
             )
             for examples in part
@@ -241,6 +270,9 @@ class MirroredLearner:
         other = copy(self)
         other.learner = self.learner.unvalidated()
         return other
+
+    def choices(self) -> dict[str, float]:
+        return self.learner.choices()
 
     def first_network(self) -> WithPreprocessing | None:
         return self.learner.first_network()

@@ -71,9 +71,15 @@ class Classifier(LightningModule):
         """Over the ranks."""
         return self.trainer.strategy.reduce(tensor, reduce_op="sum")
 
+    def _share_done(self) -> float:
+        # The schedule's count of steps, unlike Lightning's, goes on after a checkpoint.
+        steps = self.trainer.lr_scheduler_configs[0].scheduler.last_epoch
+        return steps / (self.settings.max_passes * self.steps_per_pass)
+
     def training_step(self, batch: Batch) -> Tensor:
         inputs = augmented(self.network.preprocess(batch.inputs), self.settings, self.axes)
-        losses = example_losses(self.network.body(inputs, batch.present), batch.labels, self.settings)
+        more = (batch.sequences, self._share_done()) if self.network.by_subject else ()
+        losses = example_losses(self.network.body(inputs, batch.present, *more), batch.labels, self.settings)
         # Weighting whole examples keeps the smoothing mass from drifting to the rare classes. The divisor is
         # not the batch's own weight: a run is often all one class, whose weight would cancel.
         scored = (batch.labels != UNSCORED).sum()

@@ -168,12 +168,14 @@ class Predictor:
             arrays = self.pipeline.extract(
                 [replace(stretches[number], period=span) for number, span in members]
             )
-            results = []
-            for (number, _), array in zip(members, arrays, strict=True):
-                inputs = self.pipeline.reader(array)[:]  # Once for all the members.
-                examples = Examples(inputs, np.arange(len(array)), records[number].labels, "")
-                results.append(self.learner.predict_proba([examples]))
-                results[-1][unusable[number]] = np.nan
+            part = [
+                # Read once, for all the members of an ensemble.
+                Examples(self.pipeline.reader(array)[:], np.arange(len(array)), records[number].labels, "")
+                for (number, _), array in zip(members, arrays, strict=True)
+            ]
+            results = np.split(self.learner.predict_proba(part), np.cumsum([*map(len, part[:-1])], dtype=int))
+            for (number, _), result in zip(members, results, strict=True):
+                result[unusable[number]] = np.nan
             return results
 
         def alone(number: int, span: Span | None) -> np.ndarray:

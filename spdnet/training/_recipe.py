@@ -1,7 +1,7 @@
 """A model with all of its settings resolved."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -9,24 +9,25 @@ from spdnet._errors import InputError, unknown_name
 from spdnet._settings import Settings, checked, merged
 from spdnet.datasets._records import Dataset
 from spdnet.features._base import Features
+from spdnet.features._layout import Layout
 from spdnet.features.kinds._registry import FEATURES
 from spdnet.models._registry import model_spec
 from spdnet.models._spec import EstimatorSettings, Problem
+from spdnet.models.spd._spdtransnet import SPDTransNetSettings
 from spdnet.training._learner import Learner
 from spdnet.training._learners import EnsembleLearner, EstimatorLearner, MirroredLearner, NetworkLearner
 from spdnet.training._optimisation import make_optimiser
-from spdnet.training._settings import TrainingSettings
+from spdnet.training._settings import EstimatorTraining, TrainingSettings
+from spdnet.training._started import StartedLearner
 from spdnet.training._transforms import Axes
 
-
-def _section_names(name: str) -> list[str]:
-    return ["features", "model", *(["training"] if model_spec(name).kind == "network" else [])]
+_SECTIONS = ("features", "model", "training")
 
 
 def _check_sections(name: str, sections: Mapping[str, Any]) -> None:
     for section, values in sections.items():
-        if section not in _section_names(name):
-            raise unknown_name(f"section of the settings of {name} called", section, _section_names(name))
+        if section not in _SECTIONS:
+            raise unknown_name(f"section of the settings of {name} called", section, _SECTIONS)
         if not isinstance(values, Mapping):
             raise InputError(f"{name}.{section} must hold settings by name, not {values!r}.")
 
@@ -44,7 +45,8 @@ class Recipe:
     name: str
     features: Features
     model: Settings
-    training: TrainingSettings | None
+    fitting: TrainingSettings | EstimatorTraining
+    """The section ``training``."""
 
     @classmethod
     def resolve(
@@ -67,9 +69,9 @@ class Recipe:
             raise InputError(f"size=small has no effect on {name}, which has one size. Leave it out.")
         preset = merged(spec.presets[family], spec.small if spec.small and size == "small" else {})
         if stored_trials:  # A preset's span counts from a cue in a continuous recording.
-            preset = merged(preset, {"features": {"span": None}})
+            preset = merged(merged(preset, spec.any_trials), {"features": {"span": None}})
         _check_sections(name, changes)
-        values = {key: {**preset.get(key, {}), **changes.get(key, {})} for key in _section_names(name)}
+        values = {key: {**preset.get(key, {}), **changes.get(key, {})} for key in _SECTIONS}
         return cls._of(name, values, preset["features"]["kind"])
 
     @classmethod
@@ -91,15 +93,32 @@ class Recipe:
     def _of(cls, name: str, values: Mapping[str, Any], kind: object) -> Self:
         if not isinstance(kind, str) or kind not in FEATURES:
             raise unknown_name("kind of features", kind, FEATURES)
-        spec = model_spec(name)
+        spec, training = model_spec(name), values.get("training", {})
         return cls(
             name,
             checked(FEATURES[kind], values["features"], "features."),
             checked(spec.settings, values.get("model", {}), "model."),
-            checked(TrainingSettings, values.get("training", {}), "training.")
+            checked(TrainingSettings, training, "training.")
             if spec.kind == "network"
-            else None,
+            else checked(EstimatorTraining, training, "training."),
         )
+
+    @property
+    def training(self) -> TrainingSettings | None:
+        """Of a network."""
+        return self.fitting if isinstance(self.fitting, TrainingSettings) else None
+
+    @property
+    def starts_linear(self) -> bool:
+        return isinstance(self.model, SPDTransNetSettings) and self.model.linear_start
+
+    @property
+    def refits(self) -> bool:
+        """Whether a network is fitted on the validation part too, once a first fit has been judged on it."""
+        return self.training is not None and (self.training.refits or self.starts_linear)
+
+    def without_mirror(self) -> Self:
+        return replace(self, fitting=self.fitting.model_copy(update={"mirror": False}))
 
     @property
     def is_own(self) -> bool:
@@ -112,8 +131,7 @@ class Recipe:
 
     @property
     def sections(self) -> dict[str, Settings]:
-        training = {"training": self.training} if self.training else {}
-        return {"features": self.features, "model": self.model, **training}
+        return dict(zip(_SECTIONS, (self.features, self.model, self.fitting), strict=True))
 
     @property
     def reads_neighbours(self) -> bool:
@@ -147,6 +165,10 @@ class Recipe:
             raise InputError(
                 f"{self.name} reads {model.sequence_length} examples at a time. Lower training.run_length."
             )
+        if self.starts_linear and self.training.refits:
+            raise InputError(
+                "model.linear_start needs a validation part that is unseen. Set training.refit=false."
+            )
         if self.features.packed and (self.training.standardise or self.training.noise):
             raise InputError(f"{self.name} takes its inputs as they are. Set standardise=false and noise=0.")
         if self.training.pretraining is not None and not hasattr(model, "pretraining_network"):
@@ -165,27 +187,30 @@ class Recipe:
         return Axes(self.features.time_axis, self.features.channel_axis)
 
     def learner(self, problem: Problem) -> Learner:
+        learner = self._plain_learner(problem)
+        mirrors = self.fitting.mirror and problem.mirror
+        return MirroredLearner(learner, self.features, problem) if mirrors else learner
+
+    def _plain_learner(self, problem: Problem) -> Learner:
         build = partial(model_spec(self.name).build, problem, self.model)
         if self.training is None:
             limit = self.model.max_imbalance if isinstance(self.model, EstimatorSettings) else None
             return EstimatorLearner(build(), problem.n_outputs, limit)
+        arguments = build, problem, self.training, self._axes
+        layout = Layout(problem.input_shape, problem.bands, problem.twins, self.features.for_trials)
         members = [
-            NetworkLearner(build, problem, self.training, self._axes) for _ in range(self.training.members)
+            StartedLearner(*arguments, layout) if self.starts_linear else NetworkLearner(*arguments)
+            for _ in range(self.training.members)
         ]
-        learner = EnsembleLearner(members, self.training.refits) if len(members) > 1 else members[0]
-        return (
-            MirroredLearner(learner, self.features, problem)
-            if self.training.mirror and problem.mirror
-            else learner
-        )
+        return EnsembleLearner(members, self.training.refits) if len(members) > 1 else members[0]
 
     def notes(self, dataset: Dataset) -> list[str]:
         notes = list(model_spec(self.name).notes(self.model))
-        if self.training and self.training.mirror and dataset.mirror is None:
+        if self.fitting.mirror and dataset.mirror is None:
             notes.append("No mirror images are used: the channels or classes have no left-right twins.")
-        if self.training and self.training.refits:
+        if self.refits:
             notes.append(
-                "Validation scores are those of a first network. The model's own are fitted on that part too."
+                "Validation scores are those of a first fit. The model itself is fitted on that part too."
             )
         if self.training and (absent := self.training.class_weights.keys() - dataset.classes):
             notes.append(

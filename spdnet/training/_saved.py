@@ -16,6 +16,7 @@ from spdnet._settings import Settings, checked
 from spdnet._versions import library_versions
 from spdnet.datasets._signals import CommonSignals
 from spdnet.datasets.tasks._registry import task_called
+from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
 from spdnet.training._inputs import pipeline_for
 from spdnet.training._labelling import Labelling
@@ -60,6 +61,8 @@ class Description(Settings):
     first_time: float | Literal["unstated"] | None = None
     """Of the training trials' first sample, in seconds from their event. Format 1 lacks it."""
     background: Background = Background()
+    choices: dict[str, float] = Field(default_factory=dict)
+    """What the fit chose for the data."""
 
 
 def check_free(folder: Path) -> None:
@@ -76,6 +79,10 @@ class TrainedModel:
         values = dict(description.task)
         task = task_called(values.pop("name", None))
         settings, recipe = checked(task.settings, values, "task."), Recipe.restore(description.recipe)
+        if not model_spec(recipe.name).storable:
+            raise InputError(
+                f"{recipe.name} is no model that spdnet saves. Give the folder that `spdnet train` wrote."
+            )
         reference = {key.removeprefix(_REFERENCE): state[key] for key in state if key.startswith(_REFERENCE)}
         learner = recipe.learner(description.problem)
         learner.restore({key: array for key, array in state.items() if not key.startswith(_REFERENCE)})

@@ -25,6 +25,12 @@ _FINE_TUNING = {
 }
 
 
+class EstimatorTraining(Settings):
+    """All of the section ``training`` that applies to a model that is no network."""
+
+    mirror: bool = False
+
+
 class TrainingSettings(Settings):
     max_passes: int = Field(30, ge=1)
     pass_steps: int | None = Field(None, ge=1)

@@ -54,6 +54,7 @@ class WithPreprocessing(nn.Module):
         self.preprocess, self.body = preprocess, body
         self.context: tuple[int, int] = body.context
         self.sequence_length: int | None = getattr(body, "sequence_length", None)
+        self.by_subject: bool = getattr(body, "by_subject", False)
 
     def forward(self, inputs: Tensor, present: Tensor) -> Tensor:
         return self.body(self.preprocess(inputs), present)

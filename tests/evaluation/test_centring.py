@@ -250,7 +250,7 @@ def test_a_difference_in_overall_amplitude_survives_or_is_warned_of(tmp_path):
         "task": "epochs",
         "out": tmp_path / "run",
         "folds": 2,
-        "settings": {"max_passes": 1},
+        "settings": {"max_passes": 1, "z_score": "example", "unit_trace": True},
         "verbose": False,
     }
     metrics = cross_validate(data, models="mdm,eegnet", **options)

@@ -72,8 +72,8 @@ def test_stored_trials_lose_the_presets_span_but_not_the_users():
 @pytest.mark.parametrize(
     ("model", "settings"),
     [
-        ("eegnet", {"reference": "training"}),
-        ("eegnet", {"scope": "subject"}),
+        ("eegnet", {"reference": "training", "z_score": "example"}),
+        ("eegnet", {"scope": "subject", "align": False}),
         ("mdm", {"reference": "training", "history": "past"}),
         ("mdm", {"kind": "tokens"}),
     ],

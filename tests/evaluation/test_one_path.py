@@ -84,7 +84,7 @@ def test_cv_and_predict_compute_the_same_features(corpus, band, seen, tmp_path):
     task, data, folds, records = corpus
     for model in MODELS[task].split(","):
         network = model in ("spdtransnet", "eegnet")
-        settings = BRIEF | {"mirror": False} if network else {}
+        settings = (BRIEF if network else {}) | {"mirror": False}
         options = {"task": task, "folds": folds, "band": band, "settings": settings, "verbose": False}
         seen.clear()
         cross_validate(data, models=model, out=tmp_path / f"run {model}", **options)

@@ -74,11 +74,18 @@ def test_the_class_gets_the_arguments_that_it_accepts(family):
     assert built("my_nets:Open", family, depth=2).given == sizes | {"depth": 2}
 
 
-@pytest.mark.parametrize("name", ["function", "Plain", "calls"])
+@pytest.mark.parametrize("name", ["Plain", "calls"])
 def test_what_is_no_module_is_never_called(name):
     with pytest.raises(InputError, match="not a subclass"):
         built(f"my_nets:{name}")
     assert sys.modules["my_nets"].calls == []
+
+
+def test_a_function_is_never_given_the_arguments_of_a_configuration():
+    recipe = Recipe.resolve("my_nets:function", "trials", {"model": {"arguments": {"command": "any"}}})
+    with pytest.raises(InputError, match="cannot be made"):
+        recipe.check(Problem((2, 64), ("a", "b"), 64.0))
+    assert sys.modules["my_nets"].calls == [{}]
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def settings():
             found[f"{name} {model}"] = [
                 f"{section}.{key}" for section in ("features", "model") for key in recipe[section]
             ]
-            found |= {"training": list(recipe["training"])} if "training" in recipe else {}
+            found |= {"training": list(recipe["training"])} if model_spec(model).kind == "network" else {}
     return found
 
 

@@ -39,7 +39,7 @@ def test_the_informative_band_and_channel_stand_out(data, tmp_path, name):
     contrast = np.abs(found.class_means[1] - found.class_means[0])
     band, row, column = np.unravel_index(contrast.argmax(), contrast.shape)
     assert (row, column) == (2, 2)
-    assert found.bands[band] in ("13-30 Hz", "16-18 Hz", "18-20 Hz", "20-22 Hz", "22-24 Hz")
+    assert found.bands[band] in ("13-22 Hz", "16-20 Hz", "20-24 Hz")
     np.testing.assert_allclose(np.log(found.eigenvalues[1]).mean(axis=(0, 2)), 0, atol=1e-4)
 
     if name == "spdtransnet":

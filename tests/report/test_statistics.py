@@ -26,7 +26,8 @@ def run_with(right, subjects=None):
         config={"scoring": {"absent_class": "ignore"}, "split": {"blocks": None}},
         metrics={"headline": "accuracy", "models": scores},
         predictions={
-            model: Predictions(units, units, labels, each, units) for model, each in predicted.items()
+            model: Predictions(units, units, labels, each, np.eye(2)[each])
+            for model, each in predicted.items()
         },
     )
 

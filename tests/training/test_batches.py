@@ -20,7 +20,7 @@ SCORED = [100, 101, 103, 104, 105, 106, 200, 201, 202, 203, 204, 300]
 
 def labelled_numbers(batches, context):
     numbers = []
-    for inputs, _, labels in batches:
+    for inputs, _, labels, _ in batches:
         numbers += inputs[:, context[0] : inputs.shape[1] - context[1], 0][labels >= 0].tolist()
     return numbers
 
@@ -34,7 +34,7 @@ def test_each_pass_holds_each_scored_example_once(run_length):
 
 
 def test_context_is_consecutive_and_stays_within_its_sequence():
-    for inputs, present, _ in TrainingBatches(PART, (2, 2), TrainingSettings(run_length=3), seed=1):
+    for inputs, present, *_ in TrainingBatches(PART, (2, 2), TrainingSettings(run_length=3), seed=1):
         for run, mask in zip(inputs[..., 0], present, strict=True):
             assert (run[mask].diff() == 1).all()
 

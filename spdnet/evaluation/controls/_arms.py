@@ -9,7 +9,7 @@ import numpy as np
 from spdnet.datasets._records import UNSCORED
 from spdnet.features._base import Rows
 from spdnet.training._inputs import Inputs
-from spdnet.training._learner import Examples, Learner
+from spdnet.training._learner import Examples, JoinedRows, Learner
 from spdnet.training._recipe import Recipe
 
 
@@ -52,27 +52,9 @@ class PermutedLabels(Disturbance):
         ]
 
 
-class _Joined:
-    """The rows of several sequences as one array, read on demand."""
-
-    def __init__(self, part: Sequence[Examples]) -> None:
-        self.part = part
-        self.sequences = np.repeat(np.arange(len(part)), [len(examples) for examples in part])
-        self.rows = np.concatenate([examples.rows for examples in part])
-        self.shape = (len(self.rows), *part[0].features.shape[1:])
-
-    def __getitem__(self, rows: Any) -> np.ndarray:
-        sequences, result = self.sequences[rows], None
-        for sequence in np.unique(sequences):
-            found = self.part[sequence].features[self.rows[rows][sequences == sequence]]
-            result = np.empty((len(sequences), *self.shape[1:]), found.dtype) if result is None else result
-            result[sequences == sequence] = found
-        return np.empty((0, *self.shape[1:])) if result is None else result
-
-
 class DecoupledInputs(Disturbance):
     def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
-        joined, places = _Joined(part), _by_sequence(_shuffled_places(part, seed + 1), part)
+        joined, places = JoinedRows(part), _by_sequence(_shuffled_places(part, seed + 1), part)
         return [
             replace(examples, features=joined, rows=own) for examples, own in zip(part, places, strict=True)
         ]

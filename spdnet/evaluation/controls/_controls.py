@@ -92,8 +92,7 @@ def _ablate_channels(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms
                 f"--control ablate-channels has no meaning for {label}, which picks its own channels."
             )
         # Without one channel there is no mirror image, so the full model must do without it too.
-        training = arm.recipe.training and arm.recipe.training.model_copy(update={"mirror": False})
-        recipe = replace(arm.recipe, training=training)
+        recipe = arm.recipe.without_mirror()
         result[label] = replace(arm, recipe=recipe)
         for index, name in enumerate(dataset.channels):
             records = tuple(

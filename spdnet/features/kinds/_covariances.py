@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from pydantic import model_validator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from spdnet.features._bands import STAGING_BANDS, Bands, usable_bands
 from spdnet.features._base import Band, RecordFeatures, Signal
@@ -22,7 +23,7 @@ from spdnet.features._whitening import (
     whitened,
 )
 from spdnet.features._windows import Estimator, Windows, window_statistics
-from spdnet.features.kinds._quality import AMPLITUDE_FLOOR, MICROVOLTS
+from spdnet.features.kinds._quality import AMPLITUDE_FLOOR, MICROVOLTS, ChannelWindows
 from spdnet.geometry import logm, vectorize, whiten
 from spdnet.geometry._spectral import floor_eigenvalues
 
@@ -64,6 +65,9 @@ class CovarianceFeatures(LiveFeatures):
         if self.unit_trace and len(channels) == 1:
             notes.append("Covariances are not divided by their trace, which would erase a single channel.")
         return notes
+
+    def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
+        return examples[..., order, :][..., order]
 
     def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
         centring = centring or Centring()
@@ -147,6 +151,21 @@ class AbsoluteTokenFeatures(_AbsoluteFeatures):
     """Examples of shape ``(bands, 1, d)``: the logarithms of those covariances, as vectors."""
 
     kind: Literal["absolute-tokens"] = "absolute-tokens"
+    statistic: Literal["psd", "none"] = "none"
+    """``psd`` adds a column, in the tangent space, of each channel's log power in the band."""
 
     def _examples(self, signal: Signal) -> np.ndarray:
-        return vectorize(logm(self._covariances(signal))).float()[:, :, None].numpy()
+        logs = logm(self._covariances(signal))
+        if self.statistic == "psd":
+            logs = pad(logs, (0, 1, 0, 1))
+            logs[..., :-1, -1] = logs[..., -1, :-1] = self._log_powers(signal)
+        return vectorize(logs).float()[:, :, None].numpy()
+
+    def _log_powers(self, signal: Signal) -> Tensor:
+        """``(examples, bands, channels)``. Of the window alone: a filter rings on from earlier ones."""
+        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
+        powers = [
+            [windows.power(band or (0, np.inf)) for band in bands]
+            for windows in ChannelWindows.of_each(signal, self.extent(signal.duration))
+        ]
+        return torch.from_numpy(np.log(np.array(powers).T + AMPLITUDE_FLOOR**2))

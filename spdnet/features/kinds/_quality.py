@@ -13,7 +13,7 @@ from scipy.signal import periodogram
 from spdnet._errors import InputError
 from spdnet.features._base import Band, RecordFeatures, Signal
 from spdnet.features._dropouts import conditioned, missing_shares
-from spdnet.features.kinds._signal import excerpts
+from spdnet.features._windows import excerpts
 
 MICROVOLTS = 1e6
 DELTA, THETA, ALPHA, BETA, GAMMA = (0.5, 4.0), (4.0, 8.0), (8.0, 13.0), (13.0, 30.0), (30.0, 45.0)

@@ -1,32 +1,21 @@
 """The samples themselves, for networks that learn their own filters; or their slow potentials alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import ClassVar, Literal, Self
 
 import numpy as np
+import torch
 from pydantic import Field
 from scipy.signal import resample_poly
+from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet._notes import Note
 from spdnet.features._base import Band, PickedFeatures, RecordFeatures, Signal, centring_note
-from spdnet.features._windows import refuse_non_finite, window_statistics, z_score_terms
-
-
-def z_scored_channels(signal: Signal) -> Iterator[np.ndarray]:
-    """Each channel in float64, z-scored with the statistics of the signal's period."""
-    for channel, centre, gain in zip(signal.data, *z_score_terms(signal), strict=True):
-        yield (channel.astype(np.float64) - centre) * gain
-
-
-def excerpts(
-    channel: np.ndarray, starts: np.ndarray, length: int, padding: Literal["edge", "constant"] = "edge"
-) -> np.ndarray:
-    """``(*starts.shape, length)`` samples. Beyond the ends come the nearest sample, or zeros."""
-    starts = starts.clip(-length, len(channel))
-    padded = np.pad(channel, length, mode=padding)
-    return np.lib.stride_tricks.sliding_window_view(padded, length)[starts + length]
+from spdnet.features._whitening import Centring, typical_covariance
+from spdnet.features._windows import excerpts, refuse_non_finite, window_statistics, z_scored_channels
+from spdnet.geometry import covariance, invsqrtm
 
 
 class SignalFeatures(PickedFeatures):
@@ -37,14 +26,35 @@ class SignalFeatures(PickedFeatures):
     """The rate in Hz to convert to."""
     z_score: Literal["record", "example", "offset", "none"] = "record"
     """Over what each channel is z-scored. ``none`` leaves volts; ``offset`` only centres each example."""
+    align: bool = False
+    """Whiten the channels by the typical covariance of the ``scope``'s examples (He and Wu, 2020)."""
 
     time_axis: ClassVar[int] = 1
     channel_axis: ClassVar[int] = 0
     convolved: ClassVar[Literal["example"]] = "example"
 
     @property
+    def has_scope(self) -> bool:
+        return self.align
+
+    @property
     def centred(self) -> bool:
-        return self.z_score == "record"
+        return self.z_score == "record" or self.align
+
+    def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
+        return [centring_note(unit, "aligned")] if self.align else super().own_signal(unit, passband)
+
+    def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
+        arrays = super().extract(signals)
+        if not self.align:
+            return arrays
+
+        def reference() -> Tensor:
+            each = [covariance(torch.from_numpy(array).double(), "empirical") for array in arrays]
+            return typical_covariance(torch.cat(each))
+
+        root = invsqrtm((centring or Centring()).matrix("signal", reference)).float().numpy()
+        return [root @ array for array in arrays]
 
     def with_amplitude(self) -> Self:
         return self.model_copy(update={"z_score": "record"}) if self.z_score == "example" else self

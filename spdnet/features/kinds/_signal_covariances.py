@@ -24,8 +24,7 @@ from spdnet.features._whitening import (
     make_definite,
     whitened,
 )
-from spdnet.features._windows import Windows, window_statistics
-from spdnet.features.kinds._signal import excerpts, z_scored_channels
+from spdnet.features._windows import Windows, excerpts, window_statistics, z_scored_channels
 
 WARM_UP = 10  # Seconds, in which the 0.5-4 Hz filter forgets all but 1e-4 of its state.
 _NOTABLE_MEMORY = 1e-3

@@ -20,6 +20,7 @@ from spdnet._settings import checked
 from spdnet.features._bands import usable_bands
 from spdnet.features._base import Band, Rows, Signal
 from spdnet.features._faults import faults_of
+from spdnet.features._layout import channel_groups, entry_places, order_within
 from spdnet.features._whitening import (
     Centring,
     LiveFeatures,
@@ -32,6 +33,7 @@ from spdnet.features._whitening import (
 )
 from spdnet.features._windows import Windows, window_statistics
 from spdnet.features.kinds._robust import RobustTokens, stored_covariances
+from spdnet.features.kinds._trial_tokens import trial_tokens
 from spdnet.geometry import augment, vectorize, whiten
 from spdnet.geometry._spectral import floored_logm
 
@@ -53,6 +55,8 @@ class TokenFeatures(LiveFeatures):
 
     kind: Literal["tokens"] = "tokens"
     window: float = Field(1.0, gt=0)
+    max_windows: int | None = Field(None, ge=1)
+    """The windows of a longer example are stretched until this many cover it."""
     whitening: Literal["riemann", "euclid", "none"] = "riemann"
     statistic: Literal["psd", "mean", "potential", "range", "zeros", "none"] = "psd"
     steps: int = Field(1, ge=1)
@@ -60,7 +64,7 @@ class TokenFeatures(LiveFeatures):
     baseline: float | None = Field(None, gt=0)
     """Those means are taken relative to this many seconds before the onset."""
     order: Literal["mixed", "naive", "inverse", "tangent"] = "mixed"
-    """With ``psd``, the order ``tangent`` gives the robust sleep tokens; otherwise it is ``inverse``."""
+    """With ``psd``, the order ``tangent`` gives the sleep tokens; with ``potential``, the trial tokens."""
     alpha: float = Field(2.4904, ge=0)
     beta: float = Field(1.01, gt=0)
     relative_floor: float = Field(1e-8, ge=0, lt=1)
@@ -79,7 +83,13 @@ class TokenFeatures(LiveFeatures):
                 f"history={self.history} needs whitening=riemann, order=inverse, no baseline, "
                 "and the statistic potential, zeros or none"
             )
-        if self.statistic == "potential" and (not self._whitens_first or None not in self.bands):
+        if self.for_trials and (self.whitening != "riemann" or self.baseline):
+            raise ValueError(
+                "order=tangent with statistic=potential needs whitening=riemann, and no baseline"
+            )
+        if self.statistic == "potential" and not (
+            self.for_trials or (self.order == "inverse" and None in self.bands)
+        ):
             raise ValueError("statistic=potential needs order=inverse, and the unfiltered band, null")
         if self.statistic not in ("mean", "potential") and (self.steps > 1 or self.baseline):
             raise ValueError("steps and baseline belong to statistic=mean; set steps=1 and baseline=null")
@@ -99,6 +109,10 @@ class TokenFeatures(LiveFeatures):
         return (self.order, self.statistic) == ("tangent", "psd")
 
     @property
+    def for_trials(self) -> bool:
+        return (self.order, self.statistic) == ("tangent", "potential")
+
+    @property
     def masks_faults(self) -> bool:
         return self.robust
 
@@ -113,26 +127,39 @@ class TokenFeatures(LiveFeatures):
 
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = super().notes(sfreq, passband, channels)
-        if self.statistic == "potential" and passband:
+        if self.for_trials and len(groups := channel_groups(len(channels), None)) > 1:
+            notes.append(
+                f"The {len(channels)} channels are taken in {len(groups)} groups, each with its tokens."
+            )
+        if self.statistic == "potential" and passband and not self.for_trials:
             notes.append("Slow potentials are not used, as the band-pass has removed them.")
-        if self.order == "tangent" and not self.robust:
-            notes.append("order=tangent is for statistic=psd. These tokens take the order inverse instead.")
+        if self.order == "tangent" and not (self.robust or self.for_trials):
+            notes.append(
+                "order=tangent is for statistic=psd or potential. These tokens take the order inverse."
+            )
         return notes
 
+    def for_duration(self, duration: float) -> Self:
+        return self if self.max_windows is None else self._filling(duration)
+
     def within_trial(self, duration: float) -> Self:
-        """With windows that are stretched or shrunk until a whole number of them fills the trial."""
         if self.baseline:
             raise InputError("features.baseline lies before the stored trial. Set it to null.")
-        first, last = super().within_trial(duration).extent(duration)
-        return self.model_copy(
-            update={"window": (last - first) / max(round((last - first) / self.window), 1)}
-        )
+        return super().within_trial(duration)._filling(duration)
+
+    def _filling(self, duration: float) -> Self:
+        """With windows that are stretched or shrunk until a whole number of them fills the span."""
+        first, last = self.extent(duration)
+        count = min(max(round((last - first) / self.window), 1), self.max_windows or math.inf)
+        return self.model_copy(update={"window": (last - first) / count})
 
     def rate(self, sfreq: float) -> float:
         return 1 / self.window
 
     def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
         centring = centring or Centring()
+        if self.for_trials:
+            return trial_tokens(self, signals, centring)
         parts = [self._measure(signal) for signal in signals]
         if self.robust:
             masked = [(part.windows, part.usable) for part in parts if part.usable is not None]
@@ -156,13 +183,16 @@ class TokenFeatures(LiveFeatures):
 
     def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
         side = math.isqrt(2 * examples.shape[-1])
-        rows, columns = np.triu_indices(side)
-        places = np.empty((side, side), int)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        order = np.concatenate([order, np.arange(len(order), side)])
-        return examples[..., places[order[rows], order[columns]]]
+        (rows, columns), places = np.triu_indices(side), entry_places(side)
+        groups = channel_groups(len(order), order.tolist()) if self.for_trials else [np.arange(len(order))]
+        pieces = []
+        for group, tokens in zip(groups, np.split(examples, len(groups), axis=1), strict=True):
+            own = order_within(group, order.tolist(), side)
+            pieces.append(tokens[..., places[own[rows], own[columns]]])
+        return np.concatenate(pieces, axis=1)
 
-    def _measure(self, signal: Signal) -> Measured:
+    def window_starts(self, signal: Signal) -> np.ndarray:
+        """``(examples, windows)``, in seconds."""
         first, last = self.extent(signal.duration)
         count = int((last - first) / self.window + 1e-9)
         if count == 0:
@@ -170,12 +200,14 @@ class TokenFeatures(LiveFeatures):
                 f"{last - first:g} s of signal do not fill one window of {self.window:g} s. "
                 "Give a longer signal or a shorter window."
             )
-        bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0]
-        times = (signal.onsets[:, None] + first + self.window * np.arange(count)).ravel()
+        return signal.onsets[:, None] + first + self.window * np.arange(count)
+
+    def _measure(self, signal: Signal) -> Measured:
+        bands, times = usable_bands(self.bands, signal.sfreq, signal.passband)[0], self.window_starts(signal)
         windows = window_statistics(
             signal,
             bands,
-            times,
+            times.ravel(),
             self.window,
             steps=self.steps,
             with_ranges=self.statistic == "range",
@@ -184,7 +216,7 @@ class TokenFeatures(LiveFeatures):
         statistics = self._statistics(windows)
         if self.baseline:
             before = window_statistics(signal, bands, signal.onsets - self.baseline, self.baseline)
-            statistics = statistics - before.means.repeat_interleave(count, dim=1)
+            statistics = statistics - before.means.repeat_interleave(times.shape[1], dim=1)
         if self.statistic == "potential":
             # What a filter leaves of them must not be whitened back up.
             intact = torch.tensor([band is None and signal.passband is None for band in bands])

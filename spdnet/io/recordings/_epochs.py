@@ -166,7 +166,7 @@ def _subjects(epochs: Any, path: Path) -> tuple[np.ndarray | None, str]:
 @lru_cache(maxsize=1)
 def _from_archive(path: Path, digest: str) -> EpochsFile:
     """The digest keeps a changed file from being served from memory."""
-    arrays = _arrays(path, ("X", "y", "subject", "sfreq", "ch_names"))
+    arrays = _arrays(path, ("X", "y", "subject", "sfreq", "ch_names", "description"))
     if absent := [key for key in ("X", "sfreq") if key not in arrays]:
         raise InputError(f"{path} has no array called {absent[0]}. {_SAVE}")
     data, rate = arrays["X"], arrays["sfreq"]
@@ -203,7 +203,7 @@ def _from_archive(path: Path, digest: str) -> EpochsFile:
         raise InputError(f"{path}: ch_names holds a name twice. Give each channel its own.")
     sfreq = float(rate.item())
     channels = tuple(Channel(label, sfreq, "V", channel_kind(label, True), True) for label in labels)
-    header = Header(path, channels, times / sfreq, None, False, "")
+    header = Header(path, channels, times / sfreq, None, False, str(arrays.get("description", "")))
     return EpochsFile(
         header, 0.0, named.get("y"), named.get("subject"), "the archive", trials, data.__getitem__
     )

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet._settings import Settings
 from spdnet.models._spec import ModelSpec
-from spdnet.models.spd._presets import SLEEP_GROWTH, SPDTRANSNET, make_room
+from spdnet.models.spd._presets import SLEEP_GROWTH, SPDTRANSNET, TRIAL_TOKENS, TRIAL_TRAINING, room_in_tokens
 from spdnet.nn._dropout import Dropout
 
 
@@ -140,15 +140,10 @@ class CausalTransformer(nn.Module):
 _SLEEP_RUN = SPDTRANSNET.presets["sleep"]["training"]["run_length"]
 
 
-def _like_spdtransnet(family: str, **model: Any) -> dict[str, Any]:
-    """The same tokens and training, so that only the network differs."""
-    return {**SPDTRANSNET.presets[family], "model": model}
-
-
-def _make_room(chosen: Mapping[str, Any]) -> dict[str, Any]:
+def _make_room(family: str, chosen: Mapping[str, Any]) -> dict[str, Any]:
     length = chosen.get("model", {}).get("sequence_length")
-    shorter = isinstance(length, int) and 0 < length < _SLEEP_RUN
-    return make_room(chosen) | ({"training": {"run_length": length}} if shorter else {})
+    shorter = family == "sleep" and isinstance(length, int) and 0 < length < _SLEEP_RUN
+    return {"features": room_in_tokens(family, chosen), "training": {"run_length": length} if shorter else {}}
 
 
 def _grown_like(changes: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -177,8 +172,13 @@ CAUSAL_TRANSFORMER = ModelSpec(
                 "class_weights": {"fair": 1.5},
             },
         },
-        "sleep": _like_spdtransnet("sleep", layers=1, sequence_length=_SLEEP_RUN),
-        "trials": _like_spdtransnet("trials", layers=1, across="windows"),
+        # The tokens of spdtransnet, and its training where that has no linear start.
+        "sleep": {**SPDTRANSNET.presets["sleep"], "model": {"layers": 1, "sequence_length": _SLEEP_RUN}},
+        "trials": {
+            "features": TRIAL_TOKENS,
+            "model": {"layers": 1, "across": "windows"},
+            "training": TRIAL_TRAINING,
+        },
     },
     smoke={"training": {"members": 1}},
     growth={"sleep": {least: _grown_like(changes) for least, changes in SLEEP_GROWTH.items()}},

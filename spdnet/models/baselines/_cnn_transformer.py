@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from spdnet._settings import Settings
 from spdnet.models._sequences import PerExample
+from spdnet.models._signal_input import room_in_signal
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.baselines._convnets import TRIAL_FEATURES, TRIAL_TRAINING
 from spdnet.nn._dropout import Dropout
@@ -97,9 +98,11 @@ CNN_TRANSFORMER = ModelSpec(
     {
         "trials": {
             "features": TRIAL_FEATURES,
+            "model": {"kernel": 17},
             "training": {
                 **TRIAL_TRAINING,
-                "max_passes": 3,
+                "max_passes": 12,
+                "weight_decay": 0.1,
                 "keep": "last",
                 "warmup": 0.1,
                 "final_rate": 0.1,
@@ -115,4 +118,5 @@ CNN_TRANSFORMER = ModelSpec(
         },
     },
     smoke={"model": {"kernel": 9}},
+    make_room=room_in_signal,
 )

@@ -15,15 +15,11 @@ from torch.nn import functional as F
 
 from spdnet._settings import Settings
 from spdnet.models._sequences import PerExample
+from spdnet.models._signal_input import ALIGNED_TRIALS, room_in_signal
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.nn._dropout import Dropout
 
-TRIAL_FEATURES: dict[str, Any] = {
-    "kind": "signal",
-    "span": (-1.0, 5.0),
-    "z_score": "example",
-    "resample": 64.0,  # The lowest round rate that keeps the beta band.
-}
+TRIAL_FEATURES = ALIGNED_TRIALS | {"resample": 64.0}  # The lowest round rate that keeps the beta band.
 TRIAL_TRAINING: dict[str, Any] = {"jitter": 0.35, "noise": 0.35, "drop_channel": 0.15, "mirror": True}
 
 _LEAST_POWER = 1e-6  # Batch norm comes first, so this is relative to a power of about 1.
@@ -121,11 +117,12 @@ EEGNET = ModelSpec(
     {
         "trials": {
             "features": TRIAL_FEATURES,
+            "model": {"filters": 12},
             "training": {
                 **TRIAL_TRAINING,
-                "learning_rate": 3e-3,
+                "learning_rate": 5e-3,
                 "batch_size": 16,
-                "max_passes": 3,
+                "max_passes": 12,
                 "keep": "last",
                 "label_smoothing": 0.05,
                 "max_norms": {"spatial": 2.0, "head": 2.0},
@@ -144,6 +141,7 @@ EEGNET = ModelSpec(
         },
     },
     smoke={"model": {"filters": 4, "hidden": 8}},
+    make_room=room_in_signal,
 )
 
 
@@ -195,10 +193,11 @@ SHALLOWCONVNET = ModelSpec(
     {
         "trials": {
             "features": TRIAL_FEATURES,
+            "model": {"pool": 1.0, "stride": 0.25},
             "training": {
                 **TRIAL_TRAINING,
                 "learning_rate": 2e-3,
-                "max_passes": 5,
+                "max_passes": 12,
                 "keep": "last",
                 "label_smoothing": 0.05,
                 "max_norms": {"spatial": 2.0, "head": 0.5},
@@ -211,6 +210,7 @@ SHALLOWCONVNET = ModelSpec(
         },
     },
     smoke={"model": {"filters": 4}},
+    make_room=room_in_signal,
 )
 
 

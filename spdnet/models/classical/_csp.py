@@ -11,9 +11,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.models._spec import EstimatorSettings, ModelSpec
+from spdnet.models._spec import MIRRORED, EstimatorSettings, ModelSpec
 from spdnet.models.classical._linear import linear_logits
-from spdnet.models.classical._riemannian import TRIAL_COVARIANCES, BandClassifier
+from spdnet.models.classical._riemannian import GENERAL_BANK, TRIAL_COVARIANCES, BandClassifier
 
 
 def _variances(filters: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ CSP_SPEC = ModelSpec(
     _Settings,
     lambda problem, settings: CSP(settings.n_components, settings.classifier),
     {
-        "trials": {"features": TRIAL_COVARIANCES | {"bands": [(8, 30)]}},
+        "trials": {"features": TRIAL_COVARIANCES | {"bands": [(8, 30)]}, **MIRRORED},
         "quality": {"features": {"kind": "absolute-covariances"}},
     },
 )
@@ -109,5 +109,6 @@ FBCSP_SPEC = ModelSpec(
     "estimator",
     _Settings,
     lambda problem, settings: FBCSP(settings.n_components, settings.classifier),
-    {"trials": {"features": TRIAL_COVARIANCES}},
+    {"trials": {"features": TRIAL_COVARIANCES, **MIRRORED}},
+    any_trials=GENERAL_BANK,
 )

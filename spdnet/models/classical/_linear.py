@@ -19,6 +19,39 @@ def linear_logits(features: np.ndarray, coef: np.ndarray, intercept: np.ndarray)
     return np.hstack([np.zeros_like(scores), scores]) if len(coef) == 1 else scores
 
 
+def discriminant_directions(vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The ``coef_`` of scikit-learn's LDA with automatic shrinkage, for labels from 0.
+
+    With fewer examples than dimensions it is found among the examples, as the covariance may not fit in
+    memory. That is a diagonal matrix plus a product of the examples, which Woodbury's identity inverts.
+    """
+    count, size = vectors.shape
+    if count >= size:
+        return LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(vectors, labels).coef_
+    means, factors, diagonal = [], np.empty_like(vectors), np.zeros(size)
+    for label in range(labels.max() + 1):
+        scaler = StandardScaler()
+        scaled = scaler.fit_transform(vectors[labels == label])
+        shrinkage, level = _ledoit_wolf(scaled)
+        means.append(scaler.mean_)
+        factors[labels == label] = scaled * scaler.scale_ * np.sqrt((1 - shrinkage) / count)
+        diagonal += len(scaled) / count * shrinkage * level * scaler.scale_**2
+    # Classes of one or two examples get no shrinkage.
+    diagonal += 1e-10 * (np.square(factors).sum() / size or 1.0)
+    weighted, plain = factors / diagonal, np.array(means) / diagonal
+    coef = plain - np.linalg.solve(np.eye(count) + weighted @ factors.T, factors @ plain.T).T @ weighted
+    return coef[1:] - coef[:1] if len(coef) == 2 else coef
+
+
+def _ledoit_wolf(centred: np.ndarray) -> tuple[float, float]:
+    """The shrinkage and the mean variance, from the products of the examples alone."""
+    count, size = centred.shape
+    gram = centred @ centred.T / count
+    level, squares = np.trace(gram) / size, np.square(gram).sum()
+    error, dispersion = np.square(gram.diagonal()).sum() - squares / count, squares - size * level**2
+    return float(np.clip(error / dispersion, 0, 1)) if dispersion > 0 else 0.0, level
+
+
 class _LogisticSettings(Settings):
     C: float = Field(1.0, gt=0)
     """The inverse of the penalty."""

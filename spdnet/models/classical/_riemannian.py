@@ -16,18 +16,17 @@ from pydantic import Field
 from scipy.signal import sosfiltfilt
 from scipy.special import softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from spdnet._errors import InputError
-from spdnet.features._bands import design
-from spdnet.features._base import Band
+from spdnet.features._bands import GENERAL_BANDS, design
+from spdnet.features._base import TRIAL_SPAN, Band
 from spdnet.features.kinds._covariances import SLEEP_COVARIANCES
 from spdnet.geometry import covariance, distance, expm, logm, mean, sqrtm, unvectorize, vectorize, whiten
-from spdnet.models._spec import EstimatorSettings, ModelSpec
-from spdnet.models.classical._linear import linear_logits
+from spdnet.models._spec import MIRRORED, EstimatorSettings, ModelSpec
+from spdnet.models.classical._linear import discriminant_directions, linear_logits
 
 MOTOR_BANDS = tuple((low, low + 2) for low in range(8, 30, 2))
 
@@ -35,15 +34,16 @@ MOTOR_BANDS = tuple((low, low + 2) for low in range(8, 30, 2))
 TRIAL_COVARIANCES: dict[str, Any] = {
     "kind": "covariances",
     "scope": "subject",
-    "span": (0.5, 3.5),
+    "span": TRIAL_SPAN,
     "bands": MOTOR_BANDS,
     "unit_trace": True,
 }
 _PRESETS: dict[str, dict[str, Any]] = {
     "sleep": {"features": SLEEP_COVARIANCES},
     "seizure": {"features": {"kind": "background-covariances"}, "model": {"max_imbalance": 10.0}},
-    "trials": {"features": TRIAL_COVARIANCES},
+    "trials": {"features": TRIAL_COVARIANCES, **MIRRORED},
 }
+GENERAL_BANK: dict[str, Any] = {"features": {"bands": GENERAL_BANDS, "unit_trace": False}}
 
 
 class FilterBankCovariances(TransformerMixin, BaseEstimator):
@@ -228,8 +228,7 @@ class FgMDM(MDM):
 
     def _fit(self, matrices: np.ndarray, labels: np.ndarray) -> None:
         self.references_ = _band_means(matrices)
-        discriminant = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
-        self.directions_ = discriminant.fit(_to_tangent(matrices, self.references_), labels).coef_
+        self.directions_ = discriminant_directions(_to_tangent(matrices, self.references_), labels)
         super()._fit(self._filtered(matrices), labels)
 
     def _logits(self, matrices: np.ndarray) -> np.ndarray:
@@ -262,11 +261,16 @@ class _TangentSettings(EstimatorSettings):
     C: float = Field(1.0, gt=0)
 
 
-MDM_SPEC = ModelSpec("estimator", EstimatorSettings, lambda problem, settings: MDM(), _PRESETS)
-FGMDM_SPEC = ModelSpec("estimator", EstimatorSettings, lambda problem, settings: FgMDM(), _PRESETS)
+MDM_SPEC = ModelSpec(
+    "estimator", EstimatorSettings, lambda problem, settings: MDM(), _PRESETS, any_trials=GENERAL_BANK
+)
+FGMDM_SPEC = ModelSpec(
+    "estimator", EstimatorSettings, lambda problem, settings: FgMDM(), _PRESETS, any_trials=GENERAL_BANK
+)
 TANGENT_SPEC = ModelSpec(
     "estimator",
     _TangentSettings,
     lambda problem, settings: TangentClassifier(C=settings.C),
     _PRESETS | {"trials": {**_PRESETS["trials"], "model": {"C": 0.003}}},
+    any_trials=GENERAL_BANK | {"model": {"C": 0.03}},
 )

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from spdnet._settings import merged
-from spdnet.features._bands import SLEEP_BANDS, STAGING_BANDS
+from spdnet.features._bands import SLEEP_BANDS, STAGING_BANDS, TRIAL_BANDS
+from spdnet.features._base import TRIAL_SPAN
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
 
@@ -54,13 +55,65 @@ SLEEP_GROWTH: dict[int, dict[str, dict[str, Any]]] = {
 }
 
 
-def make_room(chosen: Mapping[str, Any]) -> dict[str, Any]:
-    model, room = chosen.get("model", {}), dict[str, Any]()
-    pooled = model.get("pooled_tokens")
-    if "band_projections" in model or (isinstance(pooled, int) and pooled > 3):  # Joined, an epoch has three.
+TRIAL_TOKENS: dict[str, Any] = {
+    "kind": "tokens",
+    "scope": "subject",
+    "span": TRIAL_SPAN,
+    "bands": [None, *TRIAL_BANDS],
+    "window": 0.25,
+    "max_windows": 10,
+    "estimator": "empirical",
+    "statistic": "potential",
+    "steps": 8,
+    "order": "tangent",
+    "alpha": 0.5,
+}
+TRIAL_TRAINING: dict[str, Any] = {**_REGULARISED, "batch_size": 32, "mirror": True}
+# What the trial tokens cannot do without. Another value brings tokens that are augmented on the manifold.
+_TRIAL_TOKENS_NEED = {
+    "statistic": "potential",
+    "order": "tangent",
+    "whitening": "riemann",
+    "history": "all",
+    "baseline": None,
+}
+_PLAIN_TOKENS = {
+    "bands": [None, (8, 13), (13, 30)],
+    "max_windows": None,
+    "estimator": "oas",
+    "steps": 1,
+    "order": "inverse",
+    "alpha": 0.4,
+}
+
+_STARTED = {**_SMALL, "context": 0, "pooled_tokens": None, "joined_bands": True, "linear_start": True}
+# Smoothing would have the Transformer undo the linear classifier's confidence.
+_AFTER_THE_START = {"members": 1, "label_smoothing": 0.0}
+
+
+def room_in_tokens(family: str, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    features = chosen.get("features", {})
+    if family == "sleep" and features.get("statistic") == "potential":
+        return {"bands": SLEEP_BANDS, "order": "inverse"}
+    if family != "trials":
+        return {}
+    if any(features.get(name, value) != value for name, value in _TRIAL_TOKENS_NEED.items()):
+        return _PLAIN_TOKENS
+    counts_windows = (
+        "window" in features or {"merged_windows", "pooled_tokens"} & chosen.get("model", {}).keys()
+    )
+    return {"max_windows": None} if counts_windows else {}
+
+
+def _make_room(family: str, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    model, tokens = chosen.get("model", {}), room_in_tokens(family, chosen)
+    room: dict[str, Any] = {"features": tokens}
+    pooled, joined_tokens = model.get("pooled_tokens"), 3 if family == "sleep" else 1
+    if "band_projections" in model or (isinstance(pooled, int) and pooled > joined_tokens):
         room["model"] = {"joined_bands": False}
-    if chosen.get("features", {}).get("statistic") == "potential":
-        room["features"] = {"bands": SLEEP_BANDS}
+    if tokens is _PLAIN_TOKENS:  # Their potentials are no part of the linear classifier's views.
+        room["model"] = {"joined_bands": False, "linear_start": False}
+        room["training"] = {"members": 3, "label_smoothing": 0.1}
     return room
 
 
@@ -94,34 +147,26 @@ SPDTRANSNET = ModelSpec(
             },
         },
         "trials": {
-            "features": {
-                "kind": "tokens",
-                "scope": "subject",
-                "span": (0.0, 5.0),
-                "window": 0.25,
-                "bands": [None, (8, 13), (13, 30)],
-                "statistic": "potential",
-                "order": "inverse",
-                "alpha": 0.4,
-            },
-            "model": {**_SMALL, "context": 0, "pooled_tokens": None},
-            "training": {**_REGULARISED, "batch_size": 32, "mirror": True},
+            "features": TRIAL_TOKENS,
+            "model": _STARTED,
+            "training": TRIAL_TRAINING | _AFTER_THE_START,
         },
         "seizure": {
-            "features": {"kind": "background-tokens", "window": 2.0, "statistic": "none"},
+            "features": {"kind": "background-tokens", "window": 1.0, "statistic": "none"},
             # Context would show where a file ends, and files are often cut around their seizure.
-            "model": {**_SMALL, "context": 0, "pooled_tokens": 5},
-            "training": {**_REGULARISED, "balance": "undersample"},
+            "model": _STARTED,
+            "training": {**_REGULARISED, **_AFTER_THE_START, "balance": "undersample"},
         },
         "quality": {
-            "features": {"kind": "absolute-tokens"},
-            "model": {**_SMALL, "context": 0, "pooled_tokens": None},
-            "training": {"learning_rate": 3e-3, "batch_size": 128, "max_passes": 4, "label_smoothing": 0.05},
+            "features": {"kind": "absolute-tokens", "statistic": "psd"},
+            "model": _STARTED | {"joined_bands": False},  # An example has one window.
+            "training": {**_AFTER_THE_START, "learning_rate": 3e-3, "batch_size": 128, "max_passes": 4}
+            | {"standardise": False},
         },
     },
     smoke={"training": {"members": 1}},
     growth={"sleep": SLEEP_GROWTH},
-    make_room=make_room,
+    make_room=_make_room,
 )
 
 PUBLISHED = ModelSpec(

@@ -6,6 +6,8 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from spdnet._settings import Settings
+from spdnet.features._bands import GENERAL_BANDS
+from spdnet.features._base import TRIAL_SPAN
 from spdnet.features.kinds._covariances import SLEEP_COVARIANCES
 from spdnet.geometry._spectral import floored_logm
 from spdnet.geometry._transforms import triangle_size, vectorize
@@ -76,10 +78,11 @@ SPDNET = ModelSpec(
             "features": {
                 "kind": "covariances",
                 "scope": "subject",
-                "span": (0.5, 3.5),
+                "span": TRIAL_SPAN,
                 "bands": [(8, 13), (13, 20), (20, 30)],
             },
-            "training": _TRAINING,
+            "training": _TRAINING | {"mirror": True},
         },
     },
+    any_trials={"features": {"bands": GENERAL_BANDS}},
 )

@@ -36,17 +36,23 @@ class SPDTransNetSettings(Settings):
     classifier_width: int = Field(1035, ge=1, le=16384, description="Width of the classifier's two layers.")
     dropout: float = Field(0.1, ge=0, lt=1, description="Dropout everywhere but on attention maps.")
     attention_dropout: float = Field(0.1, ge=0, lt=1, description="Dropout on attention maps.")
-    attention: Literal["simplex", "free", "classic"] = Field(
-        "free", description="SPD attention with convex or free head weights, or standard attention."
+    attention: Literal["simplex", "free", "classic", "none"] = Field(
+        "free", description="SPD attention with convex or free head weights, standard attention, or none."
     )
     identical_layers: bool = Field(True, description="Whether the layers of an encoder start as copies.")
     band_projections: bool = Field(False, description="Whether each band has its own projection.")
     joined_bands: bool = Field(False, description="Whether a window's bands are concatenated into one token.")
     merged_windows: int = Field(1, ge=1, description="Consecutive windows averaged before the first encoder.")
     position_residual: bool = Field(False, description="Whether the position blocks add to their input.")
+    linear_start: bool = Field(
+        False,
+        description="Whether a linear classifier of all the tokens is fitted first, for the rest to add to.",
+    )
 
     def inactive(self) -> dict[str, str]:
         unused = {} if self.context else dict.fromkeys(["inter_layers", "inter_heads"], "context=0")
+        if self.attention == "none":
+            unused |= dict.fromkeys(["intra_heads", "inter_heads", "attention_dropout"], "attention=none")
         if self.joined_bands:
             unused["band_projections"] = "joined_bands=true"
         if self.intra_layers == 1 and (self.inter_layers == 1 or not self.context):
@@ -59,7 +65,8 @@ class SPDTransNet(nn.Module):
 
     ``input_shape`` is ``(bands, windows, d)``, the tokens of one epoch. They are projected, encoded and
     averaged into ``pooled_tokens`` consecutive groups. A second encoder reads the groups of the epochs in
-    the context, and its outputs for the central epoch are classified.
+    the context, and its outputs for the central epoch are classified. With ``linear_start``, the logits of
+    ``linear``, which reads that epoch's tokens directly, are added.
 
     Reference: Seraphim et al., "Structure-preserving Transformers for sequences of SPD matrices", 2024.
     """
@@ -88,6 +95,7 @@ class SPDTransNet(nn.Module):
         self.input_shape, self.settings = tuple(input_shape), settings
         self.context: tuple[int, int] = (settings.context, settings.context)
 
+        self.linear = nn.Linear(math.prod(input_shape), n_outputs) if settings.linear_start else None
         self.projections = nn.ModuleList(
             nn.Linear(entries, size) if settings.joined_bands else TriangularLinear(input_side, settings.side)
             for _ in range(bands if settings.band_projections else 1)
@@ -125,6 +133,8 @@ class SPDTransNet(nn.Module):
                 summaries, rows.unfold(1, span, 1)[labelled], ~present.unfold(1, span, 1)[labelled]
             )
         logits = self.classifier(summaries.flatten(1))
+        if self.linear is not None:
+            logits = logits + self.linear(x[:, context : x.shape[1] - context][labelled].flatten(1))
         return logits.new_zeros(*labelled.shape, logits.shape[-1]).index_put((labelled,), logits)
 
     def _summarise(self, epochs: Tensor) -> Tensor:
@@ -190,14 +200,21 @@ def _input_side(input_shape: tuple[int, ...]) -> int:
     )
 
 
+class _NoAttention(nn.Module):
+    def forward(self, tokens: Tensor, *, padding_mask: Tensor | None, queries: slice) -> Tensor:
+        return torch.zeros_like(tokens[..., queries, :])
+
+
 def _encoder(settings: SPDTransNetSettings, n_layers: int, n_heads: int) -> Encoder:
     def new_layer() -> EncoderLayer:
         side, dropout = settings.side, settings.attention_dropout
-        attention = (
-            ClassicAttention(side, n_heads, dropout=dropout)
-            if settings.attention == "classic"
-            else SPDAttention(side, n_heads, head_weights=settings.attention, dropout=dropout)
-        )
+        attention: nn.Module
+        if settings.attention == "none":
+            attention = _NoAttention()
+        elif settings.attention == "classic":
+            attention = ClassicAttention(side, n_heads, dropout=dropout)
+        else:
+            attention = SPDAttention(side, n_heads, head_weights=settings.attention, dropout=dropout)
         return EncoderLayer(attention, triangle_size(side), settings.feedforward, settings.dropout)
 
     first = new_layer()

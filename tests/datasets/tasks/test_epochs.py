@@ -54,7 +54,7 @@ def test_one_archive_of_many_subjects_is_cross_validated(tmp_path, channels, sam
 @pytest.mark.parametrize("model", ["spdtransnet", "mdm"])
 def test_features_see_the_whole_trial_and_no_other(tmp_path, model):
     def features(content):
-        settings = {"features.history": "none"}
+        settings = {"features.history": "none"} | ({"bands": [(8, 10), (20, 22)]} if model == "mdm" else {})
         config = _configure(saved(tmp_path, content), "epochs", model, folds=2, settings=settings)
         inputs = make_plan(config, Display(False)).arms[model].inputs
         return inputs.examples([Selection(0, np.arange(3))], labelled=False)[0].read()

@@ -71,7 +71,9 @@ def test_eyes_only_flags_the_real_motor_task(shared_data, tmp_path):
 
 def test_ablation_gives_what_leaving_the_channel_out_gives(corpus, tmp_path):
     metrics = run(corpus, tmp_path / "all", "ablate-channels", "mdm", channels="C3,C4,Fp1", folds=2)
-    expected = run(corpus, tmp_path / "two", None, "mdm", folds=2)["models"]["mdm"]["pooled"]
+    expected = run(corpus, tmp_path / "two", None, "mdm", folds=2, settings={"mirror": False})["models"][
+        "mdm"
+    ]["pooled"]
     assert metrics["models"]["mdm: without Fp1"]["pooled"] == pytest.approx(expected)
     assert list(metrics["verdicts"]) == [f"mdm: without {name}" for name in ("C3", "C4", "Fp1")]
 

@@ -74,5 +74,9 @@ def test_across_windows_the_order_counts_and_other_trials_do_not():
 
 @pytest.mark.parametrize("family", ["sleep", "trials"])
 def test_it_differs_from_spdtransnet_in_the_network_alone(family):
-    ours, theirs = (Recipe.resolve(name, family, {}) for name in ("causal-transformer", "spdtransnet"))
+    without_start = {"training": {"members": 3, "label_smoothing": 0.1}}
+    ours, theirs = (
+        Recipe.resolve("causal-transformer", family, {}),
+        Recipe.resolve("spdtransnet", family, without_start),
+    )
     assert (ours.features, ours.training) == (theirs.features, theirs.training)

@@ -20,12 +20,12 @@ def built(name, shape=(8, 960), sfreq=160.0, **settings):
 
 @pytest.mark.parametrize(("variant", "published"), [("light", 195e3), ("base", 400e3), ("medium", 460e3)])
 def test_the_variants_have_the_published_sizes(variant, published):
-    network = built("cnn-transformer", variant=variant)
+    network = built("cnn-transformer", variant=variant, kernel=129)
     assert sum(weights.numel() for weights in network.parameters()) == pytest.approx(published, rel=0.1)
 
 
 def test_eegnets_products_equal_its_convolutions():
-    network, signal = built("eegnet").double(), torch.randn(3, 8, 960, dtype=torch.float64)
+    network, signal = built("eegnet", filters=24).double(), torch.randn(3, 8, 960, dtype=torch.float64)
     bands = F.conv2d(F.pad(signal[:, None], (31, 32)), network.temporal.weight.view(24, 1, 1, 64))
     bands = F.elu(F.batch_norm(bands, None, None, training=True))
     expected = F.conv2d(bands, network.spatial.weight.view(48, 1, 8, 1), groups=24)

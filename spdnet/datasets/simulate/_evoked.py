@@ -1,0 +1,66 @@
+"""An oddball experiment: short trials, of which a few hold a P300."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spdnet.datasets._signals import SIMULATOR
+from spdnet.datasets.simulate._signals import coloured_noise, one_over_f, peak, require_within, scalp_position
+
+CHANNELS = ("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8")
+_SOURCES = 12
+_ALPHA_SOURCES = 3
+
+
+def simulate_oddball(
+    subjects: int = 6,
+    trials: int = 400,
+    *,
+    channels: Sequence[str] = CHANNELS,
+    sfreq: float = 128.0,
+    seconds: float = 0.8,
+    microvolts: float = 12.0,
+    seed: int = 0,
+) -> dict[str, np.ndarray]:
+    """The arrays of an archive for the task ``epochs``, in volts. One trial in eight is a ``target``.
+
+    People differ in their sources and gains, and in the response's latency, size and place; trials in latency
+    and size. ``microvolts`` is the usual peak. There are blinks, and each channel drifts.
+    """
+    require_within("subjects", subjects, 1, 999)
+    require_within("trials", trials, 8, 100_000)
+    rng = np.random.default_rng(seed)
+    places = np.array([scalp_position(name) for name in channels])
+    times = np.arange(round(seconds * sfreq)) / sfreq
+
+    def spread(centre: Sequence[float], width: float) -> np.ndarray:
+        return np.exp(-np.square(places - centre).sum(axis=1) / (2 * width**2))[:, None]
+
+    def wave(latencies: np.ndarray, width: float) -> np.ndarray:
+        return np.exp(-0.5 * ((times - latencies[:, None, None]) / width) ** 2)
+
+    signals, targets = [], []
+    for _ in range(subjects):
+        target = rng.permutation(trials) < trials // 8
+        spectra = [peak(rng.uniform(9, 11.5), 1)] * _ALPHA_SOURCES + [one_over_f(1.5)] * _SOURCES
+        signal = rng.normal(0, 2, (trials, len(places), len(times)))
+        for spectrum in spectra:
+            source = coloured_noise(spectrum, trials * len(times), sfreq, rng).reshape(trials, 1, -1)
+            signal += 7 * spread(rng.uniform(-1, 1, 2).tolist(), 0.7) * source
+        latencies = rng.normal(0.36, 0.03) + rng.normal(0, 0.04, trials)
+        sizes = microvolts * rng.lognormal(0, 0.25) * rng.lognormal(0, 0.4, trials) * target
+        response = spread([0, rng.normal(-0.3, 0.15)], 0.7) * wave(latencies, 0.07)
+        response -= 0.5 * spread([0, -0.9], 0.6) * wave(latencies - 0.14, 0.03)
+        signal += sizes[:, None, None] * response + 3 * spread([0, -1], 0.5) * wave(np.full(1, 0.1), 0.02)
+        blinks = 150 * (rng.random((trials, 1, 1)) < 0.04) * wave(rng.uniform(0, seconds, trials), 0.08)
+        signal += spread([0, 1.1], 0.5) * blinks + rng.normal(0, 0.5, (trials, len(places), 1)).cumsum(axis=0)
+        signals.append(1e-6 * rng.lognormal(0, 0.2, (len(places), 1)) * signal)
+        targets.append(target)
+    return {
+        "X": np.concatenate(signals).astype(np.float32),
+        "y": np.where(np.concatenate(targets), "target", "other"),
+        "subject": np.repeat(np.arange(subjects), trials),
+        "sfreq": np.array(sfreq),
+        "ch_names": np.array(channels),
+        "description": np.array(SIMULATOR),
+    }

@@ -1,0 +1,176 @@
+"""Where channels, bands and windows lie among an example's tokens, and the views that this gives of them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.fft import dct
+
+from spdnet.features._bands import band_name
+from spdnet.features._base import Band
+
+_MOST_CHANNELS = 24  # In one matrix. More are split into groups, so that the cost grows linearly with them.
+_STRETCHES = ("first", "second", "third", "last")
+_STRETCH_WEIGHT = 0.5  # Beside the whole example, which has 1.
+
+
+def channel_groups(count: int, twins: Sequence[int] | None) -> np.ndarray:
+    """``(groups, size)`` positions, with -1 for an empty place. Left-right ``twins`` stay together."""
+    if count <= _MOST_CHANNELS:
+        return np.arange(count)[None]
+    twins = range(count) if twins is None else twins
+    pairs = [each for channel, twin in enumerate(twins) if channel < twin for each in (channel, twin)]
+    order = pairs + [channel for channel, twin in enumerate(twins) if channel == twin]
+    groups = math.ceil(count / _MOST_CHANNELS)
+    size = 2 * math.ceil(count / groups / 2)
+    return np.pad(order, (0, groups * size - count), constant_values=-1).reshape(groups, size)
+
+
+def entry_places(side: int) -> np.ndarray:
+    """``(side, side)``: where each entry of a matrix lies in its token."""
+    rows, columns = np.triu_indices(side)
+    places = np.empty((side, side), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
+
+
+def order_within(group: np.ndarray, order: Sequence[int], side: int) -> np.ndarray:
+    """An ``order`` of all the channels, as one of the rows of a group's matrix."""
+    own, channels = np.arange(side), group[group >= 0].tolist()
+    own[: len(channels)] = [channels.index(order[channel]) for channel in channels]
+    return own
+
+
+@dataclass(frozen=True, eq=False)
+class TokenView:
+    """A linear map of an example to ``(bands, times, entries)``, with names for the results."""
+
+    name: str
+    places: np.ndarray
+    """``(bands, steps, n)`` positions in the flattened example."""
+    times: np.ndarray
+    """``(steps, times)``"""
+    entries: np.ndarray
+    """``(n, entries)``"""
+    labels: Mapping[str, Any]
+    """A respect in which the results differ -> their names in it, which broadcast to them."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.places), self.times.shape[1], self.entries.shape[1]
+
+    def of(self, examples: np.ndarray) -> np.ndarray:
+        """``(examples, bands * times * entries)``"""
+        picked = examples.reshape(len(examples), -1).take(self.places, axis=1)
+        mixed = (self.times.T.astype(np.float32) @ picked).reshape(-1, len(self.entries))
+        return (mixed @ self.entries.astype(np.float32)).reshape(len(examples), -1)
+
+    def transposed(self, weights: np.ndarray) -> np.ndarray:
+        """Weights at the ``places`` that do what ``weights``, ``(results, classes)``, do."""
+        return np.moveaxis(self.times @ weights.T.reshape(-1, *self.shape) @ self.entries.T, 0, -1)
+
+    def names(self, respect: str) -> np.ndarray:
+        """For each of the flattened results."""
+        return np.broadcast_to(self.labels[respect], self.shape).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Of tokens ``(groups * bands, windows, d)``, whose matrices may have columns beyond the channels'."""
+
+    shape: tuple[int, ...]
+    bands: Sequence[Band | None]
+    twins: Sequence[int]
+    """Each channel's counterpart in the other hemisphere, or itself."""
+    for_trials: bool
+    """Whether those columns hold lines and the waveform, and many channels come in groups."""
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """``(groups, bands, windows, side, side)``"""
+        tokens = np.arange(math.prod(self.shape)).reshape(-1, len(self.bands), *self.shape[1:])
+        return tokens[..., entry_places(math.isqrt(2 * self.shape[-1]))]
+
+    def views(self) -> dict[str, list[TokenView]]:
+        """By name, with one for each group of channels."""
+        count, views = len(self.twins), []
+        groups = channel_groups(count, self.twins) if self.for_trials else np.arange(count)[None]
+        for group, places in zip(groups, self._places, strict=True):
+            twins = order_within(group, self.twins, len(group))
+            views.append(self._rhythms(places[..., : len(group), : len(group)], twins))
+            views += self._columns(places[..., : len(group), len(group) :], twins)
+        return {view.name: [each for each in views if each.name == view.name] for view in views}
+
+    def _rhythms(self, places: np.ndarray, twins: np.ndarray) -> TokenView:
+        rows, columns = np.triu_indices(len(twins))
+        entries, sides = _spatial_basis(
+            entry_places(len(twins))[twins[rows], twins[columns]], rows == columns
+        )
+        times, stretches = _stretches(places.shape[1])
+        labels = {"band": _band_names(self.bands), "time": np.array(stretches)[:, None], "symmetry": sides}
+        return TokenView("rhythms", places[..., rows, columns], times, entries, labels)
+
+    def _columns(self, places: np.ndarray, twins: np.ndarray) -> list[TokenView]:
+        """Of ``(bands, windows, channels, columns)``."""
+        _, windows, n, columns = places.shape
+        entries, sides = _spatial_basis(twins, np.ones(n, bool))
+        waves = [self.for_trials and band is None for band in self.bands]
+        views = []
+        if columns and not all(waves):
+            bands = [band for band, is_wave in zip(self.bands, waves, strict=True) if not is_wave]
+            own = places[~np.array(waves)].swapaxes(2, 3).reshape(len(bands), -1, n)
+            each = np.tile(np.eye(columns), (windows, 1)) / windows
+            level = each.mean(axis=1, keepdims=True)
+            views.append(
+                TokenView("power", own, level, entries, {"band": _band_names(bands), "symmetry": sides})
+            )
+            if self.for_trials and columns > 1:
+                lines = np.array(
+                    [[f"{hertz:.1f} Hz" for hertz in line_centres(band, columns)] for band in bands if band]
+                )
+                views.append(
+                    TokenView(
+                        "lines", own, each - level, entries, {"line": lines[..., None], "symmetry": sides}
+                    )
+                )
+        if any(waves):
+            steps = places[waves.index(True)].swapaxes(1, 2).reshape(1, -1, n)
+            cosines = dct(np.eye(steps.shape[1]), norm="ortho")
+            octaves = np.array([[str(order.bit_length())] for order in range(len(cosines))])
+            views.append(
+                TokenView("waveform", steps, cosines, entries, {"octave": octaves, "symmetry": sides})
+            )
+        return views
+
+
+def line_centres(band: Band, count: int) -> np.ndarray:
+    return band[0] + (np.arange(count) + 0.5) * (band[1] - band[0]) / count
+
+
+def _band_names(bands: Sequence[Band | None]) -> np.ndarray:
+    return np.array([*map(band_name, bands)])[:, None, None]
+
+
+def _stretches(windows: int) -> tuple[np.ndarray, list[str]]:
+    """The mean of all the windows, and of overlapping quarters of them."""
+    whole, count = np.full((windows, 1), 1 / windows), len(_STRETCHES)
+    if windows == 1:
+        return whole, ["whole"]
+    weights = (
+        1 - np.abs(count * (np.arange(windows)[:, None] + 0.5) / windows - np.arange(count) - 0.5)
+    ).clip(0)
+    quarters = _STRETCH_WEIGHT * weights / weights.sum(axis=0)
+    return np.hstack([whole, quarters]), ["whole", *(f"{name} quarter" for name in _STRETCHES)]
+
+
+def _spatial_basis(twins: np.ndarray, single: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The mean of the ``single`` channels' entries, then the sum and the difference of each pair of twins."""
+    own = np.arange(len(twins))
+    identity, kept, paired = np.eye(len(twins)), own <= twins, own < twins
+    sums, differences = (identity + identity[twins])[:, kept], (identity - identity[twins])[:, paired]
+    basis = np.column_stack([single, sums, differences])
+    names = ["bilateral"] * (1 + kept.sum()) + ["lateral"] * paired.sum()
+    return basis / np.linalg.norm(basis, axis=0), names

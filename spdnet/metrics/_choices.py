@@ -1,0 +1,25 @@
+"""What a fit chose for its data, in words."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+_MOST_NAMED, _NOTABLE = 4, 0.05
+
+
+def choices_in_words(folds: Sequence[Mapping[str, float]]) -> dict[str, str]:
+    """Of names such as ``weight of VIEW``, ``penalty of VIEW`` and ``share of VIEW, PART``."""
+
+    def ranked(prefix: str, average: Callable[[list[float]], Any]) -> list[tuple[str, float]]:
+        own = [name for name in folds[0] if name.startswith(prefix) and not name.endswith("whole")]
+        values = {name.removeprefix(prefix): average([fold[name] for fold in folds]) for name in own}
+        return sorted(values.items(), key=lambda item: -item[1])
+
+    parts = [f"{name} {share:.0%}" for name, share in ranked("share of ", np.mean) if share >= _NOTABLE]
+    return {
+        "Views": ", ".join(f"{name} {share:.0%}" for name, share in ranked("weight of ", np.mean)),
+        "Most of all": "; ".join(parts[:_MOST_NAMED]) or "nothing stands out",
+        "Penalties": ", ".join(f"{name} {value:.3g}" for name, value in ranked("penalty of ", np.median)),
+        "Share of the Transformer, by fold": ", ".join(f"{fold['transformer']:.2g}" for fold in folds),
+    }
