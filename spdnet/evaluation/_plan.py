@@ -149,11 +149,18 @@ def _notes(config: Config, dataset: Dataset, split: Split) -> Iterator[Note]:
 
 
 def _check_centring(label: str, arm: Arm, split: Split) -> None:
-    fixed = (arm.inputs.needs_training_reference([*fold.train, *fold.validation]) for fold in split.folds)
-    if model_spec(arm.recipe.name).centres_subjects and any(fixed):
+    if not model_spec(arm.recipe.name).centres_subjects:
+        return
+    reference, dataset = arm.recipe.features.reference, arm.inputs.dataset
+    if reference == "training":
         raise InputError(
-            f"{label} centres each subject on themselves, so it cannot take the training subjects' "
-            "reference, which labels that belong to subjects need. Leave it out."
+            f"{label} centres each subject on themselves. Leave out features.reference=training."
+        )
+    erases = (dataset.labels_belong_to_subjects([*fold.train, *fold.validation]) for fold in split.folds)
+    if reference == "auto" and any(erases):
+        raise InputError(
+            f"{label} centres each subject on themselves. Here the subjects differ much in their classes, so "
+            "that would erase the label. Leave the model out, or insist with --set features.reference=own."
         )
 
 

@@ -43,9 +43,11 @@ class _Adapted:
         for self.flat in (False, True):
             try:
                 self.estimator.fit(self._shaped(examples), labels)
-                return self
             except Exception as error:
                 errors.append(error)
+            else:
+                self.has_scores = self._scores_are_the_classes(self._shaped(examples))
+                return self
         raise InputError(
             f"{self.name} fails on (examples, channels, times) = {examples.shape} ({described(errors[0])}), "
             f"and on a row for each example ({described(errors[1])}). Mend it, or set model.arguments."
@@ -60,13 +62,26 @@ class _Adapted:
         inputs = self._shaped(examples)
         if hasattr(self.estimator, "predict_proba"):
             return self.estimator.predict_proba(inputs)
-        if hasattr(self.estimator, "decision_function"):
-            scores = self.estimator.decision_function(inputs)
-            return softmax(np.column_stack([0 * scores, scores]) if scores.ndim == 1 else scores, axis=1)
         predicted = self.estimator.predict(inputs)[:, None] == self.classes
         if not predicted.any(axis=1).all():
             raise InputError(f"{self.name} predicts values that are no classes. Name a classifier.")
+        if self.has_scores:
+            return softmax(self._scores(inputs), axis=1)
         return predicted.astype(np.float64)
+
+    def _scores(self, inputs: np.ndarray) -> np.ndarray:
+        scores = self.estimator.decision_function(inputs)
+        return np.column_stack([0 * scores, scores]) if scores.ndim == 1 else scores
+
+    def _scores_are_the_classes(self, inputs: np.ndarray) -> bool:
+        """A decision function may have a column for each pair of classes instead."""
+        if hasattr(self.estimator, "predict_proba") or not hasattr(self.estimator, "decision_function"):
+            return False
+        scores = self._scores(inputs)
+        if scores.shape[1] != len(self.classes):
+            return False
+        # Not all, as votes may tie.
+        return bool(np.mean(self.classes[scores.argmax(axis=1)] == self.estimator.predict(inputs)) > 0.9)
 
 
 def _is_estimator(found: Any) -> bool:

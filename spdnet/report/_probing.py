@@ -138,6 +138,8 @@ def explain_model(model: TrainedModel, data: Path, subjects: int) -> Explanation
     cams = _class_maps(model, part, present, grad_cam) if features.convolved else None
     name = model._predictor.recipe.name
     source = "simulated" if dataset.simulated else "real"
+    if (share := model._description.choices.get("transformer")) is not None:
+        name += f" with {share:.0%} of its Transformer"
     return Explanation(
         classes=tuple(dataset.classes[label] for label in present),
         channels=dataset.channels,

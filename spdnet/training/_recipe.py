@@ -208,6 +208,11 @@ class Recipe:
         notes = list(model_spec(self.name).notes(self.model))
         if self.fitting.mirror and dataset.mirror is None:
             notes.append("No mirror images are used: the channels or classes have no left-right twins.")
+        if self.name == "spdtransnet" and not (dataset.sequential or self.features.for_trials):
+            notes.append(
+                "These feature settings rule out the trial tokens, so it reads no narrow lines. Unless "
+                "you set them, it has three bands and no linear start: expect less than of the default."
+            )
         if self.refits:
             notes.append(
                 "Validation scores are those of a first fit. The model itself is fitted on that part too."

@@ -13,6 +13,7 @@ from spdnet.features._layout import Layout
 from spdnet.models._spec import Problem
 from spdnet.training._learner import Examples, FitOptions, Learner, MappedRows, all_labels
 from spdnet.training._learners import NetworkLearner
+from spdnet.training._optimisation import class_weights
 from spdnet.training._settings import TrainingSettings
 from spdnet.training._transforms import Axes
 
@@ -39,15 +40,18 @@ class StartedLearner(NetworkLearner):
         self._first: NetworkLearner | None = None
 
     def fit(self, train: Sequence[Examples], validation: Sequence[Examples], options: FitOptions) -> None:
+        if options.start == "continue":  # On another corpus, which needs its own linear classifier.
+            self._start(train, options.seed)
         super().fit(train, validation, options)
-        if options.start != "anew":
+        if options.start == "fine-tune":
             return
         whole = self._all_logits(validation)
         output = self.network.body.classifier[-1]
         trained = deepcopy(output.state_dict())
         output.load_state_dict({name: 0 * values for name, values in trained.items()})
         linear = self._all_logits(validation)
-        share = _share_to_keep(linear, whole - linear, all_labels(validation))
+        labels = all_labels(validation)
+        share = _share_to_keep(linear, whole - linear, labels, self._class_weights(labels))
         output.load_state_dict({name: share * values for name, values in trained.items()})
 
         self._first = copy(self)
@@ -56,6 +60,12 @@ class StartedLearner(NetworkLearner):
 
     def _initialise(self, train: Sequence[Examples], seed: int) -> None:
         super()._initialise(train, seed)
+        self._start(train, seed)
+
+    def _class_weights(self, labels: np.ndarray) -> np.ndarray:
+        return class_weights(labels, self.problem.classes, self.settings).numpy()
+
+    def _start(self, train: Sequence[Examples], seed: int) -> None:
         self._fit_linear(train, seed)
         for values in self.network.body.classifier[-1].parameters():
             nn.init.zeros_(values)
@@ -73,9 +83,12 @@ class StartedLearner(NetworkLearner):
         if self.settings.standardise:
             part = [replace(each, features=MappedRows(each.features, preprocessed)) for each in part]
         start = fit_linear_start(part, self.layout.views(), self.problem.n_outputs, seed)
-        linear.load_state_dict(
-            {"weight": torch.from_numpy(start.weight), "bias": torch.from_numpy(start.bias)}
-        )
+        # That fit counts every class alike. The settings may want other priors.
+        labels = all_labels(part)
+        counts = np.bincount(labels[labels != UNSCORED], minlength=self.problem.n_outputs).clip(1)
+        priors = counts * self._class_weights(labels)
+        bias = start.bias + np.log(priors / priors.mean())
+        linear.load_state_dict({"weight": torch.from_numpy(start.weight), "bias": torch.from_numpy(bias)})
         return start.choices
 
     def unvalidated(self) -> Learner:
@@ -85,11 +98,11 @@ class StartedLearner(NetworkLearner):
         return self._choices
 
 
-def _share_to_keep(start: Tensor, added: Tensor, labels: np.ndarray) -> float:
-    """The least share of the ``added`` logits whose balanced loss is within a standard error of the best."""
+def _share_to_keep(start: Tensor, added: Tensor, labels: np.ndarray, weights: np.ndarray) -> float:
+    """The least share of the ``added`` logits whose weighted loss is within a standard error of the best."""
     scored = np.flatnonzero(labels != UNSCORED)
     labels = labels[scored]
     logs = [(start + share * added).log_softmax(dim=1).numpy(force=True) for share in _SHARES]
-    losses = -np.array(logs)[:, scored, labels] / np.bincount(labels)[labels]
+    losses = -np.array(logs)[:, scored, labels] * weights[labels]
     excess = losses - losses[losses.sum(axis=1).argmin()]
     return _SHARES[np.argmax(excess.sum(axis=1) <= excess.std(axis=1) * np.sqrt(len(labels)))]

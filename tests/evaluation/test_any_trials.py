@@ -91,12 +91,15 @@ def test_the_results_say_how_models_differ(motor_corpus, tmp_path, settings, war
     assert [each.partition("differ in ")[2] for each in found if "like for like" in each] == warnings
 
 
-def test_tsmnet_refuses_labels_that_belong_to_subjects(tmp_path):
+@pytest.mark.parametrize("settings", [{}, {"align": False}])
+def test_tsmnet_refuses_labels_that_belong_to_subjects(tmp_path, settings):
     subject = np.arange(80) // 10
     X = 1e-5 * np.random.default_rng(0).normal(size=(80, 2, 64))
     np.savez(tmp_path / "x.npz", X=X, y=subject % 2, subject=subject, sfreq=64)
     with pytest.raises(InputError, match="centres each subject"):
-        cross_validate(tmp_path / "x.npz", models="tsmnet", folds=2, out=tmp_path / "run", **QUIET)
+        cross_validate(
+            tmp_path / "x.npz", models="tsmnet", folds=2, settings=settings, out=tmp_path / "run", **QUIET
+        )
 
 
 @pytest.mark.parametrize("model", ["spdtransnet", "causal-transformer"])

@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
 pipeline = make_pipeline(Covariances("oas"), TangentSpace(), SVC())
+pairs = make_pipeline(Covariances("oas"), TangentSpace(), SVC(decision_function_shape="ovo"))
 regression = LinearRegression()
 number = 3
 
@@ -51,6 +52,14 @@ def scores(model, out="run", **settings):
 @pytest.mark.parametrize("model", ["mine:pipeline", "mine:forest", "sklearn.linear_model:LogisticRegression"])
 def test_an_instance_a_function_and_a_class_that_takes_rows(model):
     assert scores(model)["roc_auc"] > 0.9
+
+
+@pytest.mark.parametrize("classes", [3, 4])
+def test_scores_of_pairs_are_not_taken_for_the_classes(classes):
+    X, y = np.random.default_rng(0).normal(size=(144, 4, 64)), np.arange(144) % classes
+    X[np.arange(144), y] *= 3
+    np.savez("trials.npz", X=1e-5 * X, y=y, subject=np.arange(144) // 36, sfreq=64)
+    assert scores("mine:pairs")["accuracy"] == 1
 
 
 def test_arguments_reach_an_instance_and_leave_the_original_alone():

@@ -114,7 +114,7 @@ def test_a_large_corpus_is_sampled_and_pruned_without_its_rare_class_or_best_val
 def test_only_what_helps_the_validation_part_is_kept(gain, share):
     labels, random = np.arange(600) % 2, np.random.default_rng(0)
     added = torch.tensor(gain * np.eye(2)[labels] + random.normal(size=(600, 2)))
-    assert _share_to_keep(torch.zeros(600, 2), added, labels) == share
+    assert _share_to_keep(torch.zeros(600, 2), added, labels, np.ones(2)) == share
 
 
 def fitted(train, validation, **training):
@@ -148,3 +148,25 @@ def test_the_validation_part_enters_only_the_last_linear_fit(training):
     assert not torch.allclose(weight(one), weight(other), atol=1e-2)
     test = corpus(plant, seed=2)
     assert np.mean(one.predict_proba(test).argmax(axis=1) == all_labels(test)) > 0.85
+
+
+@pytest.mark.parametrize(
+    ("training", "odds"), [({"class_weights": {"b": 8}}, 8), ({"balance": "none"}, 1 / 4)]
+)
+def test_the_settings_of_imbalance_move_the_odds(training, odds):
+    train, validation = (
+        [
+            replace(each, labels=each.labels // 4)
+            for each in corpus(shift("rhythms", 0), count, classes=5, seed=count)
+        ]
+        for count in (6, 2)
+    )
+    found = fitted(train, validation, max_passes=1, **training).predict_proba(validation)
+    assert np.median(found[:, 1] / found[:, 0]) == pytest.approx(odds, rel=0.15)
+
+
+def test_going_on_with_another_corpus_fits_the_linear_classifier_to_it():
+    learner = fitted(corpus(shift("rhythms", 2), 4), corpus(shift("rhythms", 2), 1, seed=1), max_passes=1)
+    other = corpus(shift("waveform", 4), seed=2)
+    learner.fit(other[:4], other[4:5], FitOptions(start="continue"))
+    assert np.mean(learner.predict_proba(other[5:]).argmax(axis=1) == all_labels(other[5:])) > 0.9
