@@ -7,13 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet.models._own_code import (
-    ForEveryFamily,
-    OwnSettings,
-    code_digest,
-    described,
-    named_object,
-)
+from spdnet.models._own_code import ForEveryFamily, OwnSettings, code_digest, described, named_object
 from spdnet.models._signal_input import ALIGNED_TRIALS, room_in_signal
 from spdnet.models._spec import MIRRORED, EstimatorSettings, ModelSpec, Problem
 
@@ -34,12 +28,8 @@ class _Adapted:
     def __init__(self, name: str, estimator: Any) -> None:
         self.name, self.estimator, self.flat = name, estimator, False
 
-    @property
-    def classes_(self) -> np.ndarray:
-        return self.classes
-
     def fit(self, examples: np.ndarray, labels: np.ndarray) -> Self:
-        self.classes, errors = np.unique(labels), []
+        self.classes_, errors = np.unique(labels), []
         for self.flat in (False, True):
             try:
                 self.estimator.fit(self._shaped(examples), labels)
@@ -62,7 +52,7 @@ class _Adapted:
         inputs = self._shaped(examples)
         if hasattr(self.estimator, "predict_proba"):
             return self.estimator.predict_proba(inputs)
-        predicted = self.estimator.predict(inputs)[:, None] == self.classes
+        predicted = self.estimator.predict(inputs)[:, None] == self.classes_
         if not predicted.any(axis=1).all():
             raise InputError(f"{self.name} predicts values that are no classes. Name a classifier.")
         if self.has_scores:
@@ -78,10 +68,10 @@ class _Adapted:
         if hasattr(self.estimator, "predict_proba") or not hasattr(self.estimator, "decision_function"):
             return False
         scores = self._scores(inputs)
-        if scores.shape[1] != len(self.classes):
+        if scores.shape[1] != len(self.classes_):
             return False
         # Not all, as votes may tie.
-        return bool(np.mean(self.classes[scores.argmax(axis=1)] == self.estimator.predict(inputs)) > 0.9)
+        return bool(np.mean(self.classes_[scores.argmax(axis=1)] == self.estimator.predict(inputs)) > 0.9)
 
 
 def _is_estimator(found: Any) -> bool:

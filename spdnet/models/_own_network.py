@@ -8,13 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet._errors import InputError
-from spdnet.models._own_code import (
-    ForEveryFamily,
-    OwnSettings,
-    code_digest,
-    described,
-    named_object,
-)
+from spdnet.models._own_code import ForEveryFamily, OwnSettings, code_digest, described, named_object
 from spdnet.models._sequences import PerExample
 from spdnet.models._signal_input import ALIGNED_TRIALS, room_in_signal
 from spdnet.models._spec import MIRRORED, ModelSpec, Problem

@@ -102,7 +102,9 @@ def _sample(part: Sequence[Examples], seed: int) -> tuple[_Sample, np.ndarray]:
     subjects = np.concatenate([np.full(len(each), each.subject) for each in part])
     names, units = np.unique(subjects, return_inverse=True)
     if len(names) < _FEWEST_SUBJECTS:
-        units = np.concatenate([each.rows for each in part])
+        # By row, which a mirror image shares; shuffled, as the classes may come in turn.
+        rows = np.concatenate([each.rows for each in part])
+        units = random.permutation(rows.max() + 1)[rows]
     units = np.unique(units % _UNITS, return_inverse=True)[1]
     hot = all_labels(part)[:, None] == seen
     weights = hot @ (1 / hot.mean(axis=0)) / len(seen)

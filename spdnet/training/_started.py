@@ -71,9 +71,8 @@ class StartedLearner(NetworkLearner):
             nn.init.zeros_(values)
 
     def _fit_linear(self, part: Sequence[Examples], seed: int) -> dict[str, float]:
-        from spdnet.training._linear_start import (
-            fit_linear_start,  # Prediction does without SciPy's optimisers.
-        )
+        # Prediction does without SciPy's optimisers, which are slow to import.
+        from spdnet.training._linear_start import fit_linear_start
 
         linear = self.network.body.linear
 

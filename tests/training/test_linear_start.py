@@ -96,6 +96,15 @@ def test_few_subjects_are_enough(subjects):
     assert accuracy(start, corpus(shift("rhythms", 2), seed=1)) > 0.9
 
 
+def test_one_subject_whose_five_classes_come_in_turn():
+    def plant(tokens, label, random):
+        tokens[1 + label % 2, :, (0, 1, 4)[label // 2]] += 3
+
+    start = linear.fit_linear_start(corpus(plant, 1, 200, classes=5), VIEWS, 5, 0)
+    assert accuracy(start, corpus(plant, classes=5, seed=1)) > 0.95
+    assert start.choices["weight of rhythms"] > 0.6
+
+
 def test_a_large_corpus_is_sampled_and_pruned_without_its_rare_class_or_best_values(monkeypatch):
     monkeypatch.setattr(linear, "_MOST_EXAMPLES", 300)
     monkeypatch.setattr(linear, "_MOST_UNKNOWNS", 6)

@@ -83,9 +83,9 @@ class TokenFeatures(LiveFeatures):
                 f"history={self.history} needs whitening=riemann, order=inverse, no baseline, "
                 "and the statistic potential, zeros or none"
             )
-        if self.for_trials and (self.whitening != "riemann" or self.baseline):
+        if self.for_trials and ((self.kind, self.whitening) != ("tokens", "riemann") or self.baseline):
             raise ValueError(
-                "order=tangent with statistic=potential needs whitening=riemann, and no baseline"
+                "order=tangent with statistic=potential needs kind=tokens, whitening=riemann and no baseline"
             )
         if self.statistic == "potential" and not (
             self.for_trials or (self.order == "inverse" and None in self.bands)
@@ -330,7 +330,8 @@ def covariance_tokens(signal: ArrayLike, sfreq: float, **settings: Any) -> np.nd
         raise InputError(f"signal has shape {data.shape}: more channels than samples. Transpose it.")
     for change in usable_bands(features.bands, sfreq)[1]:
         warnings.warn(change, stacklevel=2)
-    return features.extract([Signal(data, sfreq, np.zeros(1), data.shape[1] / sfreq)])[0][0]
+    seconds = data.shape[1] / sfreq
+    return features.for_duration(seconds).extract([Signal(data, sfreq, np.zeros(1), seconds)])[0][0]
 
 
 class AblatedTokenFeatures(TokenFeatures):
