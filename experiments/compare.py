@@ -26,8 +26,6 @@ SEEDS, LEVEL = (0, 1, 2), 0.05
 RIEMANNIAN = ("tangent", "fgmdm", "mdm")
 TRIALS = (*RIEMANNIAN, "csp", "fbcsp", "xdawn", "spdnet", "causal-transformer", "tsmnet")
 TRIALS += ("eegnet", "shallowconvnet", "cnn-transformer")
-SLOW = ("spdnet", "causal-transformer", "tsmnet", "eegnet", "shallowconvnet", "cnn-transformer")
-SLOW += ("simplecnn", "conformer", "conv-lstm")
 
 
 @dataclass(frozen=True)
@@ -78,10 +76,6 @@ COLUMNS = {
 }
 
 
-def seeds_of(model):
-    return SEEDS[:1] if model in SLOW else SEEDS
-
-
 def folder_of(out, corpus, model, seed):
     return out / corpus / model.replace(" ", "-") / str(seed)
 
@@ -121,13 +115,10 @@ def column(out, name, metric, uncounted):
     """The cells by model, and what attention adds, with its margin and p-value."""
     others = (ABLATED, *CORPORA[name].baselines)
     values = {
-        model: np.array(
-            [scores(folder_of(out, name, model, seed), metric, uncounted)[0] for seed in seeds_of(model)]
-        )
+        model: np.array([scores(folder_of(out, name, model, seed), metric, uncounted)[0] for seed in SEEDS])
         for model in (OURS, *others)
     }
-    # A seed also deals the folds, so only the same seeds are paired.
-    leads = {model: (values[OURS][: len(values[model])] - values[model]).mean(axis=0) for model in others}
+    leads = {model: (values[OURS] - values[model]).mean(axis=0) for model in others}
     p = np.array([p_value(lead[0], lead[1:]) for lead in leads.values()])
     cells = {model: f"{each[:, 0].mean():.3f}" for model, each in values.items()}
     for model, corrected in zip(others, holm(p), strict=True):
@@ -141,14 +132,14 @@ def table(out):
     baselines = dict.fromkeys(model for corpus in CORPORA.values() for model in corpus.baselines)
     rows = [["Model", *COLUMNS], ["---", *["--:"] * len(COLUMNS)]]
     rows.append(["Score", *(score_title(metric) for _, metric, _ in COLUMNS.values())])
-    for model in (OURS, ABLATED, *sorted(baselines, key=lambda model: model in SLOW), "chance"):
+    for model in (OURS, ABLATED, *baselines, "chance"):
         first, *rest = model.split()
-        title = " ".join([f"`{first}`", *rest, *"†" * (model in SLOW)]) if model != "chance" else "Chance"
+        title = " ".join([f"`{first}`", *rest]) if model != "chance" else "Chance"
         rows.append([title, *(cells.get(model, "") for cells in columns)])
-    rows.append(["Attention adds", *(f"{gain:+.3f} ± {half:.3f}" for gain, half, _ in gains)])
-    verdicts = ["nothing" if p >= LEVEL else "a gain" if gain > 0 else "a loss" for gain, _, p in gains]
+    rows.append(["Attention adds", *(f"{gain:+z.3f} ± {half:.3f}" for gain, half, _ in gains)])
+    verdicts = ["nothing shown" if p >= LEVEL else "a gain" if gain > 0 else "a loss" for gain, _, p in gains]
     rows.append(
-        ["That is", *(f"{verdict} (p {p:.2f})" for verdict, (*_, p) in zip(verdicts, gains, strict=True))]
+        ["That is", *(f"{verdict} (p {p:.2g})" for verdict, (*_, p) in zip(verdicts, gains, strict=True))]
     )
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
@@ -169,7 +160,7 @@ def main():
             pool.submit(run, options.data, options.out, name, model, seed)
             for name in options.only or CORPORA
             for model in (OURS, ABLATED, *CORPORA[name].baselines)
-            for seed in seeds_of(model)
+            for seed in SEEDS
         ]
         for each in runs:
             each.result()

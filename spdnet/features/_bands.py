@@ -15,6 +15,7 @@ ORDER = 4
 SLEEP_BANDS = (None, (0.5, 4.0), (4.0, 8.0), (8.0, 12.0), (12.0, 22.0), (22.0, 30.0), (30.0, 45.0))
 STAGING_BANDS = tuple(pairwise((0.5, 1.2, 2.2, 4, 8, 11.5, 15.5, 22, 30, 45)))
 """Slow waves and spindles have their own. None is unfiltered, so that drift reaches none."""
+QUALITY_BANDS = ((0.5, 4.0), (4.0, 30.0), (30.0, 45.0), (45.0, 65.0))
 TRIAL_BANDS = ((1, 4), (3, 8), (6, 10), (8, 13), (10, 15), (13, 22), (20, 32), (30, 45))
 """They overlap, so that wherever a person's rhythm lies, some band holds all of it."""
 GENERAL_BANDS = tuple(pairwise((1, 4, 8, 12, 16, 20, 24, 28, 32, 38, 45)))

@@ -10,7 +10,7 @@ from pydantic import model_validator
 from torch import Tensor
 from torch.nn.functional import pad
 
-from spdnet.features._bands import STAGING_BANDS, Bands, usable_bands
+from spdnet.features._bands import QUALITY_BANDS, STAGING_BANDS, Bands, usable_bands
 from spdnet.features._base import Band, RecordFeatures, Signal
 from spdnet.features._faults import faults_of
 from spdnet.features._masking import covariances_among, filled, reference_among, variances, whitened_among
@@ -120,7 +120,7 @@ class CovarianceFeatures(LiveFeatures):
 
 
 class _AbsoluteFeatures(RecordFeatures):
-    bands: Bands = ((0.5, 4.0), (4.0, 30.0), (30.0, 45.0), (45.0, 65.0))
+    bands: Bands = QUALITY_BANDS
     estimator: Estimator = "oas"
 
     @property

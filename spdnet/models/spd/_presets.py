@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from spdnet._settings import merged
-from spdnet.features._bands import SLEEP_BANDS, STAGING_BANDS, TRIAL_BANDS
+from spdnet.features._bands import QUALITY_BANDS, SLEEP_BANDS, STAGING_BANDS, TRIAL_BANDS
 from spdnet.features._base import TRIAL_SPAN
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
@@ -158,7 +158,7 @@ SPDTRANSNET = ModelSpec(
             "training": {**_REGULARISED, **_AFTER_THE_START, "balance": "undersample"},
         },
         "quality": {
-            "features": {"kind": "absolute-tokens", "statistic": "psd"},
+            "features": {"kind": "absolute-tokens", "statistic": "psd", "bands": [None, *QUALITY_BANDS]},
             "model": _STARTED | {"joined_bands": False},  # An example has one window.
             "training": {**_AFTER_THE_START, "learning_rate": 3e-3, "batch_size": 128, "max_passes": 4}
             | {"standardise": False},

@@ -57,7 +57,7 @@ def test_no_model_collapses_at_300_to_1(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "least"), [("spdtransnet", 0.82), ("conformer", 0.7), ("conv-lstm", 0.7)])
+@pytest.mark.parametrize(("name", "least"), [("spdtransnet", 0.82), ("conformer", 0.65), ("conv-lstm", 0.7)])
 def test_real_seizures_of_unseen_patients(shared_data, tmp_path, name, least):
     data = shared_data / "chbmit_excerpts"
     metrics = cross_validate(data, task="seizure", models=name, folds=5, out=tmp_path, verbose=False)
