@@ -17,7 +17,7 @@ import numpy as np
 from spdnet.datasets.simulate._evoked import simulate_oddball
 from spdnet.evaluation import cross_validate
 from spdnet.metrics._intervals import holm, margin, p_value
-from spdnet.metrics._scores import roc_auc, score, score_title
+from spdnet.metrics._scores import chance, roc_auc, score, score_title
 from spdnet.report._run import read_run
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "comparison.md"
@@ -102,13 +102,11 @@ def scores(folder, metric, uncounted):
     subjects = np.array(found.subjects)[found.subject_numbers(model)]
     own, subjects = found.predictions[model].where(subjects != uncounted), subjects[subjects != uncounted]
 
-    def of(labels, predicted, probabilities):
-        return (score(labels, predicted, found.classes) | roc_auc(labels, probabilities))[metric]
+    def of(part):
+        return score(part.labels, part.predicted, found.classes) | roc_auc(part.labels, part.probabilities)
 
     parts = [own, *(own.where(subjects != subject) for subject in np.unique(subjects))]
-    always = np.full(len(subjects), np.bincount(own.labels).argmax())
-    chance = of(own.labels, always, 0 * own.probabilities)
-    return np.array([of(each.labels, each.predicted, each.probabilities) for each in parts]), chance
+    return np.array([of(part)[metric] for part in parts]), chance(own.labels, found.classes)[metric]
 
 
 def column(out, name, metric, uncounted):

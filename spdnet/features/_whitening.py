@@ -92,12 +92,12 @@ def typical_covariance(covariances: Tensor) -> Tensor:
     return (shape + _FAINT * identity) * sizes[some].log().mean().exp()
 
 
-def shrunk_whitened(covariances: Tensor, reference: Tensor, samples: float) -> Tensor:
-    """Whitened, and shrunk towards the reference's shape as befits so many independent ``samples``.
+def shrunk_whitened(covariances: Tensor, root: Tensor, samples: float) -> Tensor:
+    """Whitened by an inverse ``root``, and shrunk as befits so many independent ``samples``.
 
     A short window of a narrow band has a handful, however many points it has. OAS counts the points.
     """
-    root, n = invsqrtm(reference), len(reference)
+    n = len(root)
     whitened, share = root @ covariances @ root, _PRIOR_SAMPLES * n / (_PRIOR_SAMPLES * n + max(samples, 1))
     sizes = whitened.diagonal(dim1=-2, dim2=-1).mean(dim=-1).clamp_min(_FAINT)[..., None, None]
     return (1 - share) * whitened + share * sizes * torch.eye(n, dtype=whitened.dtype)

@@ -8,6 +8,11 @@ from torch import Tensor, nn
 _EVALUATION_CHUNK = 32
 
 
+def scattered(rows: Tensor, mask: Tensor) -> Tensor:
+    """``rows`` at the true entries of ``mask``, and zeros elsewhere."""
+    return rows.new_zeros(*mask.shape, *rows.shape[1:]).index_put((mask,), rows)
+
+
 class PerExample(nn.Module):
     """Applies ``network``, which maps ``(batch, ...)`` to logits, to each example that is present."""
 
@@ -20,7 +25,7 @@ class PerExample(nn.Module):
     def forward(self, x: Tensor, present: Tensor) -> Tensor:
         # Padding is left out rather than ignored afterwards, as it would enter batch statistics.
         logits = self.network(x[present])
-        return logits.new_zeros(*present.shape, logits.shape[-1]).index_put((present,), logits)
+        return scattered(logits, present)
 
 
 def classify_windows(
@@ -44,7 +49,7 @@ def classify_windows(
         rows.unfold(1, before + 1 + after, 1)[labelled],
         training=training,
     )
-    return logits.new_zeros(*labelled.shape, logits.shape[-1]).index_put((labelled,), logits)
+    return scattered(logits, labelled)
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, *, training: bool) -> Tensor:

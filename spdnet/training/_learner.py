@@ -38,6 +38,11 @@ def all_labels(part: Sequence[Examples]) -> np.ndarray:
     return np.concatenate([examples.labels for examples in part])
 
 
+def by_sequence(values: np.ndarray, part: Sequence[Examples]) -> list[np.ndarray]:
+    """Values for all the rows of ``part``, cut into those of each of its sequences."""
+    return np.split(values, np.cumsum([len(examples) for examples in part])[:-1])
+
+
 class JoinedRows:
     """The rows of several sequences as one array, read on demand."""
 

@@ -15,7 +15,16 @@ from spdnet.datasets._records import UNSCORED
 from spdnet.features._base import Features
 from spdnet.models._spec import Problem
 from spdnet.training._batches import Batch, EvaluationBatches, TrainingBatches, without_edges
-from spdnet.training._learner import Examples, FitOptions, Learner, MappedRows, State, all_labels, by_subject
+from spdnet.training._learner import (
+    Examples,
+    FitOptions,
+    Learner,
+    MappedRows,
+    State,
+    all_labels,
+    by_sequence,
+    by_subject,
+)
 from spdnet.training._optimisation import class_weights
 from spdnet.training._settings import TrainingSettings
 from spdnet.training._transforms import Axes, Standardise, WithPreprocessing, shifted
@@ -164,7 +173,7 @@ class EstimatorLearner:
         kept = labels != UNSCORED
         if self.max_imbalance is not None:
             kept[kept] = capped(labels[kept], self.max_imbalance, options.seed)
-        scored = list(zip(part, np.split(kept, np.cumsum(list(map(len, part)))[:-1]), strict=True))
+        scored = list(zip(part, by_sequence(kept, part), strict=True))
         self.estimator.fit(
             np.concatenate([examples.read(mask) for examples, mask in scored]),
             np.concatenate([examples.labels[mask] for examples, mask in scored]),

@@ -11,7 +11,7 @@ from scipy.special import log_softmax
 
 from spdnet.datasets._records import UNSCORED
 from spdnet.features._layout import TokenView
-from spdnet.training._learner import Examples, all_labels
+from spdnet.training._learner import Examples, all_labels, by_sequence
 
 _UNITS, _PARTS, _FEWEST_SUBJECTS = 20, 5, 3
 _PENALTIES = (0.06, 0.25, 1.0, 4.0, 16.0, 64.0, 256.0)  # In units of an example's mean squared length.
@@ -94,10 +94,9 @@ def _sample(part: Sequence[Examples], seed: int) -> tuple[_Sample, np.ndarray]:
     classes = sorted((np.flatnonzero(labels == label) for label in seen), key=len)
     for done, rows in enumerate(classes):
         kept[random.permutation(rows)[: (_MOST_EXAMPLES - kept.sum()) // (len(classes) - done)]] = True
-    masks = np.split(kept, np.cumsum([len(examples) for examples in part])[:-1])
     part = [
         replace(each, rows=each.rows[mask], labels=each.labels[mask])
-        for each, mask in zip(part, masks, strict=True)
+        for each, mask in zip(part, by_sequence(kept, part), strict=True)
     ]
     subjects = np.concatenate([np.full(len(each), each.subject) for each in part])
     names, units = np.unique(subjects, return_inverse=True)

@@ -28,7 +28,7 @@ from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
 from spdnet.io.recordings._reading import open_recording, pick_voltages
 from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
 from spdnet.training._labelling import Labelling, compared
-from spdnet.training._learner import Examples, Learner
+from spdnet.training._learner import Examples, Learner, by_sequence
 from spdnet.training._nights import NightCheck, Nights
 from spdnet.training._recipe import Recipe
 from spdnet.training._requests import Request
@@ -173,7 +173,7 @@ class Predictor:
                 Examples(self.pipeline.reader(array)[:], np.arange(len(array)), records[number].labels, "")
                 for (number, _), array in zip(members, arrays, strict=True)
             ]
-            results = np.split(self.learner.predict_proba(part), np.cumsum([*map(len, part[:-1])], dtype=int))
+            results = by_sequence(self.learner.predict_proba(part), part)
             for (number, _), result in zip(members, results, strict=True):
                 result[unusable[number]] = np.nan
             return results

@@ -9,7 +9,7 @@ import numpy as np
 from spdnet.datasets._records import UNSCORED
 from spdnet.features._base import Rows
 from spdnet.training._inputs import Inputs
-from spdnet.training._learner import Examples, JoinedRows, Learner
+from spdnet.training._learner import Examples, JoinedRows, Learner, by_sequence
 from spdnet.training._recipe import Recipe
 
 
@@ -31,10 +31,6 @@ class Arm:
     disturbance: Disturbance = field(default_factory=Disturbance)
 
 
-def _by_sequence(values: np.ndarray, part: Sequence[Examples]) -> list[np.ndarray]:
-    return np.split(values, np.cumsum([len(examples) for examples in part])[:-1])
-
-
 def _shuffled_places(part: Sequence[Examples], seed: int) -> np.ndarray:
     """A permutation of all the rows of ``part`` that moves the scored ones only."""
     scored = np.concatenate([examples.labels != UNSCORED for examples in part])
@@ -48,13 +44,13 @@ class PermutedLabels(Disturbance):
         labels = np.concatenate([examples.labels for examples in part])[_shuffled_places(part, seed)]
         return [
             replace(examples, labels=own)
-            for examples, own in zip(part, _by_sequence(labels, part), strict=True)
+            for examples, own in zip(part, by_sequence(labels, part), strict=True)
         ]
 
 
 class DecoupledInputs(Disturbance):
     def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
-        joined, places = JoinedRows(part), _by_sequence(_shuffled_places(part, seed + 1), part)
+        joined, places = JoinedRows(part), by_sequence(_shuffled_places(part, seed + 1), part)
         return [
             replace(examples, features=joined, rows=own) for examples, own in zip(part, places, strict=True)
         ]
@@ -70,7 +66,7 @@ class ShuffledSequences(Disturbance):
         ]
 
     def predict(self, learner: Learner, part: Sequence[Examples]) -> np.ndarray:
-        shuffled = _by_sequence(learner.predict_proba(self.training(part, 0)), part)
+        shuffled = by_sequence(learner.predict_proba(self.training(part, 0)), part)
         return np.concatenate(
             [own[order.argsort()] for own, order in zip(shuffled, self._orders(part), strict=True)]
         )

@@ -52,11 +52,13 @@ def trial_tokens(
         bands = usable_bands(settings.bands, signal.sfreq, signal.passband)[0]
         groups = channel_groups(len(signal.data), mirror_order(signal.channels))
         measured.append([_measure(settings, _picked(signal, group), bands) for group in groups])
-    rows = [
-        _band_tokens(settings, parts, index, band, signal.sfreq, centring, f"{group} {index}")
-        for group, parts in enumerate(zip(*measured, strict=True))
-        for index, band in enumerate(bands)
-    ]
+    rows = []
+    for group, parts in enumerate(zip(*measured, strict=True)):
+        live = live_windows([part.windows for part in parts])
+        rows += [
+            _band_tokens(settings, parts, live, index, band, signal.sfreq, centring, f"{group} {index}")
+            for index, band in enumerate(bands)
+        ]
     return [each.numpy() for each in torch.stack(rows, 1).split([len(own[0].waveform) for own in measured])]
 
 
@@ -88,6 +90,7 @@ def _measure(settings: "TokenFeatures", signal: Signal, bands: Sequence[Band | N
 def _band_tokens(
     settings: "TokenFeatures",
     parts: Sequence[_Measured],
+    live: Tensor,
     index: int,
     band: Band | None,
     sfreq: float,
@@ -96,11 +99,10 @@ def _band_tokens(
 ) -> Tensor:
     """``(trials, windows, d)``"""
     trials, steps = sum(len(part.waveform) for part in parts), settings.steps
-    live = live_windows([part.windows for part in parts])
     covariances = torch.cat([part.windows.covariances(index, settings.estimator) for part in parts])
-    reference = centring.matrix(name, lambda: typical_covariance(covariances[live]))
+    root = invsqrtm(centring.matrix(name, lambda: typical_covariance(covariances[live])))
     width = sfreq / 2 if band is None else band[1] - band[0]
-    whitened = shrunk_whitened(covariances, reference, 2 * width * settings.window).float()
+    whitened = shrunk_whitened(covariances, root, 2 * width * settings.window).float()
     logs = floored_logm(whitened, relative=settings.relative_floor, absolute=settings.absolute_floor)
     logs = logs - centring.offset(name, lambda: logs[live].mean(dim=0))
     n, live = logs.shape[-1], live.view(trials, -1).any(dim=1)
@@ -111,7 +113,7 @@ def _band_tokens(
         waveform = _whitened_waveform(torch.cat([part.waveform for part in parts]), live, centring, name)
         matrices[..., :n, n:] = settings.alpha * waveform.unflatten(2, (-1, steps)).transpose(1, 2)
     else:
-        powers = torch.cat([_line_powers(part, band, steps, invsqrtm(reference)) for part in parts])
+        powers = torch.cat([_line_powers(part, band, steps, root) for part in parts])
         matrices[..., :n, n:] = settings.alpha * _compressed(powers, live, centring, name)[:, None]
     return vectorize(matrices, isometric=settings.isometric)
 

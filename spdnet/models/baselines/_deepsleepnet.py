@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pack_sequence, unpack_sequence
 
 from spdnet._settings import Settings
-from spdnet.models._sequences import PerExample
+from spdnet.models._sequences import PerExample, scattered
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.baselines._iitnet import output_shape
 
@@ -96,7 +96,7 @@ class DeepSleepNet(nn.Module):
         runs = encoded.split([length for length in present.sum(dim=1).tolist() if length])
         states = torch.cat(unpack_sequence(self.lstm(pack_sequence(runs, enforce_sorted=False))[0]))
         logits = self.classifier(self.dropout(states + self.shortcut(encoded)))
-        return logits.new_zeros(*present.shape, logits.shape[-1]).index_put((present,), logits)
+        return scattered(logits, present)
 
 
 DEEPSLEEPNET = ModelSpec(

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet._settings import Settings
 from spdnet.geometry._transforms import triangle_size
+from spdnet.models._sequences import scattered
 from spdnet.nn._attention import ClassicAttention, SPDAttention
 from spdnet.nn._checks import check_counts
 from spdnet.nn._dropout import Dropout
@@ -135,7 +136,7 @@ class SPDTransNet(nn.Module):
         logits = self.classifier(summaries.flatten(1))
         if self.linear is not None:
             logits = logits + self.linear(x[:, context : x.shape[1] - context][labelled].flatten(1))
-        return logits.new_zeros(*labelled.shape, logits.shape[-1]).index_put((labelled,), logits)
+        return scattered(logits, labelled)
 
     def _summarise(self, epochs: Tensor) -> Tensor:
         """From ``(epochs, bands, windows, d)`` to ``(epochs, pooled_tokens, size)``."""

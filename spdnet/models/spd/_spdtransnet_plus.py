@@ -9,7 +9,7 @@ from spdnet._settings import merged
 from spdnet.features.kinds._signal_covariances import Packing, filtered_signals, whitened_covariances
 from spdnet.geometry._spectral import floored_logm
 from spdnet.geometry._transforms import triangle_size, vectorize
-from spdnet.models._sequences import PerExample, in_chunks
+from spdnet.models._sequences import PerExample, in_chunks, scattered
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.baselines._iitnet import ResNet, ResNetSettings
 from spdnet.models.spd._presets import PUBLISHED
@@ -92,7 +92,7 @@ class SPDTransNetPlus(nn.Module):
 
     def forward(self, x: Tensor, present: Tensor) -> Tensor:
         tokens = in_chunks(self.tokens, x[present], training=self.training)
-        runs = tokens.new_zeros(*present.shape, *tokens.shape[1:]).index_put((present,), tokens)
+        runs = scattered(tokens, present)
         return self.transformer(runs, present)
 
     def tokens(self, examples: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from spdnet._settings import Settings
 from spdnet.geometry import covariance, expm, geodesic, logm, mean, sqrtm, vectorize, whiten
 from spdnet.geometry._spectral import floor_eigenvalues
 from spdnet.geometry._transforms import triangle_size
-from spdnet.models._sequences import in_chunks
+from spdnet.models._sequences import in_chunks, scattered
 from spdnet.models._signal_input import room_in_signal
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.baselines._convnets import TRIAL_FEATURES, steps
@@ -104,9 +104,8 @@ class TSMNet(nn.Module):
         self.temporal = nn.Linear(steps(settings.kernel, problem.sfreq, n_times // 2), filters, bias=False)
         self.spatial = nn.Conv1d(filters, settings.spatial_filters, n_chans, bias=False)
         self.bimap = BiMap(settings.spatial_filters, side)
-        self.norm = _SubjectNorm(
-            side, 2 * problem.subjects, settings.least_momentum
-        )  # And their mirror images.
+        subjects = 2 * problem.subjects  # Their mirror images count as others.
+        self.norm = _SubjectNorm(side, subjects, settings.least_momentum)
         self.head = nn.Linear(triangle_size(side), problem.n_outputs)
 
     def _matrices(self, signal: Tensor) -> Tensor:
@@ -122,7 +121,7 @@ class TSMNet(nn.Module):
         )
         owners = [None] * len(runs) if subjects is None else subjects.tolist()
         logits = self.head(torch.cat([self.norm(*each, done) for each in zip(runs, owners, strict=True)]))
-        return logits.new_zeros(*present.shape, logits.shape[-1]).index_put((present,), logits)
+        return scattered(logits, present)
 
 
 TSMNET = ModelSpec(
