@@ -1,5 +1,7 @@
 """Covariance matrices of batches of signals."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -13,9 +15,11 @@ from spdnet.geometry._checks import (
     require_finite,
 )
 from spdnet.geometry._factors import semidefinite
-from spdnet.geometry._operators import full_precision, gram, opaque
+from spdnet.geometry._operators import gram, opaque
+from spdnet.geometry._precision import full_precision
 
 ESTIMATORS = ("oas", "lwf", "ledoit_wolf", "empirical")
+_LOUDEST = 100.0  # A channel's amplitude over the usual one, from which shrinkage drowns the others.
 
 
 def _level(matrices: Tensor) -> Tensor:
@@ -93,6 +97,22 @@ def _signal_unit(signals: Tensor) -> Tensor:
     return torch.where(peak > 0, peak.log2().floor().exp2(), 1.0).contiguous()
 
 
+@opaque(lambda variances: variances.new_empty((*variances.shape[:-1], 0)))
+def _warn_of_loud_channels(variances: Tensor) -> Tensor:
+    """Of channels that are so in most signals. An artefact spoils its own signal only."""
+    if variances.numel() and (variances.amax(-1) > _LOUDEST**2 * variances.amin(-1)).any():
+        rows = variances.reshape(-1, variances.shape[-1])
+        usual = torch.where(rows > 0, rows, torch.nan).nanmedian(-1, keepdim=True).values
+        if loud := (2 * (rows > _LOUDEST**2 * usual).sum(0) > len(rows)).nonzero()[:, 0].tolist():
+            warnings.warn(
+                f"The channels {loud} of x are over {_LOUDEST:g} times as loud as the others, which "
+                "shrinkage drowns. Divide each channel by its standard deviation, or leave those out.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return variances.new_empty((*variances.shape[:-1], 0))
+
+
 @full_precision
 def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
     """Covariances ``(..., channels, channels)`` of signals ``(..., channels, times)``, less their means.
@@ -100,6 +120,7 @@ def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
     ``"empirical"`` is the unbiased x x^T / (times - 1). ``"oas"`` shrinks x x^T / times towards a multiple
     of the identity and equals ``sklearn.covariance.oas``; it is definite unless every channel is flat.
     ``"lwf"``, or ``"ledoit_wolf"``, does so by another amount and equals ``sklearn.covariance.ledoit_wolf``.
+    Shrinkage takes the channels to be in one unit, and warns if some are over 100 times as loud as the rest.
     """
     if estimator not in ESTIMATORS:
         raise unknown_name("covariance estimator", estimator, ESTIMATORS)
@@ -114,6 +135,8 @@ def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
     centred = (signals - signals[..., :1].detach()).div_(unit)
     centred = centred.sub_(centred.mean(-1, keepdim=True))
     scatter = gram(centred)
+    if estimator != "empirical":
+        _warn_of_loud_channels(scatter.detach().diagonal(dim1=-2, dim2=-1))
     if estimator == "empirical":
         matrices = scatter / (n_samples - 1)
     elif estimator == "oas":

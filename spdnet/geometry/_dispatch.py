@@ -9,7 +9,7 @@ from torch import Tensor
 from spdnet.geometry import _reference
 from spdnet.geometry._checks import refusal
 from spdnet.geometry._operators import opaque
-from spdnet.geometry._scalar import ScalarFunction
+from spdnet.geometry._scalar import NOISE_EPSILONS, POWER, ScalarFunction
 
 # Beyond this size a block outgrows the cache, and LAPACK is the faster on one thread.
 _LARGEST_FOR_KERNEL = 56
@@ -87,8 +87,19 @@ def differentiate_function(
 
 @opaque(like_first)
 def factorise(matrices: Tensor, slack: float, name: str) -> Tensor:
-    """Lower Cholesky factors of positive semi-definite matrices."""
-    factors, refused = backend_for(matrices).cholesky(matrices, slack)
+    """Lower Cholesky factors of positive semi-definite matrices, floored as a spectral function would."""
+    margin = 2 * NOISE_EPSILONS * torch.finfo(matrices.dtype).eps
+    factors, doubtful = backend_for(matrices).cholesky(matrices, 0.0, margin)
+    if doubtful is None:
+        return factors
+    suspects, unchanged = matrices[doubtful], ScalarFunction(POWER, 1.0)
+    _, spectrum, basis, refused = backend_for(suspects).apply_function(
+        suspects, unchanged, slack, False, True
+    )
     if refused is not None:
-        raise refusal(matrices, refused, name)
+        raise refusal(matrices, doubtful.masked_scatter(doubtful, refused), name)
+    # From a root of the floored matrix: forming that matrix itself would round its floor.
+    roots = torch.maximum(spectrum[:, :-1], spectrum[:, -1:]).sqrt().unsqueeze(-1) * basis
+    lower = torch.linalg.qr(roots, mode="r").R.mT
+    factors[doubtful] = lower * lower.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
     return factors

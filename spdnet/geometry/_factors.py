@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from spdnet.geometry._checks import symmetric_part
-from spdnet.geometry._dispatch import apply_function, factorise, like_first
+from spdnet.geometry._checks import refusal, symmetric_part
+from spdnet.geometry._dispatch import apply_function, backend_for, factorise, like_first
 from spdnet.geometry._operators import call, is_differentiated, opaque, peak, product
+from spdnet.geometry._precision import full_precision
 from spdnet.geometry._scalar import POWER, ScalarFunction
 
 
@@ -31,6 +32,7 @@ class _Cholesky(torch.autograd.Function):
         return _pull_back(gradient, *ctx.saved_tensors), None, None
 
 
+@full_precision
 def _pull_back(gradient: Tensor, factors: Tensor) -> Tensor:
     """Murray (2016), "Differentiation of the Cholesky decomposition"."""
     lower = product(factors.mT, gradient).tril()
@@ -40,7 +42,7 @@ def _pull_back(gradient: Tensor, factors: Tensor) -> Tensor:
 
 
 def cholesky(matrices: Tensor, slack: float, name: str) -> Tensor:
-    """Lower triangular L with L L^T = X, shifting the diagonal of singular X by a rounding error."""
+    """Lower triangular L with L L^T = X, after flooring the eigenvalues of singular X."""
     if is_differentiated(matrices):
         return call(_Cholesky, matrices, slack, name)
     return factorise(matrices, slack, name)
@@ -48,11 +50,14 @@ def cholesky(matrices: Tensor, slack: float, name: str) -> Tensor:
 
 @opaque(lambda matrices, *_: matrices.new_empty((*matrices.shape[:-2], 1, 1)))
 def _zeros_if_semidefinite(matrices: Tensor, slack: float, name: str) -> Tensor:
-    return factorise(matrices, slack, name).new_zeros((*matrices.shape[:-2], 1, 1))
+    _, refused = backend_for(matrices).cholesky(matrices, 2 * slack, 0.0)
+    if refused is not None:
+        raise refusal(matrices, refused, name)
+    return matrices.new_zeros((*matrices.shape[:-2], 1, 1))
 
 
 def semidefinite(matrices: Tensor, slack: float, name: str) -> Tensor:
-    """``matrices``, after refusing those that ``cholesky`` refuses."""
+    """``matrices``, after refusing those with an eigenvalue under about ``-slack`` times their size."""
     # The compiler drops an operator whose result goes unused.
     return matrices + _zeros_if_semidefinite(matrices.detach(), slack, name)
 

@@ -151,7 +151,10 @@ class Metric(ABC):
     def mean(
         self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
     ) -> Tensor:
-        """The mean of unchecked matrices along the negative ``dim``; weights ``(..., k)`` sum to one."""
+        """The mean of unchecked matrices along the negative ``dim``; weights ``(..., k)`` sum to one.
+
+        The matrices, with ``dim`` moved last among their batch dimensions, broadcast to the weights.
+        """
 
     @abstractmethod
     def exp_map(self, vectors: Tensor, base: Tensor) -> Tensor: ...
@@ -174,14 +177,13 @@ def _velocity(factors: Tensor, change: Tensor) -> Tensor:
     return half + half.mT
 
 
-def _differ(a: Tensor, b: Tensor) -> Tensor:
-    """Rounding would leave equal matrices a tiny distance apart, with a unit gradient of noise."""
-    return (a != b).flatten(-2).any(-1)
+def _for_each_mean(matrices: Tensor, weights: Tensor, dim: int) -> Tensor:
+    return matrices.movedim(dim, -3).expand(*weights.shape, -1, -1).movedim(-3, dim)
 
 
 class AffineInvariant(Metric):
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.linalg.matrix_norm(log_of_gram(solve_lower(a, b))) * _differ(a, b)
+        return torch.linalg.matrix_norm(log_of_gram(solve_lower(a, b)))
 
     def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
         return gram(product(a, expm(t / 2 * log_of_gram(solve_lower(a, b)))))
@@ -189,7 +191,7 @@ class AffineInvariant(Metric):
     def mean(
         self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
     ) -> Tensor:
-        return karcher_mean(matrices, weights, dim, slack, tol, max_iter)
+        return karcher_mean(_for_each_mean(matrices, weights, dim), weights, dim, slack, tol, max_iter)
 
     def exp_map(self, vectors: Tensor, base: Tensor) -> Tensor:
         return gram(product(base, expm(_whitened(vectors, base) / 2)))
@@ -207,7 +209,7 @@ class Wasserstein(Metric):
 
     def distance(self, a: Tensor, b: Tensor) -> Tensor:
         # The usual difference of traces loses half the digits between close matrices.
-        return frobenius_norm(align(b, a) - a) * _differ(a, b)
+        return frobenius_norm(align(b, a) - a)
 
     def geodesic(self, a: Tensor, b: Tensor, t: Tensor) -> Tensor:
         return gram((1 - t) * a + t * align(b, a))
@@ -215,7 +217,8 @@ class Wasserstein(Metric):
     def mean(
         self, matrices: Tensor, weights: Tensor, dim: int, slack: float, tol: float | None, max_iter: int
     ) -> Tensor:
-        return barycentre(cholesky(matrices, slack, "X").movedim(dim, -3), weights, tol, max_iter)
+        factors = _for_each_mean(cholesky(matrices, slack, "X"), weights, dim)
+        return barycentre(factors.movedim(dim, -3), weights, tol, max_iter)
 
     def exp_map(self, vectors: Tensor, base: Tensor) -> Tensor:
         return gram(base + self._lift(vectors, base))

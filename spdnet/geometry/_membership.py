@@ -1,4 +1,4 @@
-"""Tell whether matrices are SPD, and draw some that are."""
+"""Tell whether matrices are SPD, and on which subspace, and draw some that are."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,9 @@ from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet.geometry._checks import as_matrices, first_flagged, negative_slack, require_finite, symmetric_part
-from spdnet.geometry._operators import full_precision, peak
+from spdnet.geometry._factors import semidefinite
+from spdnet.geometry._operators import peak
+from spdnet.geometry._precision import full_precision
 from spdnet.geometry._scalar import NOISE_EPSILONS
 
 
@@ -33,7 +35,7 @@ def check_spd(X: Tensor) -> None:
     roots = unit.diagonal(dim1=-2, dim2=-1).abs().sqrt()
     roots = torch.where(roots > 0, roots, 1.0)
     balanced = torch.linalg.eigvalsh((unit / roots.unsqueeze(-1) / roots.unsqueeze(-2)).clamp(-2, 2))
-    negligible = balanced <= NOISE_EPSILONS * torch.finfo(unit.dtype).eps * balanced[..., -1:]
+    negligible = balanced <= NOISE_EPSILONS / 4 * torch.finfo(unit.dtype).eps * balanced[..., -1:]
     if not negligible.any():
         return
     index, label = first_flagged(negligible.any(-1), "X")
@@ -45,8 +47,39 @@ def check_spd(X: Tensor) -> None:
         )
     raise InputError(
         f"{label} is singular: its rank in {unit.dtype} is {int((~negligible[index]).sum())} of "
-        f"{unit.shape[-1]}. A flat channel, an average reference or too few samples does that. Use shrink."
+        f"{unit.shape[-1]}. A flat channel, an average reference or too few samples does that. "
+        "Use shrink, or common_subspace."
     )
+
+
+@full_precision
+def common_subspace(X: Tensor, tol: float = 1e-6) -> Tensor:
+    """An orthonormal basis B, ``(n, rank)``, of the directions in which the matrices ``(..., n, n)`` vary.
+
+    An average reference, a flat channel or the removal of ICA components leaves every covariance empty in the
+    same directions. B^T X B is definite, and loses nothing. A direction is empty if on average it holds under
+    ``tol`` of the variance of the channels that it is made of; the default allows for single precision.
+    """
+    matrices = semidefinite(as_matrices(X, "X").detach(), negative_slack(X), "X")
+    if not 0 < tol < 1:
+        raise InputError(f"tol must be between 0 and 1, not {tol}.")
+    n = matrices.shape[-1]
+    total = symmetric_part((matrices / peak(matrices)).reshape(-1, n, n).sum(0))
+    roots = total.diagonal().clamp_min(0).sqrt()
+    if not roots.any():
+        raise InputError(f"X, of shape {tuple(matrices.shape)}, holds no variance. Give covariance matrices.")
+    gains = torch.where(roots > 0, roots, 1.0)
+    values, vectors = torch.linalg.eigh(total / gains / gains[:, None])
+    # In single precision, eigh itself is not exact to tol.
+    kept = values > max(tol, 4 * torch.finfo(total.dtype).eps * float(values[-1]))
+    if kept.all():
+        return torch.eye(n, dtype=total.dtype, device=total.device)
+    # The complement of the empty directions, by reflections that leave channels outside them unmixed.
+    empty, order = (
+        vectors[:, ~kept] / gains[:, None],
+        (vectors[:, ~kept].square().sum(1)).argsort(descending=True),
+    )
+    return torch.linalg.qr(empty[order], mode="complete").Q[order.argsort(), empty.shape[1] :]
 
 
 def random_spd(
@@ -69,7 +102,7 @@ def random_spd(
         raise InputError(f"random_spd needs whole numbers n >= 1 and batch_shape >= 0, not {n} and {batch}.")
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
-    limit = 1 / (4 * NOISE_EPSILONS * torch.finfo(dtype).eps)
+    limit = 1 / (NOISE_EPSILONS * torch.finfo(dtype).eps)
     if not 1 <= condition <= limit:
         raise InputError(f"condition must be from 1 to {limit:.2g}, the most {dtype} holds, not {condition}.")
     source = device if generator is None else generator.device

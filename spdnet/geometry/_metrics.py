@@ -4,6 +4,7 @@ The metrics are ``"riemann"`` (affine-invariant), ``"logeuclid"``, ``"logchol"``
 ``"euclid"``. Below, c(X) is the Cholesky factor of X with the logarithm of its diagonal.
 """
 
+import torch
 from torch import Tensor
 
 from spdnet._errors import InputError, unknown_name
@@ -13,13 +14,15 @@ from spdnet.geometry._checks import (
     as_matrix_batches,
     as_matrix_pair,
     as_tensor_like,
+    broadcastable,
     finite,
     negative_slack,
     symmetric_part,
 )
 from spdnet.geometry._dispatch import like_first
 from spdnet.geometry._geometries import METRICS, Metric
-from spdnet.geometry._operators import full_precision, opaque
+from spdnet.geometry._operators import opaque
+from spdnet.geometry._precision import full_precision
 
 
 def _metric_named(name: str) -> Metric:
@@ -42,7 +45,9 @@ def distance(A: Tensor, B: Tensor, metric: str = "riemann") -> Tensor:
     tr(A + B - 2 (A^(1/2) B A^(1/2))^(1/2)). Where A = B the gradient is zero.
     """
     geometry = _metric_named(metric)
-    return geometry.distance(*_represent_pair(geometry, A, B))
+    a, b = as_matrix_pair(A, B, ("A", "B"))
+    # Rounding would leave equal matrices a tiny distance apart, with a unit gradient of noise.
+    return geometry.distance(*_represent_pair(geometry, A, B)) * (a != b).flatten(-2).any(-1)
 
 
 @full_precision
@@ -108,18 +113,17 @@ def _weight_unit(weights: Tensor) -> Tensor:
 
 
 def _normalised_weights(weights: Tensor | None, matrices: Tensor, dim: int) -> Tensor:
-    """Weights that sum to one along their last dimension, to which ``dim`` is moved."""
+    """Weights that sum to one along their last dimension, to which the negative ``dim`` is moved."""
     batch, count = matrices.shape[:-2], matrices.shape[dim]
-    if weights is None:
-        return matrices.new_full((count,), 1 / count)
-    given = as_tensor_like(weights, matrices, "weights")
-    if given.ndim == len(batch) and all(w == 1 or w == b for w, b in zip(given.shape, batch, strict=True)):
-        given = given.movedim(dim, -1)
-    elif given.ndim != 1:
-        given = given.new_empty(0)
-    if given.shape[-1] != count:
-        raise InputError(f"weights must have shape ({count},), or the batch shape {tuple(batch)} of X.")
-    given = given / _weight_unit(given.detach())
+    given = matrices.new_ones(count) if weights is None else as_tensor_like(weights, matrices, "weights")
+    shape = (*given.shape, *[1] * (-dim - 3)) if given.ndim == 1 else given.shape
+    if len(shape) < -dim - 2 or not broadcastable(shape, batch) or shape[dim + 2] == 1 < count:
+        raise InputError(
+            f"weights must have shape ({count},), or broadcast with the batch shape {tuple(batch)} of X and "
+            f"have {count} entries along dim, not shape {tuple(given.shape)}."
+        )
+    given = given.reshape(*[1] * (len(batch) - len(shape)), *shape).movedim(dim + 2, -1)
+    given = given if weights is None else given / _weight_unit(given.detach())
     return given / given.sum(-1, keepdim=True)
 
 
@@ -136,7 +140,8 @@ def mean(
     """The SPD matrix M that minimises sum_k w_k distance(M, X_k)^2 along batch dimension ``dim``.
 
     ``X`` is ``(..., n, n)``, and a negative ``dim`` counts from its end, so -3 is the last batch dimension.
-    ``weights`` are non-negative, of shape ``(X.shape[dim],)`` or ``X.shape[:-2]``, and need not sum to one.
+    ``weights`` are non-negative, and need not sum to one. They are ``(X.shape[dim],)``, or broadcast with
+    ``X.shape[:-2]``: so ``(k, n, n)`` matrices and ``(m, k)`` weights give m means.
 
     ``"riemann"`` iterates until it is within distance ``tol`` of the true mean, and ``"wasserstein"`` until
     its step is under ``tol`` sqrt(tr M): by default 1e-11 in float64 and 1e-5 in float32, or as near as
@@ -150,5 +155,7 @@ def mean(
         raise InputError(f"X has shape {tuple(matrices.shape)}: there is nothing to average along dim={dim}.")
     if max_iter < 1 or not (tol is None or tol >= 0):
         raise InputError(f"mean needs max_iter >= 1 and tol >= 0, not {max_iter} and {tol}.")
-    shares = _normalised_weights(weights, matrices, axis).expand(matrices.movedim(axis, -3).shape[:-2])
-    return geometry.mean(matrices, shares, axis - matrices.ndim, negative_slack(X), tol, max_iter)
+    axis -= matrices.ndim
+    shares = _normalised_weights(weights, matrices, axis)
+    shares = torch.broadcast_tensors(shares, matrices.movedim(axis, -3)[..., 0, 0])[0]
+    return geometry.mean(matrices, shares, axis, negative_slack(X), tol, max_iter)

@@ -6,14 +6,13 @@ plain product under the caller's autocast.
 """
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-F = TypeVar("F", bound=Callable[..., Any])
+from spdnet.geometry._precision import F, full_precision
 
 _LIBRARY = torch.library.Library("spdnet", "FRAGMENT")
 # torch.compile cannot trace a Function that defines a forward-mode rule.
@@ -21,21 +20,6 @@ _REVERSE_ONLY = (
     "spdnet.geometry differentiates in reverse mode only. Use torch.func.jacrev for jacfwd, "
     "jacrev(jacrev(f)) for hessian, and torch.autograd.functional.jvp for jvp."
 )
-
-
-def full_precision(function: F) -> F:
-    """Run ``function`` with autocast off on the device of its first argument."""
-
-    @wraps(function)
-    def guarded(*args: Any, **kwargs: Any) -> Any:
-        # A compiled backward pass is traced with autocast off, yet run with it on.
-        if not (torch.compiler.is_compiling() or torch._C._is_any_autocast_enabled()):
-            return function(*args, **kwargs)
-        tensors = [value for value in (*args, *kwargs.values()) if isinstance(value, Tensor)]
-        with torch.autocast(tensors[0].device.type if tensors else "cpu", enabled=False):
-            return function(*args, **kwargs)
-
-    return cast(F, guarded)
 
 
 def opaque(shapes: Callable[..., Any]) -> Callable[[F], F]:
@@ -49,7 +33,8 @@ def opaque(shapes: Callable[..., Any]) -> Callable[[F], F]:
     def register(function: F) -> F:
         name = function.__name__.strip("_")
         _LIBRARY.define(name + torch.library.infer_schema(function, mutates_args=()))
-        _LIBRARY.impl(name, full_precision(function), "CompositeExplicitAutograd")
+        guarded = full_precision(function)
+        _LIBRARY.impl(name, guarded, "CompositeExplicitAutograd")
         operator = getattr(torch.ops.spdnet, name).default
 
         def batched(info: Any, dims: tuple[int | None, ...], *args: Any) -> tuple[Any, Any]:
@@ -66,7 +51,7 @@ def opaque(shapes: Callable[..., Any]) -> Callable[[F], F]:
 
         def run(*args: Any) -> Any:
             # The dispatcher costs as much as decomposing a small matrix, and only transforms need it.
-            return operator(*args) if torch.compiler.is_compiling() or _is_watched(args) else function(*args)
+            return operator(*args) if torch.compiler.is_compiling() or _is_watched(args) else guarded(*args)
 
         return cast(F, run)
 
@@ -132,12 +117,21 @@ def final_derivative(message: str, compute: Callable[..., Tensor], *tensors: Ten
     return _FinalDerivative.apply(message, compute, *tensors)
 
 
+@opaque(lambda a, b: a.new_empty((*a.shape[:-1], b.shape[-1])))
+def _multiply(a: Tensor, b: Tensor) -> Tensor:
+    return (a @ b).contiguous()
+
+
 class _Product(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
     def forward(a: Tensor, b: Tensor) -> Tensor:
-        return a @ b
+        if not torch.compiler.is_compiling():
+            return a @ b
+        # A compiled product would follow the TF32 setting.
+        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        return _multiply(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
@@ -164,6 +158,7 @@ class _SolveLower(torch.autograd.Function):
         ctx.save_for_backward(*inputs, output)
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         lower, right, solution = ctx.saved_tensors
         of_right = torch.linalg.solve_triangular(lower.mT, gradient, upper=True)
@@ -175,7 +170,7 @@ class _SolveLower(torch.autograd.Function):
 @full_precision
 def product(a: Tensor, b: Tensor) -> Tensor:
     """a @ b."""
-    return call(_Product, a, b) if is_differentiated(a, b) else a @ b
+    return call(_Product, a, b) if is_differentiated(a, b) else _Product.forward(a, b)
 
 
 def gram(factors: Tensor) -> Tensor:
@@ -183,6 +178,7 @@ def gram(factors: Tensor) -> Tensor:
     return product(factors, factors.mT)
 
 
+@full_precision
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     """L^(-1) R."""
     if is_differentiated(lower, right):

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry._checks import ASYMMETRY_LIMIT, is_asymmetric, symmetric_part
-from spdnet.geometry._operators import full_precision
+from spdnet.geometry._precision import full_precision
 from spdnet.geometry._scalar import (
     EXP,
+    FLOOR_POWER,
     LOG,
     NOISE_EPSILONS,
     ScalarFunction,
@@ -58,7 +59,7 @@ def _resolve_small_eigenvalues(matrices: Tensor, values: Tensor, vectors: Tensor
     determined, and a Cholesky factor keeps them.
     """
     noise = NOISE_EPSILONS * torch.finfo(matrices.dtype).eps
-    singular = values[..., 0] <= 4 * noise * values[..., -1]
+    singular = values[..., 0] <= 2 * noise * values[..., -1]
     if not singular.any():
         return singular
     suspects = matrices[singular]
@@ -124,10 +125,10 @@ def apply_function(
     """
     kind, exponent, relative, absolute = function
     factors, matrices = (matrices, matrices @ matrices.mT) if is_factor else (None, matrices)
-    noise = NOISE_EPSILONS * torch.finfo(matrices.dtype).eps
+    eps = torch.finfo(matrices.dtype).eps
     refused = floor = None
     if found := _decompose_if_benign(
-        matrices, kind != EXP, 1 / _FACTOR_CONDITION if is_factor else 4 * noise
+        matrices, kind != EXP, 1 / _FACTOR_CONDITION if is_factor else 2 * NOISE_EPSILONS * eps
     ):
         values, vectors = found
     else:
@@ -137,7 +138,9 @@ def apply_function(
         values, vectors, singular, indefinite = _decompose_carefully(symmetric, factors, slack)
         if kind != EXP:
             refused, largest = refused | indefinite, values[..., -1:]
-            lowest = torch.where(largest > 0, noise * largest, zero_floor(values.dtype) * (absolute == 0))
+            lowest = torch.where(
+                largest > 0, eps**FLOOR_POWER * largest, zero_floor(values.dtype) * (absolute == 0)
+            )
             floor = lowest * singular[..., None]
         refused = _if_any(refused)
     if relative or absolute:
@@ -153,22 +156,21 @@ def apply_function(
     return results, spectrum, basis.contiguous(), refused
 
 
-def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor | None]:
-    """Lower factors, after the least diagonal shift that rounding calls for, and which are refused."""
-    symmetric, refused = _screen(matrices, must_be_symmetric=True)
-    eps = torch.finfo(matrices.dtype).eps
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    shifted, relative_shift = symmetric, NOISE_EPSILONS * eps
-    while True:
-        factors, failure = torch.linalg.cholesky_ex(shifted)
-        pivots = factors.diagonal(dim1=-2, dim2=-1).square()
-        failed = (failure != 0) | (pivots <= eps * shifted.diagonal(dim1=-2, dim2=-1)).any(-1)
-        if not failed.any() or relative_shift > 4 * slack:
-            return factors.contiguous(), _if_any(refused | failed)
-        size = symmetric.abs().amax((-2, -1), keepdim=True)
-        shift = torch.where(size > 0, relative_shift * size, zero_floor(matrices.dtype))
-        shifted = torch.where(failed[..., None, None], symmetric + shift * identity, shifted)
-        relative_shift *= 4
+def cholesky(matrices: Tensor, shift: float, margin: float) -> tuple[Tensor, Tensor | None]:
+    """Lower factors of X + ``shift`` max|X| I, and which of them, if any, are meaningless.
+
+    They are if X is not finite and symmetric, or is not definite without ``margin`` times its diagonal.
+    """
+    symmetric, failed = _screen(matrices, must_be_symmetric=True)
+    diagonal = symmetric.diagonal(dim1=-2, dim2=-1)
+    if shift:
+        size = symmetric.abs().amax((-2, -1)).unsqueeze(-1)
+        diagonal += torch.where(size > 0, shift * size, 1.0)
+    factors, failure = torch.linalg.cholesky_ex(symmetric)
+    if margin:
+        diagonal *= 1 - margin
+        failure = failure | torch.linalg.cholesky_ex(symmetric).info
+    return factors.contiguous(), _if_any(failed | (failure != 0))
 
 
 def move_and_sum_logs(factors: Tensor, moves: Tensor, weights: Tensor, active: Tensor) -> Tensor:

@@ -7,8 +7,11 @@ from torch import Tensor
 
 LOG, POWER, EXP = range(3)
 
-# An eigenvalue under this many machine epsilons of the entries that it comes from is rounding noise.
-NOISE_EPSILONS = 4.0
+# A matrix is singular if an eigenvalue is under this many machine epsilons of the entries that it comes from.
+NOISE_EPSILONS = 16.0
+# Its eigenvalues are then raised to this power of epsilon times the largest. That is far above the noise, so
+# that what is computed from the floor does not depend on how anything was rounded.
+FLOOR_POWER = 0.75
 
 
 class ScalarFunction(NamedTuple):

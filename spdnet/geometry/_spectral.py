@@ -1,7 +1,7 @@
 """Functions of symmetric matrices, f(X) = U f(w) U^T, with exact first and second derivatives.
 
 Matrices are ``(..., n, n)``. If one is singular to within rounding, its eigenvalues are raised to
-4 eps times the largest; small eigenvalues that its entries do determine are left alone.
+eps^(3/4) times the largest; small eigenvalues that its entries do determine are left alone.
 """
 
 import math

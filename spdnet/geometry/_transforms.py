@@ -15,7 +15,8 @@ from spdnet.geometry._checks import (
     negative_slack,
 )
 from spdnet.geometry._factors import cholesky, semidefinite
-from spdnet.geometry._operators import full_precision, gram, product
+from spdnet.geometry._operators import gram, product
+from spdnet.geometry._precision import full_precision
 from spdnet.geometry._scalar import POWER, ScalarFunction
 from spdnet.geometry._spectral import spectral
 

@@ -6,6 +6,7 @@ from spdnet.nn._bimap import BiMap
 from spdnet.nn._encoder import SPDEncoder, TriangularLinear
 from spdnet.nn._prototypes import PrototypeClassifier
 from spdnet.nn._signals import Covariance, SincFilterBank
+from spdnet.nn._state import adapt
 from spdnet.nn._transforms import Augment, ExpEig, LogEig, ReEig, SPDDropout, TraceNorm
 
 __all__ = [
@@ -23,4 +24,5 @@ __all__ = [
     "SincFilterBank",
     "TraceNorm",
     "TriangularLinear",
+    "adapt",
 ]

@@ -65,6 +65,7 @@ class SPDAttention(nn.Module):
         tokens: Tensor,
         *,
         padding_mask: Tensor | None = None,
+        attn_mask: Tensor | None = None,
         causal: bool = False,
         return_maps: bool = False,
         queries: slice = slice(None),
@@ -72,14 +73,21 @@ class SPDAttention(nn.Module):
         """Attend over ``tokens``, ``(..., length, p(p+1)/2)``, and return the same shape.
 
         ``padding_mask``, ``(..., length)``, is True at padding, whose values are ignored even if NaN.
+        ``attn_mask``, ``(length, length)`` or ``(..., length, length)``, is as in torch's MultiheadAttention:
+        True where a query may not see a key, or numbers that are added to the scores of every head.
         ``causal`` hides later tokens. A query that can see no token gives zeros, the token of the identity.
         ``return_maps`` also returns the weights sum_i w_i A_i, ``(..., length, length)``.
         ``queries`` computes the outputs at those positions only.
         """
         self.check_input(tokens, padding_mask)
+        barred, offsets = _split_mask(attn_mask, tokens, queries)
         tokens = finite_tokens(clear_padding(tokens, padding_mask))
         scores = _scores(self.query(tokens[..., queries, :]), self.key(tokens))
         hidden = _hidden_keys(tokens, padding_mask, causal, queries)
+        if barred is not None:
+            hidden = barred if hidden is None else hidden | barred
+        if offsets is not None:
+            scores = scores + offsets.to(scores.dtype).unsqueeze(-3)
         if hidden is None:
             maps = self._maps(scores)
         else:
@@ -174,6 +182,25 @@ def _scores(query: Tensor, key: Tensor) -> Tensor:
 def clear_padding(tokens: Tensor, padding_mask: Tensor | None) -> Tensor:
     """A weight of zero does not silence a NaN, so padding is replaced before anything reads it."""
     return tokens if padding_mask is None else torch.where(padding_mask.unsqueeze(-1), 0, tokens)
+
+
+def _split_mask(mask: Tensor | None, tokens: Tensor, queries: slice) -> tuple[Tensor | None, Tensor | None]:
+    """The keys that an ``attn_mask`` hides, and what it adds to the scores of the others."""
+    if mask is None:
+        return None, None
+    shape = (*tokens.shape[:-1], tokens.shape[-2])
+    fits = 2 <= mask.ndim <= len(shape) and mask.shape[-2:] == shape[-2:]
+    fits = fits and all(a == b or a == 1 for a, b in zip(mask.shape[::-1], shape[::-1], strict=False))
+    if not fits or not (mask.dtype == torch.bool or mask.is_floating_point()):
+        raise InputError(
+            f"attn_mask is {mask.dtype} of shape {tuple(mask.shape)}. Give {shape[-2:]} or {shape}: "
+            "torch.bool, True where a query may not see a key, or floats to add to the scores."
+        )
+    mask = mask[..., queries, :]
+    if mask.dtype == torch.bool:
+        return mask, None
+    barred = mask <= torch.finfo(mask.dtype).min
+    return barred, mask.masked_fill(barred, 0)
 
 
 def _hidden_keys(tokens: Tensor, padding_mask: Tensor | None, causal: bool, queries: slice) -> Tensor | None:

@@ -1,6 +1,8 @@
 """Batch normalisation under the affine-invariant metric."""
 
-from numbers import Integral, Real
+import math
+import warnings
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import torch
@@ -14,7 +16,15 @@ from spdnet.geometry._operators import gram, opaque, product, solve_lower
 from spdnet.geometry._scalar import zero_floor
 from spdnet.geometry._spectral import log_of_gram
 from spdnet.geometry._transforms import triangle_size
-from spdnet.nn._checks import band_shape, can_update_buffers, check_counts, check_switches, checked_matrices
+from spdnet.nn._checks import (
+    band_shape,
+    can_update_buffers,
+    check_counts,
+    check_switches,
+    checked_matrices,
+    has_values,
+)
+from spdnet.nn._state import EARLY_BATCHES, Adaptive, as_subjects, at_least_single
 
 Reference = Literal["riemann", "arithmetic"]
 
@@ -22,10 +32,10 @@ Reference = Literal["riemann", "arithmetic"]
 _NO_VARIANCE = 1e-6
 # An artefact can lie hundreds of deviations out, where its exponential would overflow.
 _FURTHEST = 40.0
-_STATISTICS = ("running_mean", "running_offset", "running_variance", "batches_seen")
+_OTHER_UNIT = math.log(3e4)  # Between the powers of two batches.
 
 
-class SPDBatchNorm(nn.Module):
+class SPDBatchNorm(Adaptive):
     """Give SPD matrices ``(..., n, n)`` a learned mean B and a learned dispersion s.
 
     Computes B^(1/2) (G^(-1/2) X G^(-1/2))^(s / sqrt(v)) B^(1/2), where G is the affine-invariant mean over
@@ -39,10 +49,11 @@ class SPDBatchNorm(nn.Module):
 
     Evaluation, and training on a single matrix, use running statistics. The k-th batch enters them with the
     weight max(``momentum``, 1 / k), so they owe nothing to their initial values. Under ``torch.func``
-    transforms, which forbid side effects, they are not updated.
+    transforms, which forbid side effects, they are not updated. What a shape probe leaves in them is dropped.
 
     With ``n_bands``, input is ``(..., n_bands, n, n)`` and each band is normalised apart.
-    With ``per_subject``, each subject has its own G and v, while B and s are shared.
+    With ``per_subject``, each subject has its own G and v, while B and s are shared. Evaluation centres a
+    subject that it has no statistics of on their matrices in the batch, and warns of that; see `adapt`.
 
     References: Brooks et al., "Riemannian batch normalization for SPD neural networks", 2019; Kobler et al.,
     "SPD domain-specific batch normalization to crack interpretable unsupervised domain adaptation", 2022.
@@ -52,7 +63,6 @@ class SPDBatchNorm(nn.Module):
     running_offset: Tensor
     running_variance: Tensor
     batches_seen: Tensor
-    subjects: Tensor
 
     def __init__(
         self,
@@ -80,39 +90,69 @@ class SPDBatchNorm(nn.Module):
         like = torch.empty(0, device=device, dtype=dtype)
         self.bias = nn.Parameter(like.new_empty((*bands, triangle_size(self.n))))
         self.log_scale = nn.Parameter(like.new_empty((*bands, 1, 1))) if dispersion else None
-        self.register_buffer("running_mean", like.new_empty((*rows, *self._shape)))
-        self.register_buffer("running_offset", like.new_empty((*rows, *self._shape)))
-        self.register_buffer("running_variance", like.new_empty((*rows, *bands, 1, 1)))
-        self.register_buffer("batches_seen", like.new_empty(rows, dtype=torch.long))
-        if per_subject:
-            self.register_buffer("subjects", like.new_empty(0, dtype=torch.long))
+        precise = like.to(at_least_single(dtype))
+        statistics = {
+            "running_mean": precise.new_empty((*rows, *self._shape)),
+            "running_offset": precise.new_empty((*rows, *self._shape)),
+            "running_variance": precise.new_empty((*rows, *bands, 1, 1)),
+            "batches_seen": precise.new_empty(rows),
+        }
+        self._register(statistics)
         self.reset_parameters()
+
+    def _register(self, statistics: dict[str, Tensor]) -> None:
+        if self.per_subject:
+            self._register_table(statistics | {"batches_seen": statistics["batches_seen"].long()})
+        else:
+            for name, values in statistics.items():
+                self.register_buffer(name, values)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_remeasuring" in state["_modules"]:
+            return super().__setstate__(state)
+        # Pickled in format 1, whose table was made of buffers.
+        super().__init__()
+        statistics = dict(state["_buffers"])
+        subjects = statistics.pop("subjects", None)
+        super().__setstate__(state | {"_modules": self._modules, "_buffers": {}})
+        self._register(statistics)
+        if subjects is not None:
+            self.subjects = subjects
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         for parameter in self.parameters():
             parameter.zero_()
-        if self.per_subject:
-            self._resize(0)
+        self._resize(0)
         self.running_mean.zero_().diagonal(dim1=-2, dim2=-1).fill_(1)
         self.running_offset.zero_()
         self.running_variance.fill_(1)
+        self._forget()
+        self._only_probed = True
+
+    def _forget(self) -> None:
         self.batches_seen.zero_()
 
     def forward(self, X: Tensor, subjects: Tensor | int | None = None) -> Tensor:
         """With ``per_subject``, ``subjects`` is a whole number, or one for each of the leading dimensions."""
         matrices = self._as_batch(X)
         owners = self._owners(subjects, X.shape[: -len(self._shape)])
-        if len(matrices) == 0:
+        if self._adapting:
+            self.adapt(X, subjects)
+        if matrices.shape[0] == 0:
             return matrices.reshape(X.shape)
         factors = _factor(matrices)
-        if not self.training:
-            rows = ... if owners is None else _find_rows(owners[:, None] == self.subjects, owners)
-            logs, variance = self._by_running_statistics(factors, rows)
-        elif owners is None:
+        if self.training and can_update_buffers():
+            self._start_training_batch()
+        if owners is None and self.training:
             logs, variance = self._by_batch_statistics(matrices, factors, ...)
+        elif owners is None:
+            logs, variance = self._by_running_statistics(factors, ...)
+        elif self.training or (has_values(owners) and not torch.isin(owners, self.subjects).all()):
+            logs, variance = self._subject_by_subject(matrices, factors, owners)
         else:
-            logs, variance = self._by_subject_statistics(matrices, factors, owners)
+            rows = _find_rows(owners[:, None] == self.subjects, owners)
+            logs, variance = self._by_running_statistics(factors, rows)
         power: Tensor | float = 1.0
         if self.log_scale is not None:
             power = self.log_scale.exp() * torch.where(variance > _NO_VARIANCE, variance, 1.0).rsqrt()
@@ -127,6 +167,7 @@ class SPDBatchNorm(nn.Module):
         owners = self._owners(subjects, X.shape[: -len(self._shape)])
         if len(matrices) == 0:
             raise InputError(f"X has shape {tuple(X.shape)}: there is nothing to adapt to.")
+        self._only_probed = False
         for row, members in [(..., ...)] if owners is None else self._groups(owners):
             _, *statistics = self._measure(matrices[members], _factor(matrices[members]))
             self.batches_seen[row] = 0
@@ -144,10 +185,7 @@ class SPDBatchNorm(nn.Module):
             )
         if subjects is None:
             return None
-        if isinstance(subjects, int | Integral):
-            subjects = torch.tensor(int(subjects))
-        if not isinstance(subjects, Tensor) or subjects.is_floating_point() or subjects.is_complex():
-            raise InputError("subjects must be a whole number, or a tensor of whole numbers.")
+        subjects = as_subjects(subjects, "subjects")
         if subjects.shape != batch[: subjects.ndim]:
             raise InputError(
                 f"subjects has shape {tuple(subjects.shape)}. Give the batch shape {tuple(batch)} of X, "
@@ -177,31 +215,48 @@ class SPDBatchNorm(nn.Module):
         logs = logs - offset
         return logs, centre, offset, _squared_norm(logs).mean(0)
 
-    def _by_subject_statistics(self, matrices: Tensor, factors: Tensor, owners: Tensor) -> tuple[Tensor, ...]:
+    def _subject_by_subject(self, matrices: Tensor, factors: Tensor, owners: Tensor) -> tuple[Tensor, Tensor]:
         logs, variances = torch.zeros_like(matrices), torch.zeros_like(matrices[..., :1, :1])
-        for row, members in self._groups(owners):
-            logs[members], variances[members] = self._by_batch_statistics(
-                matrices[members], factors[members], row
-            )
+        normalise = self._by_batch_statistics if self.training else self._by_any_statistics
+        for row, members in self._groups(owners, add=self.training):
+            logs[members], variances[members] = normalise(matrices[members], factors[members], row)
         return logs, variances
 
-    def _groups(self, owners: Tensor) -> list[tuple[Any, Any]]:
-        """Each subject's row in the buffers, added if it is new, and its places in the batch."""
-        known, present = self.subjects.tolist(), owners.unique().tolist()
-        if new := [subject for subject in present if subject not in known]:
-            known += new
-            self._resize(len(known))
-            self.subjects.copy_(torch.tensor(known))
-        return [(known.index(subject), (owners == subject).nonzero()[:, 0]) for subject in present]
+    def _by_any_statistics(self, matrices: Tensor, factors: Tensor, row: int | None) -> tuple[Tensor, Tensor]:
+        if row is not None:
+            return self._by_running_statistics(factors, row)
+        warnings.warn(
+            "SPDBatchNorm has no statistics of a subject, so the result depends on their other matrices in "
+            "the batch. Call spdnet.nn.adapt(model, ...) with all of them first; it needs no labels.",
+            stacklevel=2,
+        )
+        if len(matrices) > 1 or len(self.subjects) == 0:
+            logs, _, _, variance = self._measure(matrices, factors)
+            return logs, variance
+        # Its own mean would erase a lone matrix.
+        centre, variance = mean(self.running_mean.to(factors)), self.running_variance.to(factors).mean(0)
+        return _whitened_logs(factors, centre), variance
+
+    def _groups(self, owners: Tensor, add: bool = True) -> list[tuple[Any, Any]]:
+        """Each subject's row in the table, and its places in the batch. A new one gets a row if ``add``."""
+        present = owners.unique().tolist()
+        if add:
+            self._rows_of(present)
+        rows = {subject: row for row, subject in enumerate(self.subjects.tolist())}
+        return [(rows.get(subject), (owners == subject).nonzero()[:, 0]) for subject in present]
 
     @torch.no_grad()
     def _track(self, row: Any, centre: Tensor, offset: Tensor, variance: Tensor) -> None:
         if not can_update_buffers():
             return
         centre, seen = centre.detach(), self.batches_seen[row]
-        rate = (seen + 1).to(centre.dtype).reciprocal().clamp_min(self.momentum)
         start = _factor(torch.where(seen > 0, self.running_mean[row].to(centre.dtype), centre))
         shift = log_of_gram(solve_lower(start, _factor(centre)))
+        after_probes = shift.diagonal(dim1=-2, dim2=-1).mean().abs() > _OTHER_UNIT
+        seen = torch.where(after_probes & (seen < EARLY_BATCHES), 0, seen)
+        rate = (
+            (seen + 1).to(centre.dtype).reciprocal().clamp_min(0 if self._averages_evenly else self.momentum)
+        )
         # The variance of a mixture includes that between its means, which is all that batches of one show.
         drift = offset - self.running_offset[row]
         earlier = self.running_variance[row] + rate * _squared_norm(shift + drift)
@@ -209,20 +264,6 @@ class SPDBatchNorm(nn.Module):
         self.running_offset[row] = (1 - rate) * self.running_offset[row] + rate * offset
         self.running_mean[row] = gram(product(start, expm(rate / 2 * shift)))
         self.batches_seen[row] = seen + 1
-
-    @torch.inference_mode(False)
-    def _resize(self, count: int) -> None:
-        for name in (*_STATISTICS, "subjects"):
-            old = getattr(self, name)
-            new = old.new_zeros((count, *old.shape[1:]))
-            new[: len(old)] = old[:count]
-            setattr(self, name, new)
-
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        state, prefix = args[:2]
-        if self.per_subject and prefix + "subjects" in state:
-            self._resize(len(state[prefix + "subjects"]))
-        super()._load_from_state_dict(*args, **kwargs)
 
     def extra_repr(self) -> str:
         return (

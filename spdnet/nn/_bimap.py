@@ -7,11 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from spdnet._errors import InputError
 from spdnet.geometry._checks import as_real, symmetric_part
-from spdnet.geometry._operators import call, is_differentiated, product
+from spdnet.geometry._operators import call, is_differentiated, opaque, product
+from spdnet.geometry._precision import full_precision
 from spdnet.geometry._spectral import congruence
-from spdnet.nn._checks import band_shape, check_counts, checked_matrices
+from spdnet.nn._checks import band_shape, can_update_buffers, check_counts, checked_matrices
+
+_SHORTEST = 0.75
 
 
 def stiefel_parameter(weight: Tensor, requires_grad: bool = True) -> nn.Parameter:
@@ -39,6 +41,7 @@ class _Orthonormalise(torch.autograd.Function):
         ctx.save_for_backward(*inputs, output)
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         weight, q = ctx.saved_tensors
         overlap = product(gradient.mT, q)
@@ -51,12 +54,26 @@ def orthonormalise(weight: Tensor) -> Tensor:
     return call(_Orthonormalise, weight) if is_differentiated(weight) else _Orthonormalise.forward(weight)
 
 
+@opaque(lambda weight, _: weight.new_empty((*weight.shape[:-2], 1, 1)))
+def _lengthen(weight: Tensor, q: Tensor) -> Tensor:
+    """Restore the columns that weight decay has shortened, before it takes one through zero. Gives zeros.
+
+    Q stays as it is, so neither autograd nor the compiler need know.
+    """
+    lengths = (weight * q).sum(-2, keepdim=True)
+    weight.data.addcmul_(q, torch.where(lengths < _SHORTEST, 1 - lengths, 0.0))
+    return weight.new_zeros((*weight.shape[:-2], 1, 1))
+
+
 class BiMap(nn.Module):
     """Compute Q^T X Q, from ``(..., n_in, n_in)`` to ``(..., n_out, n_out)``, where Q^T Q = I.
 
     ``weight`` is a geoopt Stiefel parameter, ``(n_in, n_out)``, and Q is its Gram-Schmidt orthonormalisation.
     Under geoopt's optimisers the two are equal. Under any other the weight drifts, and Q stays orthonormal.
     With ``n_bands``, input is ``(..., n_bands, n_in, n_in)`` and each band has its own weight.
+
+    If ``n_out`` is the larger, ``weight`` is ``(n_out, n_in)`` and Q Q^T = I. The new directions get the mean
+    eigenvalue of X: the result is Q^T X Q + (tr X / n_in) (I - Q^T Q).
 
     Reference: Huang and Van Gool, "A Riemannian network for SPD matrix learning", 2017.
     """
@@ -72,13 +89,8 @@ class BiMap(nn.Module):
     ) -> None:
         super().__init__()
         check_counts(n_in=n_in, n_out=n_out)
-        if n_out > n_in:
-            raise InputError(
-                f"n_out is {n_out} and n_in is {n_in}, so every output would be singular. "
-                "Give n_out <= n_in, or enlarge the matrices with Augment."
-            )
         self.n_in, self.n_out, self.n_bands = int(n_in), int(n_out), n_bands
-        shape = (*band_shape(n_bands), self.n_in, self.n_out)
+        shape = (*band_shape(n_bands), max(self.n_in, self.n_out), min(self.n_in, self.n_out))
         self.weight = stiefel_parameter(torch.empty(shape, device=device, dtype=dtype))
         self.reset_parameters()
 
@@ -88,12 +100,26 @@ class BiMap(nn.Module):
 
     @property
     def projection(self) -> Tensor:
-        """Q, whose columns are the spatial filters."""
-        return orthonormalise(as_real(self.weight, "weight"))
+        """Q, ``(n_in, n_out)``, whose columns are the spatial filters."""
+        q = orthonormalise(as_real(self.weight, "weight"))
+        return q.mT if self.n_out > self.n_in else q
 
     def forward(self, X: Tensor) -> Tensor:
-        matrices = checked_matrices(X, (*self.weight.shape[:-1], self.n_in))
-        return symmetric_part(congruence(matrices, self.projection.mT))
+        matrices = checked_matrices(X, (*self.weight.shape[:-2], self.n_in, self.n_in))
+        q = orthonormalise(as_real(self.weight, "weight"))
+        if (
+            self.training
+            and isinstance(self.weight, nn.Parameter)
+            and q.requires_grad
+            and can_update_buffers()
+        ):
+            zeros = _lengthen(self.weight.detach(), q.detach())
+            q = q + zeros if torch.compiler.is_compiling() else q  # It drops what goes unused.
+        if self.n_out <= self.n_in:
+            return symmetric_part(congruence(matrices, q.mT))
+        level = matrices.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+        identity = torch.eye(self.n_out, dtype=q.dtype, device=q.device)
+        return symmetric_part(congruence(matrices, q) + level * (identity - product(q, q.mT)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)

@@ -42,6 +42,13 @@ def can_update_buffers() -> bool:
     return torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active()
 
 
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python may branch on it: no compiler, tracer or transform is looking on."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or not can_update_buffers():
+        return False
+    return not (tensor.is_meta or torch._C._dispatch_isTensorSubclassLike(tensor))
+
+
 def checked_matrices(X: Tensor, shape: tuple[int, ...] = ()) -> Tensor:
     """``X`` in at least single precision, if it is positive semi-definite and its shape ends in ``shape``."""
     matrices = as_matrices(X, "X")

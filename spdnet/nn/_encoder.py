@@ -164,20 +164,21 @@ class SPDEncoder(nn.Module):
         tokens: Tensor,
         *,
         padding_mask: Tensor | None = None,
+        attn_mask: Tensor | None = None,
         causal: bool = False,
         return_maps: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Encode ``tokens``, ``(..., length, p(p+1)/2)``, and return the same shape.
 
         ``padding_mask``, ``(..., length)``, is True at padding, which is ignored even if NaN and gives zeros.
-        ``causal`` hides later tokens. ``return_maps`` also returns the weights of each layer's attention,
-        ``(..., n_layers, length, length)``.
+        ``attn_mask`` and ``causal`` hide tokens from each other, as in `SPDAttention`. ``return_maps`` also
+        returns the weights of each layer's attention, ``(..., n_layers, length, length)``.
         """
         self.layers[0].attention.check_input(tokens, padding_mask)
         tokens, maps = clear_padding(tokens, padding_mask), []
         for layer in self.layers:
             attended, weights = layer.attention(
-                tokens, padding_mask=padding_mask, causal=causal, return_maps=True
+                tokens, padding_mask=padding_mask, attn_mask=attn_mask, causal=causal, return_maps=True
             )
             tokens = layer.update(tokens, attended)
             maps.append(weights)

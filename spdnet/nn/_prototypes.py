@@ -8,6 +8,7 @@ from spdnet.geometry import distance, expm, logm, mean, unvectorize, vectorize
 from spdnet.geometry._geometries import METRICS
 from spdnet.geometry._transforms import triangle_size
 from spdnet.nn._checks import band_shape, check_counts, checked_matrices
+from spdnet.nn._state import for_model
 
 
 class PrototypeClassifier(nn.Module):
@@ -64,7 +65,7 @@ class PrototypeClassifier(nn.Module):
     def forward(self, X: Tensor) -> Tensor:
         matrices = checked_matrices(X, self._shape).unsqueeze(-len(self._shape) - 1)
         logits = -distance(matrices, self.prototypes, self.metric).square()
-        return logits if self.n_bands is None else logits.sum(-1)
+        return for_model(logits if self.n_bands is None else logits.sum(-1), self.log_prototypes.dtype)
 
     def extra_repr(self) -> str:
         return f"n={self.n}, n_classes={self.n_classes}, n_bands={self.n_bands}, metric={self.metric!r}"

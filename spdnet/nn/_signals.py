@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,18 +12,22 @@ from spdnet._errors import InputError, unknown_name
 from spdnet.geometry._checks import as_real, finite
 from spdnet.geometry._covariance import ESTIMATORS, covariance
 from spdnet.nn._checks import can_update_buffers, check_counts, check_switches
+from spdnet.nn._state import EARLY_BATCHES, Stateful, at_least_single, for_model
 
 
-class SincFilterBank(nn.Module):
+class SincFilterBank(Stateful):
     """Filter ``(..., channels, times)`` into ``(..., bands, channels, times)``, without delay.
 
     Each filter is (sin(2 pi high t) - sin(2 pi low t)) / (pi t sfreq) under a Hamming window of ``n_taps``
     samples, one second by default. ``bands`` gives the initial (low, high) edges in Hz. They are learned
-    through sigmoids, which keep 0 <= low <= high <= sfreq / 2. Each channel loses its mean, and is extended
-    by its first and last values.
+    through sigmoids, which keep 0 <= low <= high <= sfreq / 2, as changes to the initial ones: so weight
+    decay pulls towards those. Each channel loses its mean, and is extended by its first and last values.
 
     Reference: Ravanelli and Bengio, "Speaker recognition from raw waveform with SincNet", 2018.
     """
+
+    _version = 2
+    initial_logits: Tensor
 
     def __init__(
         self,
@@ -44,18 +49,34 @@ class SincFilterBank(nn.Module):
             raise InputError(f"n_taps is {n_taps}. Give an odd number of at least 3, which gives no delay.")
         self.n_taps = int(n_taps)
         self.edge_logits = nn.Parameter(torch.empty(len(self.initial_bands), 2, device=device, dtype=dtype))
+        self.register_buffer(
+            "initial_logits", torch.empty_like(self.edge_logits, dtype=at_least_single(dtype))
+        )
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         nyquist = self.sfreq / 2
         odds = [(low / (nyquist - low), (high - low) / (nyquist - high)) for low, high in self.initial_bands]
-        self.edge_logits.copy_(self.edge_logits.new_tensor([[math.log(a), math.log(b)] for a, b in odds]))
+        self.initial_logits.copy_(
+            self.initial_logits.new_tensor([[math.log(a), math.log(b)] for a, b in odds])
+        )
+        self.edge_logits.zero_()
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        edges, initial = prefix + "edge_logits", prefix + "initial_logits"
+        if edges in state and initial not in state:  # Format 1 held their sum.
+            state[initial], state[edges] = state[edges], torch.zeros_like(state[edges])
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("initial_logits", torch.zeros_like(self.edge_logits))  # Likewise.
 
     @property
     def bands(self) -> Tensor:
         """The edges in Hz, ``(bands, 2)``."""
-        low, width = as_real(self.edge_logits, "edge_logits").sigmoid().unbind(-1)
+        low, width = as_real(self.initial_logits + self.edge_logits, "edge_logits").sigmoid().unbind(-1)
         return torch.stack([low, low + (1 - low) * width], -1) * (self.sfreq / 2)
 
     @property
@@ -82,7 +103,8 @@ class SincFilterBank(nn.Module):
         # The FFT is slow on lengths with a large prime factor.
         length = (padded.shape[-1] + 63) // 64 * 64
         spectra = torch.fft.rfft(padded, length) * torch.fft.rfft(filters[:, None], length)
-        return torch.fft.irfft(spectra, length)[..., self.n_taps - 1 : padded.shape[-1]]
+        filtered = torch.fft.irfft(spectra, length)[..., self.n_taps - 1 : padded.shape[-1]]
+        return for_model(filtered, self.edge_logits.dtype)
 
     def extra_repr(self) -> str:
         return f"sfreq={self.sfreq}, n_bands={len(self.initial_bands)}, n_taps={self.n_taps}"
@@ -98,17 +120,22 @@ def _checked_bands(bands: Sequence[tuple[float, float]], nyquist: float) -> list
     return edges
 
 
-class Covariance(nn.Module):
+class Covariance(Stateful):
     """Covariances ``(..., channels, channels)`` of signals ``(..., channels, times)``, in a unit u.
 
     Computes covariance(x / u). The first training batch that is not flat fixes u for good, as the power of
     ten nearest its typical amplitude, and u is saved with the weights. Until then, and with
     ``rescale=False``, u = 1. Left in volts, a logarithm has about -23 on its diagonal, which swamps the
     gradients of a linear layer. One unit for all keeps the differences in power between examples.
+
+    A batch that may be a shape probe, as it has no gradients or an amplitude near 1, sets u only for the time
+    being: one of the next few replaces it if it is in another unit.
     """
 
-    unit_exponent: Tensor
-    has_unit: Tensor
+    _version = 2
+    log_unit: Tensor
+    unit_batches: Tensor
+    """How many batches have confirmed the unit."""
 
     def __init__(
         self, estimator: str = "oas", *, rescale: bool = True, device: torch.device | str | None = None
@@ -118,13 +145,23 @@ class Covariance(nn.Module):
             raise unknown_name("covariance estimator", estimator, ESTIMATORS)
         check_switches(rescale=rescale)
         self.estimator, self.rescale = estimator, rescale
-        if rescale:
-            self.register_buffer("unit_exponent", torch.zeros((), dtype=torch.long, device=device))
-            self.register_buffer("has_unit", torch.zeros((), dtype=torch.bool, device=device))
+        for name in ("log_unit", "unit_batches") if rescale else ():
+            # Not scalars, as torch.compile loses what is written to one in double precision.
+            self.register_buffer(name, torch.zeros(1, dtype=torch.float32, device=device))
 
     def reset_parameters(self) -> None:
         for buffer in self.buffers():
             buffer.zero_()
+
+    @property
+    def unit_exponent(self) -> Tensor:
+        """u is ten to this power."""
+        return self.log_unit[0].round().long()
+
+    @property
+    def has_unit(self) -> Tensor:
+        """Whether a batch has set u."""
+        return self.unit_batches[0] > 0
 
     def forward(self, x: Tensor) -> Tensor:
         matrices = covariance(x, self.estimator)
@@ -132,24 +169,45 @@ class Covariance(nn.Module):
             return matrices
         if self.training:
             self._choose_unit(matrices.detach().diagonal(dim1=-2, dim2=-1).mean(-1))
-        unit = 10 ** self.unit_exponent.to(matrices.dtype)
+        unit = 10 ** self.log_unit.round().to(matrices.dtype)
         return matrices / unit / unit
 
     def _choose_unit(self, powers: Tensor) -> None:
-        tensors = powers, self.unit_exponent, self.has_unit
+        tensors = powers, self.log_unit, self.unit_batches
         if can_update_buffers():
-            _store_first_unit(*tensors)
+            _store_unit(*tensors, learning=torch.is_grad_enabled())
             return
         # The unit is a constant shared by all examples, so it can be set from outside the transforms.
         with torch._C._DisableFuncTorch():
-            _store_first_unit(*map(torch.func.debug_unwrap, tensors))
+            _store_unit(*map(torch.func.debug_unwrap, tensors), learning=True)
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        _from_format_1(state, prefix)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _from_format_1(state["_buffers"], "")
+        super().__setstate__(state)
 
     def extra_repr(self) -> str:
         return f"estimator={self.estimator!r}, rescale={self.rescale}"
 
 
-def _store_first_unit(powers: Tensor, unit_exponent: Tensor, has_unit: Tensor) -> None:
+def _from_format_1(state: dict[str, Tensor], prefix: str) -> None:
+    if prefix + "unit_exponent" in state and prefix + "has_unit" in state:
+        state[prefix + "log_unit"] = state.pop(prefix + "unit_exponent").float().view(1)
+        state[prefix + "unit_batches"] = state.pop(prefix + "has_unit").float().view(1) * EARLY_BATCHES
+
+
+def _store_unit(powers: Tensor, log_unit: Tensor, batches: Tensor, *, learning: bool) -> None:
     live = powers > 0
-    exponent = torch.where(live, powers, 1.0).log10().sum() / (2 * live.sum().clamp_min(1))
-    unit_exponent.copy_(torch.where(has_unit, unit_exponent, exponent.round().long()))
-    has_unit.copy_(has_unit | live.any())
+    found = torch.where(live, powers, 1.0).log10().sum() / (2 * live.sum().clamp_min(1))
+    is_open = live.any() & (batches < EARLY_BATCHES - 0.5)
+    is_first = batches < 1 if learning else batches == 0
+    replaces = is_open & (is_first | ((found - log_unit).abs() > 1))
+    log_unit.copy_(torch.where(replaces, found.round(), log_unit))
+    # A frozen layer never has gradients, and must settle too in the end.
+    counted = torch.where(replaces, 0, batches) + (1 if learning else 1 / 16)
+    if learning:  # Random numbers, filtered or not, get the exponent 0 or -1.
+        counted = torch.where((log_unit + 0.5).abs() > 1, EARLY_BATCHES, counted)
+    batches.copy_(torch.where(is_open, counted, batches))

@@ -1,7 +1,10 @@
 """Layers that map each matrix by itself: through its eigenvalues, its trace or its channels."""
 
 import math
+import warnings
+from collections.abc import Callable
 from numbers import Real
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -10,22 +13,46 @@ from spdnet._errors import InputError
 from spdnet.geometry import augment, expm, logm, unvectorize, vectorize
 from spdnet.geometry._checks import as_real
 from spdnet.geometry._spectral import floor_eigenvalues
-from spdnet.nn._checks import check_fractions, check_switches, checked_matrices
+from spdnet.nn._checks import check_fractions, check_switches, checked_matrices, has_values
+from spdnet.nn._state import for_model
+
+_USUAL_FLOOR = 1e-4
+_MOST_EXAMINED = 16
 
 
 class ReEig(nn.Module):
     """Compute U max(w, floor * largest w) U^T for X = U w U^T, ``(..., n, n)``.
 
-    The floor is relative to each matrix, so the layer means the same in any unit.
+    The floor is relative to each matrix, so the layer means the same in any unit. It warns if it erases
+    nearly all of most matrices, as it does when one channel is a thousand times as loud as the others.
     """
 
-    def __init__(self, floor: float = 1e-4) -> None:
+    _calls = 0
+
+    def __init__(self, floor: float = _USUAL_FLOOR) -> None:
         super().__init__()
         check_fractions(floor=floor)
         self.floor = float(floor)
 
     def forward(self, X: Tensor) -> Tensor:
-        return floor_eigenvalues(X, relative=self.floor)
+        floored = floor_eigenvalues(X, relative=self.floor)
+        if has_values(floored) and floored.numel():
+            self._calls += 1
+            if self._calls.bit_count() == 1:  # Ever more rarely, so that it costs nothing.
+                self._warn_if_erased(as_real(X, "X").detach().reshape(-1, *floored.shape[-2:]))
+        return floored
+
+    def _warn_if_erased(self, matrices: Tensor) -> None:
+        values = torch.linalg.eigvalsh(matrices[:: -(-len(matrices) // _MOST_EXAMINED)])
+        kept = (values >= min(self.floor, _USUAL_FLOOR) * values[:, -1:]).sum(dim=1)
+        if self.floor and 2 * (4 * kept <= values.shape[1]).sum() > len(values):
+            warnings.warn(
+                f"ReEig(floor={self.floor:g}) erases three quarters of the eigenvalues of most matrices. If "
+                "some channels are far louder than the others, divide each by its standard deviation. "
+                "Otherwise give longer signals, or lower the floor.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def extra_repr(self) -> str:
         return f"floor={self.floor}"
@@ -35,8 +62,11 @@ class LogEig(nn.Module):
     """Compute the tokens vectorize(log X), from ``(..., n, n)`` to ``(..., n(n+1)/2)``.
 
     Euclidean distances between tokens are LogEuclidean distances between matrices.
-    With ``tokens=False``, the logarithms stay matrices.
+    With ``tokens=False``, the logarithms stay matrices. After ``model.half()``, the layers before it keep
+    their matrices in single precision, and this one gives half precision to the layers after it.
     """
+
+    _dtype = torch.float32
 
     def __init__(self, *, tokens: bool = True) -> None:
         super().__init__()
@@ -44,7 +74,11 @@ class LogEig(nn.Module):
         self.tokens = tokens
 
     def forward(self, X: Tensor) -> Tensor:
-        return vectorize(logm(X)) if self.tokens else logm(X)
+        return for_model(vectorize(logm(X)) if self.tokens else logm(X), self._dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._dtype = fn(torch.empty(0, dtype=self._dtype, device="cpu")).dtype
+        return super()._apply(fn, recurse)
 
     def extra_repr(self) -> str:
         return f"tokens={self.tokens}"

@@ -71,3 +71,15 @@ def test_shrink_matches_scikit_learn_and_is_differentiable(spd):
     with pytest.raises(InputError, match=r"X\[0\] is not positive definite"):
         shrink(-matrices, 0.1)
     assert gradcheck(shrink, (matrices.requires_grad_(), amounts.requires_grad_()))
+
+
+@pytest.mark.parametrize("estimator", ["oas", "lwf"])
+def test_a_channel_that_is_always_far_louder_is_named(estimator):
+    x = 1e-5 * torch.randn(9, 5, 100)
+    x[:, 0] = 0
+    x[2, 3] *= 1000
+    covariance(x, estimator)  # Neither a flat channel nor an artefact gives a warning.
+    x[:, 1] *= 1000
+    covariance(x, "empirical")
+    with pytest.warns(RuntimeWarning, match=r"channels \[1\] .* Divide each"):
+        covariance(x, estimator)

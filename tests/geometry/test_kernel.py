@@ -72,7 +72,7 @@ def test_works_with_nowhere_to_cache(spd, monkeypatch):
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     monkeypatch.setattr(_launch, "_compiled", _launch._compiled.__wrapped__)
     matrices = spd(3)
-    torch.testing.assert_close(_launch.cholesky(matrices, 1e-5)[0], torch.linalg.cholesky(matrices))
+    torch.testing.assert_close(_launch.cholesky(matrices, 0.0, 0.0)[0], torch.linalg.cholesky(matrices))
     assert _launch._compiled(_programs.factorise, np.dtype(float)).stats.cache_path is None
 
 

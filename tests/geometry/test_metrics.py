@@ -121,3 +121,23 @@ def test_refusals(metric, spd):
             call(metric=metric)
     with pytest.raises(InputError, match=f'Did you mean "{metric}"'):
         mean(good, metric + "ian")
+
+
+@pytest.mark.parametrize("metric", ["riemann", "logeuclid", "logchol", "wasserstein", "euclid"])
+def test_the_mean_broadcasts_against_its_weights(metric, spd):
+    matrices, weights = spd(2, 5), torch.rand(2, 3, 5, dtype=torch.float64)
+    expected = torch.stack(
+        [
+            torch.stack([mean(own, metric, weights=row) for row in rows])
+            for own, rows in zip(matrices, weights, strict=True)
+        ]
+    )
+    torch.testing.assert_close(mean(matrices[:, None], metric, dim=-3, weights=weights), expected)
+    torch.testing.assert_close(mean(matrices[0], metric, weights=weights[0]), expected[0])
+    by_columns = mean(matrices[0, :, None], metric, weights=weights[0].T)
+    torch.testing.assert_close(by_columns, expected[0])
+    assert torch.autograd.gradcheck(
+        lambda x, w: mean(x + x.mT, metric, weights=w),
+        (matrices[0].requires_grad_(), weights[0].requires_grad_()),
+        fast_mode=True,
+    )

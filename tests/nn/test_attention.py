@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from spdnet import InputError
 from spdnet.geometry import expm, logm, unvectorize, vectorize
-from spdnet.nn import SPDAttention
+from spdnet.nn import SPDAttention, SPDEncoder
 
 both_weightings = pytest.mark.parametrize("head_weights", ["simplex", "free"])
 PADDING = torch.tensor([[0, 0, 0, 0, 0], [1, 0, 0, 1, 1], [1, 1, 1, 1, 1]], dtype=torch.bool)
@@ -152,3 +152,19 @@ def test_bad_inputs_are_refused(tokens):
     for mask in (PADDING.float(), PADDING.T):
         with pytest.raises(InputError, match="padding_mask"):
             layer(tokens, padding_mask=mask)
+
+
+@pytest.mark.parametrize("build", [SPDAttention, SPDEncoder])
+def test_attn_mask_hides_keys_or_adds_to_their_scores(build):
+    torch.manual_seed(0)
+    layer, tokens = build(3, 2), torch.randn(2, 5, 6)
+    later = torch.nn.Transformer.generate_square_subsequent_mask(5)
+    for mask in later, later.isinf(), later.isinf().expand(2, 5, 5):
+        assert_close(layer(tokens, attn_mask=mask), layer(tokens, causal=True))
+    # Adding log 2 to a key's score is giving that key twice.
+    doubled = torch.tensor([2.0, 1, 1, 1, 1]).log().expand(5, 5)
+    assert_close(layer(tokens, attn_mask=doubled), layer(tokens[:, [0, 0, 1, 2, 3, 4]])[:, 1:])
+    assert layer(tokens, attn_mask=torch.full((5, 5), -torch.inf)).isfinite().all()
+    for wrong in torch.zeros(4, 5, 5), torch.zeros(5, 5, dtype=torch.long), torch.zeros(5):
+        with pytest.raises(InputError, match="attn_mask"):
+            layer(tokens, attn_mask=wrong)

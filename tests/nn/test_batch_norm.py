@@ -80,8 +80,10 @@ def test_subjects_are_normalised_apart_saved_and_adapted_to():
     assert_close(mean(result, dim=1), IDENTITY.expand(2, 3, 3))
     fresh.load_state_dict(layer.state_dict())
     unseen = 1e6 * subject(2, 8)
-    with pytest.raises(InputError, match=r"Subject 5 .* adapt"):
-        fresh.eval()(unseen, 5)
+    with pytest.warns(UserWarning, match=r"no statistics of a subject.*adapt"):
+        mixed = fresh.eval()(torch.stack([x[0], unseen]), [70, 5])
+    assert_close(mixed, torch.stack([result[0], SPDBatchNorm(3, **DOUBLE)(unseen)]))
+    assert fresh.subjects.tolist() == [3, 70]
     with torch.inference_mode():
         fresh.adapt(x[0], 5)
     fresh.adapt(unseen, 5)

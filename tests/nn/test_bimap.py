@@ -54,3 +54,31 @@ def test_each_band_has_its_own_congruence():
     assert_close(layer(matrices), torch.einsum("bij,nbik,bkl->nbjl", layer.weight, matrices, layer.weight))
     with pytest.raises(InputError, match=r"\(\.\.\., 2, 4, 4\)"):
         layer(matrices[:, :1])
+
+
+def test_enlarging_keeps_the_eigenvalues_and_adds_their_mean():
+    torch.manual_seed(0)
+    layer, matrices = BiMap(3, 5, n_bands=2), covariance(torch.randn(4, 2, 3, 20))
+    values = torch.linalg.eigvalsh(matrices)
+    expected = torch.cat([values, values.mean(-1, keepdim=True).expand(4, 2, 2)], -1).sort().values
+    assert_close(torch.linalg.eigvalsh(layer(matrices)), expected)
+    assert_close(layer.projection @ layer(matrices) @ layer.projection.mT, matrices)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore::FutureWarning:torch")
+@pytest.mark.parametrize(
+    ("name", "decay", "compiled"),
+    [("Adam", 1e-4, False), ("Adam", 1e-4, True), ("AdamW", 5.0, False), ("SGD", 5.0, False)],
+)
+def test_weight_decay_turns_no_filter_over(name, decay, compiled):
+    torch.manual_seed(0)
+    layer, matrix = BiMap(4, 4), torch.diag(torch.tensor([5.0, 4, 2, 1]))
+    optimiser = getattr(torch.optim, name)(layer.parameters(), lr=0.02, weight_decay=decay)
+    model = torch.compile(layer, fullgraph=True, backend="aot_eager") if compiled else layer
+    for _ in range(300):
+        before = layer.projection.detach()
+        optimiser.zero_grad()
+        (-model(matrix)[0, 0] - model(matrix)[1, 1] / 2).backward()
+        optimiser.step()
+        assert (layer.projection * before).sum(0).min() > 0.9
+    assert layer(matrix)[0, 0] > 4.8

@@ -1,6 +1,7 @@
 """What every public layer promises, on inputs for 3x3 matrices with the batch shape (2, 4)."""
 
 import copy
+import io
 import math
 import pickle
 import subprocess
@@ -27,6 +28,7 @@ class AugmentWithFirstColumn(nn.Augment):
 LAYERS = {
     "Augment": ("spd", "spd", lambda n: AugmentWithFirstColumn(0.5)),
     "BiMap": ("spd", "spd", lambda n: nn.BiMap(n, max(1, n - 1))),
+    "BiMap-larger": ("spd", "spd", lambda n: nn.BiMap(n, n + 2)),
     "Covariance": ("signals", "spd", lambda n: nn.Covariance()),
     "ExpEig": ("tokens", "spd", lambda n: nn.ExpEig()),
     "LogEig": ("spd", "other", lambda n: nn.LogEig()),
@@ -91,7 +93,7 @@ def assert_near(actual, expected, tolerance):
 
 
 def test_every_export_is_covered():
-    assert {name.split("-")[0] for name in LAYERS} == set(nn.__all__)
+    assert {name.split("-")[0] for name in LAYERS} == set(nn.__all__) - {"adapt"}
 
 
 def test_importing_loads_no_heavy_library():
@@ -178,6 +180,32 @@ def test_compiles_to_one_graph(name, compiler):
         value_and_gradients(compiled, x * torch.nan)
 
 
+@compiles
+@every_layer
+def test_an_export_with_a_dynamic_batch_is_saved_and_loaded(name):
+    layer, x = trained(name, dtype=torch.float32), as_input(name, signals(5, 4)).float()
+    exported = torch.export.export(layer, (x[:3],), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    torch.export.save(exported, file := io.BytesIO())
+    file.seek(0)
+    loaded = torch.export.load(file).module()
+    for batch in x, x[:1]:
+        assert_close(loaded(batch), layer(batch))
+
+
+@every_layer
+@every_mode
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_model_in_half_precision(name, training, dtype):
+    layer, x = trained(name, dtype=torch.float32, training=training), as_input(name, signals(2, 4)).float()
+    model = torch.nn.Sequential(layer, *[nn.LogEig()] * (LAYERS[name][1] == "spd"))
+    expected = value_and_gradients(copy.deepcopy(model), x)
+    found = value_and_gradients(model.to(dtype), x.to(dtype))
+    assert found[0].dtype == dtype
+    assert_near(found[:1], expected[:1], 0.05)
+    assert all(part.isfinite().all() for part in found)
+    assert model.float()(x).dtype == torch.float32
+
+
 @every_layer
 @every_mode
 def test_autocast(name, training):
@@ -219,6 +247,7 @@ def value_and_gradients_on_meta(layer, x):
 @every_layer
 @every_mode
 @pytest.mark.parametrize("fault", ["average reference", "flat channel", "few samples", "all flat"])
+@pytest.mark.filterwarnings("ignore:ReEig")  # Augment's identity block dwarfs square volts.
 def test_singular_input_gives_finite_features(name, training, fault):
     x = 1e-5 * signals(2, 4, dtype=torch.float32)
     x = {
@@ -280,7 +309,7 @@ def test_outputs_are_spd(name, seed, n, exponent, training):
     ("build", "word"),
     [
         (partial(nn.Augment, math.nan), "alpha"),
-        (partial(nn.BiMap, 2, 3), "n_out"),
+        (partial(nn.BiMap, 2, 0), "n_out"),
         (partial(nn.BiMap, 3, 2, n_bands=0), "n_bands"),
         (partial(nn.Covariance, "osa"), "oas"),
         (partial(nn.LogEig, tokens="no"), "tokens"),

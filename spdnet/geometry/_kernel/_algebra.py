@@ -193,7 +193,7 @@ def symmetrise(block: Block, n: int) -> Mask:
 
 
 @helper
-def _try_cholesky(lower: Block, matrix: Block, n: int, shift: Lanes) -> Mask:
+def try_cholesky(lower: Block, matrix: Block, n: int, shift: Lanes) -> Mask:
     """Factorise matrix + shift I. Returns the lanes that fail, whose factors are finite but meaningless."""
     failed = filled(lower, 0.0) > 0.0
     for j in range(n):
@@ -218,7 +218,7 @@ def cholesky(
     """
     shift, candidate = filled(lower, 0.0), first
     while True:
-        failed = _try_cholesky(lower, matrix, n, shift)
+        failed = try_cholesky(lower, matrix, n, shift)
         if candidate > limit or not any_lane(failed):
             return shift, failed
         shift = where(failed, candidate, shift)

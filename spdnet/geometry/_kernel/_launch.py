@@ -42,7 +42,7 @@ def _compiled(program: Callable[..., bool], dtype: np.dtype) -> Any:
     signatures: dict[Callable[..., bool], tuple[Any, ...]] = {
         _programs.apply_function: (*[batch] * 4, integer, *[number] * 4, flag),
         _programs.differentiate_function: (*[batch] * 4, integer, number, number, flag),
-        _programs.factorise: (batch, batch, number),
+        _programs.factorise: (batch, batch, number, number),
         _programs.move_and_sum_logs: (
             real[:, :, :, :],
             batch,
@@ -111,10 +111,12 @@ def first_derivative(
     return results
 
 
-def cholesky(matrices: Tensor, slack: float) -> tuple[Tensor, Tensor | None]:
+def cholesky(matrices: Tensor, shift: float, margin: float) -> tuple[Tensor, Tensor | None]:
     n, factors = matrices.shape[-1], matrices.new_empty(matrices.shape)
     source = _flat(matrices, n, n)
-    any_refused = _run(_programs.factorise, len(source), 4 * _chunk(n), source, _flat(factors, n, n), slack)
+    any_refused = _run(
+        _programs.factorise, len(source), 4 * _chunk(n), source, _flat(factors, n, n), shift, margin
+    )
     return factors, _refused(factors, any_refused)
 
 

@@ -26,6 +26,7 @@ from spdnet.geometry._kernel._algebra import (
     store_lane,
     symmetrise,
     transpose,
+    try_cholesky,
     zero_floor,
 )
 from spdnet.geometry._kernel._lanes import (
@@ -42,7 +43,7 @@ from spdnet.geometry._kernel._lanes import (
     where,
 )
 from spdnet.geometry._kernel._precondition import precondition_rows
-from spdnet.geometry._scalar import EXP, LOG, NOISE_EPSILONS
+from spdnet.geometry._scalar import EXP, FLOOR_POWER, LOG, NOISE_EPSILONS
 
 _SQUARED_HEADROOM = HEADROOM**2
 _TAYLOR = tuple(1 / math.factorial(k + 1) for k in range(15))
@@ -96,6 +97,7 @@ def apply_function(
     n = matrices.shape[1]
     matrix, basis, spare, values, mapped, _ = _partition(scratch, n)
     noise, any_refused = NOISE_EPSILONS * epsilon(matrix), False
+    least = epsilon(matrix) ** FLOOR_POWER
     # An indefinite matrix is shifted until it has a factor; a singular one, only by rounding errors.
     first, growth, limit = (0.5, 2.0, 8.0 * n) if kind == EXP else (noise, 4.0, 4 * min(slack, 1.0))
     for at in range(start, stop, lane_count(matrix)):
@@ -130,7 +132,7 @@ def apply_function(
             values[i] = value * (1 / _SQUARED_HEADROOM) * unit
             singular = singular | (value <= noise * source) | (values[i] <= 0.0)
         largest = _largest(values, n)
-        lowest = where(largest > 0.0, noise * largest, zero_floor(matrix) if absolute == 0 else 0.0)
+        lowest = where(largest > 0.0, least * largest, zero_floor(matrix) if absolute == 0 else 0.0)
         values[n] = larger(larger(relative * largest, absolute), where(singular, lowest, 0.0))
         for i in range(n):
             floored = values[i] if kind == EXP else larger(values[i], values[n])
@@ -144,24 +146,28 @@ def apply_function(
     return any_refused
 
 
-def factorise(start: int, stop: int, scratch: Array, matrices: Array, factors: Array, slack: float) -> bool:
-    """Lower Cholesky factors. Those of refused matrices are NaN."""
+def factorise(
+    start: int, stop: int, scratch: Array, matrices: Array, factors: Array, shift: float, margin: float
+) -> bool:
+    """Lower Cholesky factors: see ``_reference.cholesky``. Those that are meaningless are NaN."""
     n = matrices.shape[1]
-    matrix, lower, _, _, _, _ = _partition(scratch, n)
-    noise, any_refused = NOISE_EPSILONS * epsilon(matrix), False
+    matrix, lower, spare, _, _, _ = _partition(scratch, n)
+    shifts, any_failed = filled(matrix, shift * _SQUARED_HEADROOM), False
     for at in range(start, stop, lane_count(matrix)):
         load(matrix, matrices, at)
-        unit, refused = rescale(matrix, n, _SQUARED_HEADROOM)
-        refused = refused | symmetrise(matrix, n)
-        _, failed = cholesky(lower, matrix, n, noise * _SQUARED_HEADROOM, 4.0, 4 * slack * _SQUARED_HEADROOM)
-        refused = refused | failed
-        root = sqrt(where(unit > 0.0, unit, zero_floor(matrix) / noise)) * (1 / HEADROOM)
-        root = where(refused, math.nan, root)
+        unit, failed = rescale(matrix, n, _SQUARED_HEADROOM)
+        failed = failed | symmetrise(matrix, n)
+        failed = failed | try_cholesky(lower, matrix, n, shifts)
+        if margin:
+            for i in range(n):
+                matrix[i * n + i] *= 1 - margin
+            failed = failed | try_cholesky(spare, matrix, n, shifts)
+        root = where(failed, math.nan, sqrt(unit) * (1 / HEADROOM))
         for k in range(n * n):
             lower[k] *= root
         store(lower, factors, at)
-        any_refused |= any_lane(refused)
-    return any_refused
+        any_failed |= any_lane(failed)
+    return any_failed
 
 
 @helper

@@ -1,0 +1,197 @@
+"""What layers with running statistics share, so that these survive the usual training tools.
+
+- ``model.half()`` leaves statistics in single precision, as a covariance in square volts underflows in half.
+- Weight averaging blends every buffer, so whatever must stay a whole number is rounded when it is read.
+- Each subject's statistics are saved with the weights, but are no buffers. DDP would overwrite them with
+  those of rank 0's subjects, and weight averaging cannot follow a tensor that grows.
+"""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from spdnet._errors import InputError
+
+HALVES = (torch.float16, torch.bfloat16)
+EARLY_BATCHES = 8
+"""Among the first so many, a batch in quite another unit shows that the earlier ones were shape probes."""
+
+
+def at_least_single(dtype: torch.dtype | None) -> torch.dtype:
+    return torch.promote_types(dtype or torch.get_default_dtype(), torch.float32)
+
+
+def for_model(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """``values`` as the ordinary layers of a model in ``dtype`` take them."""
+    return values.to(dtype) if dtype in HALVES else values
+
+
+def _converted(tensor: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
+    result = fn(tensor)
+    return tensor.to(result.device, torch.float32) if result.dtype in HALVES else result
+
+
+class Stateful(nn.Module):
+    """A layer whose own buffers stay in at least single precision."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        buffers = {name: _converted(each, fn) for name, each in self._buffers.items() if each is not None}
+        super()._apply(fn, recurse)
+        self._buffers.update(buffers)
+        return self
+
+
+class _Remeasuring(_BatchNorm):
+    """Listens for ``update_bn`` and Lightning's SWA, which set the momentum of torch's batch norms to None.
+
+    A layer cannot itself be one of those, or ``SyncBatchNorm.convert_sync_batchnorm`` would replace it.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(1, affine=False, track_running_stats=False)
+        for name in (*self._parameters, *self._buffers):  # Those tools write to them.
+            delattr(self, name)
+            setattr(self, name, torch.zeros(1, device="cpu"))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "momentum":
+            self.restarts = value is None
+
+    def extra_repr(self) -> str:
+        return ""
+
+
+class Adaptive(Stateful):
+    """A layer with running statistics, which `adapt` can replace, and perhaps a table of them by subject."""
+
+    subjects: Tensor
+    _table: tuple[str, ...] = ()
+    _adapting = False
+    _only_probed = False
+    """Whether the statistics come from passes without gradients at most."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._remeasuring = _Remeasuring()
+
+    def add_module(self, name: str, module: nn.Module | None) -> None:
+        if name != "_remeasuring":  # See its class.
+            super().add_module(name, module)
+
+    def _forget(self) -> None:
+        """Give the next batch all the weight."""
+        raise NotImplementedError
+
+    def _start_training_batch(self) -> None:
+        if self._only_probed and torch.is_grad_enabled():
+            self._only_probed = False
+            self._resize(0)
+            self._forget()
+        if self._remeasuring.restarts:
+            self._remeasuring.restarts = self._only_probed = False
+            self._forget()
+
+    @property
+    def _averages_evenly(self) -> bool:
+        return self._remeasuring.momentum is None
+
+    def _register_table(self, columns: Mapping[str, Tensor]) -> None:
+        """``columns`` have no rows yet."""
+        subjects = next(iter(columns.values())).new_empty(0, dtype=torch.long)
+        self._table = (*columns, "subjects")
+        vars(self).update(columns, subjects=subjects)
+
+    def _rows_of(self, subjects: list[int]) -> list[int]:
+        """Rows of zeros are added for those that are new."""
+        known = self.subjects.tolist()
+        rows = {subject: row for row, subject in enumerate(dict.fromkeys([*known, *subjects]))}
+        if len(rows) > len(known):
+            self._resize(len(rows))
+            self.subjects.copy_(torch.tensor(list(rows)))
+        return [rows[subject] for subject in subjects]
+
+    def _resize(self, count: int) -> None:
+        for name in self._table:
+            old = getattr(self, name)
+            with torch.inference_mode(False):
+                new = old.new_zeros((count, *old.shape[1:]))
+            new[: len(old)] = old[:count]
+            setattr(self, name, new)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        vars(self).update({name: _converted(getattr(self, name), fn) for name in self._table})
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: getattr(self, name).detach() for name in self._table})
+
+    @torch.inference_mode(False)
+    def _load_table(
+        self, state: dict[str, Tensor], prefix: str, missing: list[str], errors: list[str]
+    ) -> None:
+        found = {name: state.pop(prefix + name) for name in self._table if prefix + name in state}
+        missing += [prefix + name for name in self._table if name not in found]
+        if len(found) < len(self._table):
+            return
+        for name, stored in found.items():
+            old = getattr(self, name)
+            if stored.shape != (wanted := (*found["subjects"].shape, *old.shape[1:])):
+                errors.append(f"size mismatch for {prefix}{name}: {tuple(stored.shape)}, not {wanted}.")
+            else:
+                device = stored.device if old.is_meta else old.device
+                setattr(self, name, stored.detach().to(device, old.dtype, copy=True))
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        _, _, missing, _, errors = rest
+        self._load_table(state, prefix, missing, errors)
+        self._only_probed = False
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def as_subjects(subjects: object, name: str) -> Tensor:
+    if isinstance(subjects, int | Integral):
+        return torch.tensor(int(subjects))
+    if not isinstance(subjects, Tensor):
+        try:
+            subjects = torch.tensor(subjects)
+        except (TypeError, ValueError, RuntimeError):
+            subjects = None
+    if subjects is None or subjects.is_floating_point() or subjects.is_complex():
+        raise InputError(
+            f"{name} must be a whole number, or a tensor of whole numbers. Number any names, for all the "
+            "data at once, as np.unique(names, return_inverse=True)[1] does."
+        )
+    return subjects
+
+
+@torch.no_grad()
+def adapt(model: nn.Module, *inputs: Any, **keywords: Any) -> None:
+    """Measure subjects for all the layers of ``model`` that keep statistics by subject. It takes no labels.
+
+    Calls ``model(*inputs, **keywords)`` once, in evaluation mode. Each such layer replaces its statistics of
+    the subjects in that call by those of what reaches it, so give all of a subject's examples together.
+    In a model without such layers, the statistics of every `SPDBatchNorm` are replaced instead.
+    """
+    layers = [layer for layer in model.modules() if isinstance(layer, Adaptive)]
+    layers = [layer for layer in layers if layer._table] or layers
+    if not layers:
+        raise InputError(
+            f"This {type(model).__name__} has no statistics to adapt. Give a model with an SPDBatchNorm, or "
+            "one of spdnet's networks that starts from the signal."
+        )
+    modes = {module: module.training for module in model.modules()}
+    try:
+        for layer in layers:
+            layer._adapting = True
+        model.eval()(*inputs, **keywords)
+    finally:
+        for layer in layers:
+            layer._adapting = False
+        for module, training in modes.items():
+            module.training = training

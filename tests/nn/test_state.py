@@ -1,0 +1,185 @@
+"""Layers with state, under the tools that people train with."""
+
+import copy
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from datetime import timedelta
+
+import pytest
+import torch
+from torch.optim.swa_utils import AveragedModel, get_ema_avg_fn, get_ema_multi_avg_fn, update_bn
+from torch.testing import assert_close
+
+from spdnet import InputError
+from spdnet.geometry import covariance, distance, mean
+from spdnet.nn import BiMap, Covariance, LogEig, ReEig, SincFilterBank, SPDBatchNorm, adapt
+
+
+class Net(torch.nn.Module):
+    def __init__(self, per_subject=False, rescale=True):
+        super().__init__()
+        torch.manual_seed(0)
+        self.front = torch.nn.Sequential(Covariance(rescale=rescale), BiMap(4, 3))
+        self.norms = torch.nn.ModuleList(SPDBatchNorm(3, per_subject=per_subject) for _ in range(2))
+        self.head = torch.nn.Sequential(LogEig(), torch.nn.Linear(6, 2))
+
+    def forward(self, x, subjects=0):
+        matrices = self.front(x)
+        for norm in self.norms:
+            matrices = norm(matrices, subjects if norm.per_subject else None)
+        return self.head(matrices)
+
+
+def volts(seed=0, count=12):
+    return 1e-5 * torch.randn(count, 4, 40, generator=torch.Generator().manual_seed(seed))
+
+
+SUBJECTS = torch.tensor([0, 7, 1001] * 4)
+every_kind = pytest.mark.parametrize("per_subject", [False, True])
+
+
+@every_kind
+@pytest.mark.parametrize("rescale", [True, False])
+@pytest.mark.parametrize("probe", [torch.randn, torch.rand, torch.zeros])
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, nullcontext])
+def test_shape_probes_leave_no_trace(per_subject, rescale, probe, mode):
+    probed, plain = Net(per_subject, rescale), Net(per_subject, rescale)
+    del probed.norms[1], plain.norms[1]  # The second sees the same unit in any case.
+    with mode():
+        probed(probe(1, 4, 40)), probed(probe(32, 4, 40))
+    for model in probed, plain:
+        model(volts(), SUBJECTS).sum().backward()
+    assert_close(probed.front[0].state_dict(), plain.front[0].state_dict())
+    # With gradients and in the data's own unit, a probe is a batch like any other.
+    if mode is not nullcontext or not rescale or probe is torch.zeros:
+        assert_close(probed.eval()(volts(1), SUBJECTS), plain.eval()(volts(1), SUBJECTS), rtol=0, atol=1e-3)
+
+
+def test_a_unit_near_one_settles_too():
+    layer = Covariance()
+    for _ in range(8):
+        layer(1e5 * volts())
+    layer(volts())
+    assert layer.unit_exponent == 0
+
+
+@every_kind
+@pytest.mark.filterwarnings("ignore:SPDBatchNorm has no statistics")
+def test_evaluation_before_training_changes_nothing(per_subject):
+    model = Net(per_subject).eval()
+    state = copy.deepcopy(model.state_dict())
+    assert model(volts(), SUBJECTS).isfinite().all()
+    assert model(volts()[:1], 3).isfinite().all()
+    assert_close(model.state_dict(), state)
+
+
+@every_kind
+@pytest.mark.parametrize("use_buffers", [True, False])
+@pytest.mark.parametrize(
+    "how", [{}, {"avg_fn": get_ema_avg_fn(0.9)}, {"multi_avg_fn": get_ema_multi_avg_fn(0.999)}]
+)
+@pytest.mark.parametrize("early", [True, False], ids=["copied before training", "after"])
+def test_averaging_a_model_with_itself_gives_that_model(per_subject, use_buffers, how, early):
+    model = Net(per_subject)
+    untrained = copy.deepcopy(model)
+    model(volts(), SUBJECTS)
+    averaged = AveragedModel(untrained if early else model, use_buffers=use_buffers, **how).eval()
+    for _ in range(20):
+        averaged.update_parameters(model)
+    if per_subject and early:
+        adapt(averaged, volts(), SUBJECTS)
+    assert averaged.module.front[0].unit_exponent == -5
+    assert_close(averaged(volts(1), SUBJECTS), model.eval()(volts(1), SUBJECTS), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("synchronised", [False, True])
+def test_update_bn_measures_anew_with_equal_weights(synchronised):
+    model = torch.nn.Sequential(Covariance(rescale=False), SPDBatchNorm(4, momentum=0.9))
+    model = torch.nn.SyncBatchNorm.convert_sync_batchnorm(model) if synchronised else model
+    batches = [(1 + seed) * volts(seed) for seed in range(5)]
+    model(batches[-1])
+    for _ in range(2):
+        update_bn(batches, model)
+        assert model[1].batches_seen == 5
+        assert distance(model[1].running_mean, mean(covariance(torch.cat(batches)))) < 0.02
+    model(batches[0])
+    assert distance(model[1].running_mean, mean(covariance(batches[0]))) < 0.5
+
+
+@every_kind
+def test_statistics_in_square_volts_survive_half_precision(per_subject):
+    model = Net(per_subject, rescale=False)
+    model(volts(), SUBJECTS)
+    expected = model.eval()(volts(1), SUBJECTS)
+    assert_close(model.half()(volts(1), SUBJECTS).float(), expected, rtol=0, atol=0.01)
+
+
+@every_kind
+def test_one_adapt_serves_every_layer_of_a_model(per_subject):
+    model, new = Net(per_subject), torch.diag(torch.tensor([1.0, 5, 0.2, 3])) @ volts(1)
+    model(volts(), SUBJECTS)
+    before, expected = model.eval()(volts(), SUBJECTS), copy.deepcopy(model).train()(new, 5)
+    model.head.train()
+    adapt(model, new, subjects=5)
+    assert (model.training, model.head.training) == (False, True)
+    assert_close(model(new[:1], 5), expected[:1], rtol=0, atol=1e-4)
+    assert torch.equal(model(volts(), SUBJECTS), before) == per_subject
+    with pytest.raises(InputError, match="no statistics to adapt"):
+        adapt(model.front, new)
+
+
+def test_a_table_of_another_size_or_none_is_refused():
+    layer = SPDBatchNorm(3, per_subject=True)
+    layer(covariance(volts()[:, :3]), SUBJECTS)
+    state = layer.state_dict()
+    with pytest.raises(RuntimeError, match="size mismatch for running_mean"):
+        layer.load_state_dict(state | {"running_mean": state["running_mean"][:2]})
+    with pytest.raises(RuntimeError, match=r"Missing.*subjects"):
+        layer.load_state_dict({key: value for key, value in state.items() if key != "subjects"})
+
+
+def test_ranks_keep_their_own_subjects_under_ddp(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_nameindex()[0][1])
+    dist, models = torch.distributed, [Net(per_subject=True) for _ in range(2)]
+    store, owners = dist.HashStore(), [torch.arange(12) % 2, 2 + torch.arange(12) % 3]
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+
+    def run(rank):
+        group, kind = dist.ProcessGroup(store, rank, 2), dist.ProcessGroup.BackendType.GLOO
+        backend = dist.ProcessGroupGloo(store, rank, 2, timedelta(seconds=60))
+        group._set_default_backend(kind)
+        group._register_backend(torch.device("cpu"), kind, backend)
+        parallel = torch.nn.parallel.DistributedDataParallel(models[rank], process_group=group)
+        for step in range(3):
+            parallel(10**rank * volts(step), owners[rank]).sum().backward()
+        return group, backend, parallel
+
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            kept = list(pool.map(run, range(2)))
+    finally:
+        dist.destroy_process_group()
+    assert len(kept) == 2
+    assert [model.norms[0].subjects.tolist() for model in models] == [[0, 1], [2, 3, 4]]
+    assert models[1].norms[0].batches_seen.tolist() == [3, 3, 3]
+    assert [model.front[0].unit_exponent for model in models] == [-5, -5]
+
+
+@pytest.mark.parametrize("optimiser", [torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD])
+def test_weight_decay_holds_bands_where_they_began(optimiser):
+    bank = SincFilterBank(250, [(8, 13), (70, 110)])
+    optimiser = optimiser(bank.parameters(), lr=0.03, weight_decay=0.5)
+    for step in range(300):
+        bank.edge_logits.grad = torch.full((2, 2), float(step < 3))
+        optimiser.step()
+    assert_close(bank.bands, torch.tensor([[8.0, 13], [70, 110]]), rtol=0, atol=0.2)
+
+
+def test_reeig_says_when_a_loud_channel_leaves_it_nothing():
+    model, x = torch.nn.Sequential(Covariance("empirical"), BiMap(4, 4), ReEig()), volts()
+    x[0, 0] *= 1000
+    model(x)
+    x[1:, 0] *= 1000
+    with pytest.warns(RuntimeWarning, match="far louder"):
+        model(x)
