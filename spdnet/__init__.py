@@ -1,6 +1,14 @@
 """Deep learning on symmetric positive definite matrices, applied to EEG."""
 
+from typing import TYPE_CHECKING
+
 from spdnet._errors import InputError
+from spdnet._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from spdnet.evaluation._classifier import Classifier
 
 __version__ = "0.1.0"
-__all__ = ["InputError"]
+__all__ = ["Classifier", "InputError"]
+
+__getattr__, __dir__ = lazy_exports(__name__, {"Classifier": "evaluation._classifier"})

@@ -42,7 +42,7 @@ def speed_up(name, step, network, labelled, windows, target):
 def print_arithmetic_rate(network):
     inputs = runs(network, 1, 16)
     with FlopCounterMode(display=False) as counter:
-        network(*inputs)
+        network._label_runs(*inputs)
     rate = counter.get_total_flops() / seconds(network, *inputs) / 1e9
     square = torch.randn(2048, 2048)
     sgemm = 2 * len(square) ** 3 / min(seconds(torch.mm, square, square) for _ in range(2)) / 1e9
@@ -51,12 +51,12 @@ def print_arithmetic_rate(network):
 
 def main():
     torch.manual_seed(0)
-    network = SPDTransNet(SHAPE, 5, SPDTransNetSettings())
+    network = SPDTransNet._on_features(SHAPE, 5, SPDTransNetSettings())
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
 
     def train(x, present):
         network.zero_grad()
-        network(x, present).logsumexp(-1).mean().backward()
+        network._label_runs(x, present).logsumexp(-1).mean().backward()
 
     with torch.no_grad():
         # Inference takes whole nights. Two hours understate the gain, as context weighs more in them.

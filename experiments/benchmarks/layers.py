@@ -69,7 +69,9 @@ def compare_steps(side, batch_norm):
     mixing = torch.eye(CHANNELS) + torch.randn(CHANNELS, CHANNELS) / (2 * CHANNELS**0.5)
     matrices = covariance(mixing @ torch.randn(BATCH, CHANNELS, 3 * CHANNELS), "empirical")
     labels = torch.randint(CLASSES, (BATCH,))
-    ours = SPDNet(1, CHANNELS, CLASSES, SPDNetSettings(sides=(side,), **BATCH_NORMS[batch_norm]))
+    ours = SPDNet._on_features(
+        (1, CHANNELS, CHANNELS), CLASSES, SPDNetSettings(sides=(side,), **BATCH_NORMS[batch_norm])
+    )
     ours_normalises = BATCH_NORMS[batch_norm].get("batch_norm", True)
     theirs = nn.Sequential(
         peer.BiMap(CHANNELS, side),

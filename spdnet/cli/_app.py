@@ -122,15 +122,19 @@ def train(
     settings = options.parse_assignments(assignments, skip_unreadable)
     from spdnet import evaluation
 
-    chosen = {
-        "folds": folds,
-        "blocks": blocks,
-        "channels": channels,
-        "runs": runs,
-        "band": band,
-        "seed": seed,
-    }
-    evaluation.train(data, task=task, model=model, out=out, verbose=True, settings=settings, **chosen)
+    evaluation.train(
+        data,
+        task=task,
+        model=model,
+        out=out,
+        folds=folds,
+        blocks=blocks,
+        channels=channels,
+        runs=runs,
+        band=band,
+        seed=seed,
+        settings=settings,
+    )
 
 
 @app.command()

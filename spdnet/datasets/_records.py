@@ -117,6 +117,10 @@ class Dataset:
         counts, groups = self.class_counts(part), self.groups(by_subject=True)
         return np.array([counts[groups[subject]].sum(axis=0) for subject in self.subjects])
 
+    def subject_classes(self) -> dict[str, int]:
+        """Each subject's most common class."""
+        return dict(zip(self.subjects, self.subject_counts().argmax(axis=1).tolist(), strict=True))
+
     def labels_belong_to_subjects(self, part: Iterable["Selection"] | None = None) -> bool:
         """Whether the subject tells much of a trial's class, as with patients against controls."""
         return not self.sequential and subjects_tell_classes(self.subject_counts(part))
@@ -126,6 +130,24 @@ class Dataset:
         """The order of the channels, and of the classes, with the hemispheres swapped."""
         channels = mirror_order(self.channels)
         return (channels, self.mirrored_classes) if channels and self.mirrored_classes else None
+
+
+def deal_subjects(dataset: Dataset, count: int, random: np.random.Generator) -> list[np.ndarray]:
+    """The test subjects of each fold. Where classes go with subjects, the folds are stratified."""
+    subjects = random.permutation(dataset.subjects)
+    if dataset.labels_belong_to_subjects():
+        by_class = np.array(sorted(subjects, key=dataset.subject_classes().__getitem__))
+        return [by_class[fold::count] for fold in range(count)]
+    if not (dataset.quantiles or dataset.detection):
+        return np.array_split(subjects, count)
+
+    def mean_label(subject: str) -> float:
+        labels = np.concatenate([record.labels for record in dataset.records if record.subject == subject])
+        return float(np.sum(labels[labels > 0]) / len(labels))
+
+    ranked = np.array(sorted(subjects, key=mean_label))
+    folds = np.concatenate([random.permutation(count) for _ in range(0, len(ranked), count)])[: len(ranked)]
+    return [ranked[folds == fold] for fold in range(count)]
 
 
 def fit_cuts(dataset: Dataset, part: Iterable[tuple[int, np.ndarray]]) -> tuple[float, ...]:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,9 +12,6 @@ from spdnet.datasets._records import UNSCORED, Dataset
 from spdnet.datasets._signals import SIMULATOR
 from spdnet.features._cleaning import placed_info
 from spdnet.io._channels import channel_kind
-
-if TYPE_CHECKING:
-    pass
 
 PADDING = 5.0
 """Seconds on each side of a trial, in which a 2 Hz wide filter forgets all but about 1e-5 of its state."""
@@ -55,18 +51,25 @@ def resampled_trials(trials: np.ndarray, rate: float, sfreq: float, samples: int
     return np.pad(trials[..., :samples], ((0, 0), (0, 0), (0, missing)), mode="edge")
 
 
+def cut_examples(data: np.ndarray, onsets: np.ndarray, span: tuple[float, float], sfreq: float) -> np.ndarray:
+    """``(examples, channels, times)`` of ``data``. Past its ends, they repeat."""
+    starts = np.rint((onsets + span[0]) * sfreq).astype(int)
+    places = starts[:, None] + np.arange(round((span[1] - span[0]) * sfreq))
+    return data.take(places, axis=1, mode="clip").swapaxes(0, 1)
+
+
 def subject_trials(
     dataset: Dataset, span: tuple[float, float] | None
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each subject, their scored ``(trials, channels, times)`` and labels. Past a file, its end repeats."""
-    first, last = span or (0.0, dataset.duration)
-    offsets = np.arange(round((last - first) * dataset.sfreq))
+    """Each subject, their scored ``(trials, channels, times)`` and labels."""
+    span = span or (0.0, dataset.duration)
     for subject in dataset.subjects:
         trials, labels = [], []
         for record in (record for record in dataset.records if record.subject == subject):
             scored = record.labels != UNSCORED
-            starts = np.rint((record.onsets[scored] + first - record.start) * dataset.sfreq).astype(int)
-            trials.append(record.load().take(starts[:, None] + offsets, axis=1, mode="clip").swapaxes(0, 1))
+            trials.append(
+                cut_examples(record.load(), record.onsets[scored] - record.start, span, dataset.sfreq)
+            )
             labels.append(record.labels[scored])
         yield subject, np.concatenate(trials), np.concatenate(labels)
 

@@ -37,7 +37,6 @@ def _configure(
     data: _Data,
     task: str,
     models: _Names,
-    *,
     folds: int | _Location | None = None,
     blocks: int | None = None,
     channels: _Names | None = None,
@@ -80,29 +79,101 @@ def cross_validate(
     task: str,
     models: _Names,
     out: _Location,
+    folds: int | _Location | None = None,
+    blocks: int | None = None,
+    channels: _Names | None = None,
+    runs: str | Sequence[int] | None = None,
+    band: tuple[float, float] | None = None,
+    seed: int = 0,
+    control: str | None = None,
+    settings: Mapping[str, Any] | None = None,
     dry_run: bool = False,
     fold: int | None = None,
     scheduler: str | None = None,
     mlflow: str | None = None,
     verbose: bool = True,
-    **options: Any,
 ) -> dict[str, Any]:
-    """Do what ``spdnet cv`` does, and return the content of the run's ``metrics.json``.
+    """Compare models on held-out subjects, as ``spdnet cv`` does.
 
-    ``options`` are the command's: ``folds``, ``blocks``, ``channels``, ``runs``, ``band``, ``seed``,
-    ``control``, and ``settings`` for ``--set``, as in ``{"training.max_passes": 5}``. A ``dry_run`` only
-    checks the split, and returns what ``splits.json`` would hold. With one ``fold``, the result is empty
-    until ``out`` holds all the others.
+    Parameters
+    ----------
+    data
+        A corpus's folder, archive or manifest. For sleep, also ``{subject: raw}`` with annotated MNE Raws.
+    task
+        ``"sleep"``, ``"motor"``, ``"epochs"``, ``"quality"`` or ``"seizure"``.
+    models
+        Their names, as a list or with commas.
+    out
+        The run's folder. An unfinished run in it is resumed.
+    folds
+        How many folds of held-out subjects, or a JSON file that lists them.
+    blocks
+        Instead, so many folds of blocks within recordings, which hold out no subject.
+    channels, runs
+        Those to use; by default, the task's choice.
+    band
+        ``(low, high)`` in Hz, to which everything is band-passed first.
+    seed
+        Of the split and of training.
+    control
+        The name of a control, such as ``"permute-labels"``, to run beside each model.
+    settings
+        What ``--set`` takes, as in ``{"training.max_passes": 5}``.
+    dry_run
+        Only check the split, and return what ``splits.json`` would hold.
+    fold
+        Run this fold alone. The result is empty until ``out`` holds all the others.
+    scheduler, mlflow
+        The address of a Dask scheduler to run folds on, and of an MLflow store to log to.
+    verbose
+        Whether to show notes, progress and results.
+
+    Returns
+    -------
+    dict
+        The content of the run's ``metrics.json``.
     """
-    config, display = _configure(data, task, models, **options), Display(verbose)
-    return _run(config, Path(out), display, dry_run, fold=fold, scheduler=scheduler, mlflow=mlflow)
+    config = _configure(data, task, models, folds, blocks, channels, runs, band, seed, control, settings)
+    return _run(config, Path(out), Display(verbose), dry_run, fold=fold, scheduler=scheduler, mlflow=mlflow)
 
 
 def train(
-    data: _Data, *, task: str, model: str, out: _Location, verbose: bool = True, **options: Any
+    data: _Data,
+    *,
+    task: str,
+    model: str,
+    out: _Location,
+    folds: int | _Location | None = None,
+    blocks: int | None = None,
+    channels: _Names | None = None,
+    runs: str | Sequence[int] | None = None,
+    band: tuple[float, float] | None = None,
+    seed: int = 0,
+    control: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    verbose: bool = True,
 ) -> TrainedModel:
-    """Do what ``spdnet train`` does, with the ``options`` of `cross_validate`, and return the model."""
-    return train_model(_configure(data, task, model, **options), Path(out), Display(verbose))
+    """Fit one model on all but a validation part, and save it, as ``spdnet train`` does.
+
+    Parameters
+    ----------
+    data, task, channels, runs, band, seed, settings, verbose
+        As for `cross_validate`.
+    model
+        Its name.
+    out
+        The folder to save it in, which `spdnet.training.load_model` opens.
+    folds, blocks
+        With N, one in N of the subjects or blocks is kept for validation.
+    control
+        Must be None, as training has no test part.
+
+    Returns
+    -------
+    TrainedModel
+    """
+    config = _configure(data, task, model, folds, blocks, channels, runs, band, seed, control, settings)
+    return train_model(config, Path(out), Display(verbose))
 
 
 def _experiment(

@@ -81,8 +81,15 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
         dataset, split = with_transfer(config, source, _screened(config, dataset, display))
     check_split(dataset, split)
     check_distinct(dataset)
+    plan = plan_for(config, dataset, split, recipes)
+    display.say([overview(dataset), *plan.notes, ""])
+    return plan
 
-    shared = {recipe.features: Inputs(dataset, recipe.features, config.band) for recipe in recipes.values()}
+
+def plan_for(
+    config: Config, dataset: Dataset, split: Split, recipes: Mapping[str, Recipe], cached: bool = True
+) -> Plan:
+    shared = {each.features: Inputs(dataset, each.features, config.band, cached) for each in recipes.values()}
     models = {label: Arm(recipe, shared[recipe.features]) for label, recipe in recipes.items()}
     for label, arm in models.items():
         _check_centring(label, arm, split)
@@ -92,9 +99,7 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
     notes += _model_notes(config, dataset, split, {label: arms[label] for label in models})
     texts = [(worded(note, held_out=split.has_tests, about=about), note) for note, about in notes]
     warnings = [text for text, note in texts if isinstance(note, Caution)]
-    plan = Plan(config, dataset, split, arms, [text for text, _ in texts], warnings)
-    display.say([overview(dataset), *plan.notes, ""])
-    return plan
+    return Plan(config, dataset, split, arms, [text for text, _ in texts], warnings)
 
 
 def recipes_for(config: Config, dataset: Dataset) -> dict[str, Recipe]:

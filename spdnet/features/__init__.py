@@ -1,17 +1,15 @@
 """From signals to model inputs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from spdnet._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from spdnet.features.kinds._tokens import covariance_tokens
+    from spdnet.features._arrays import covariance_tokens
+    from spdnet.features.layers._tokeniser import CovarianceTokens
 
-__all__ = ["covariance_tokens"]
+__all__ = ["CovarianceTokens", "covariance_tokens"]
 
-
-def __getattr__(name: str) -> Any:
-    """Import on first use, so that the tasks can read this folder's settings without loading torch."""
-    if name != "covariance_tokens":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from spdnet.features.kinds._tokens import covariance_tokens
-
-    return covariance_tokens
+__getattr__, __dir__ = lazy_exports(
+    __name__, {"CovarianceTokens": "layers._tokeniser", "covariance_tokens": "_arrays"}
+)

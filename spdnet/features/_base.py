@@ -53,6 +53,8 @@ class Signal:
     """What z-scoring multiplies each channel by, in place of one over its own spread."""
     faults: "Faults | None" = None
     """Found before the band-pass, for features that leave them out."""
+    piece: int = 0
+    """If ``data`` is separate trials end to end: the samples of each, after which the filters start anew."""
 
     @property
     def period_data(self) -> np.ndarray:

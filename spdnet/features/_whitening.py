@@ -5,7 +5,7 @@ Those for live use hold no trial later than the one that they whiten.
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 import torch
@@ -17,10 +17,11 @@ from spdnet.features._base import Band, Features, centring_note
 from spdnet.features._windows import Estimator, Windows
 from spdnet.geometry import geodesic, invsqrtm, mean, whiten
 from spdnet.geometry._covariance import oas_shrink
+from spdnet.geometry._scalar import NOISE_EPSILONS
 
 _NULL = 1e-11  # A direction with less than this share of the top variance holds rounding error only.
 _RIDGE = 1e-13
-_FAINT = 1e-3  # Of the usual variance. Whitening magnifies nothing that is fainter.
+FAINT = 1e-3  # Of the usual variance. Whitening magnifies nothing that is fainter.
 _PRIOR_SAMPLES = 0.15  # For each channel.
 _MEAN_TOLERANCE = 1e-6  # Features are stored in float32.
 
@@ -40,19 +41,39 @@ def live_windows(parts: Sequence[Windows]) -> Tensor:
     return live if live.any() else torch.ones_like(live)
 
 
-def make_definite(covariances: Tensor) -> Tensor:
+def make_definite(covariances: Tensor, usual: Tensor | None = None) -> Tensor:
     """Make ``(windows, n, n)`` covariances positive definite without moving the healthy ones.
 
     Directions that are empty in every window (average reference, a dead channel) get one constant variance,
     which whitening turns into exactly 1; a ridge would have it amplify their rounding error instead.
+    They are found in the ``usual`` covariance, by default the mean.
     """
-    variances, directions = torch.linalg.eigh(covariances.mean(dim=0))
-    level = variances[-1] if variances[-1] > 0 else 1.0
-    empty = directions[:, variances <= _NULL * level]
-    filled = covariances + level * empty @ empty.mT
+    variances, directions = torch.linalg.eigh(covariances.mean(dim=0) if usual is None else usual)
+    level = torch.where(variances[..., -1:] > 0, variances[..., -1:], 1.0)
+    null = max(_NULL, NOISE_EPSILONS * torch.finfo(variances.dtype).eps)
+    filled = covariances + (directions * (level * (variances <= null * level)).unsqueeze(-2)) @ directions.mT
     diagonal = filled.diagonal(dim1=-2, dim2=-1)
     diagonal += _RIDGE * (diagonal.sum(dim=-1, keepdim=True) + _RIDGE**0.5 * level)
     return filled
+
+
+class Statistics(Protocol):
+    """The unlabelled statistics that centre examples: a scope's in the runner, running ones in a layer.
+
+    Each takes values ``(examples, windows, ...)`` and which of them are ``live``, ``(examples, windows)``,
+    and gives what broadcasts with the values.
+    """
+
+    def average(self, name: str, values: Tensor, live: Tensor) -> Tensor: ...
+
+    def typical(self, name: str, covariances: Tensor, live: Tensor) -> Tensor:
+        """Their `typical_covariance`."""
+
+    def geometric(self, name: str, matrices: Tensor, live: Tensor) -> Tensor:
+        """Their affine-invariant mean."""
+
+    def response(self, name: str, waveforms: Tensor, live: Tensor) -> Tensor:
+        """The average; but of a lone example, which that would erase, its mean over time."""
 
 
 class Centring:
@@ -66,6 +87,18 @@ class Centring:
 
     def offset(self, name: str, own: Callable[[], Tensor]) -> Tensor:
         return self._value(f"offset/{name}", own)
+
+    def average(self, name: str, values: Tensor, live: Tensor) -> Tensor:
+        return self.offset(name, lambda: values[live].mean(dim=0))
+
+    def typical(self, name: str, covariances: Tensor, live: Tensor) -> Tensor:
+        return self.matrix(name, lambda: typical_covariance(covariances[live]))
+
+    def geometric(self, name: str, matrices: Tensor, live: Tensor) -> Tensor:
+        return self.matrix(name, lambda: affine_invariant_reference(matrices.flatten(0, -3), live.flatten()))
+
+    def response(self, name: str, waveforms: Tensor, live: Tensor) -> Tensor:
+        return self.average(name, waveforms if live.sum() > 1 else waveforms.mean(dim=-1, keepdim=True), live)
 
     def _value(self, key: str, own: Callable[[], Tensor]) -> Tensor:
         if key not in self.values:
@@ -89,7 +122,7 @@ def typical_covariance(covariances: Tensor) -> Tensor:
     if not some.any():
         return identity
     shape = (covariances[some] / sizes[some, None, None]).mean(dim=0)
-    return (shape + _FAINT * identity) * sizes[some].log().mean().exp()
+    return (shape + FAINT * identity) * sizes[some].log().mean().exp()
 
 
 def shrunk_whitened(covariances: Tensor, root: Tensor, samples: float) -> Tensor:
@@ -97,10 +130,10 @@ def shrunk_whitened(covariances: Tensor, root: Tensor, samples: float) -> Tensor
 
     A short window of a narrow band has a handful, however many points it has. OAS counts the points.
     """
-    n = len(root)
+    n = root.shape[-1]
     whitened, share = root @ covariances @ root, _PRIOR_SAMPLES * n / (_PRIOR_SAMPLES * n + max(samples, 1))
-    sizes = whitened.diagonal(dim1=-2, dim2=-1).mean(dim=-1).clamp_min(_FAINT)[..., None, None]
-    return (1 - share) * whitened + share * sizes * torch.eye(n, dtype=whitened.dtype)
+    sizes = whitened.diagonal(dim1=-2, dim2=-1).mean(dim=-1).clamp_min(FAINT)[..., None, None]
+    return (1 - share) * whitened + share * sizes * torch.eye(n, dtype=root.dtype, device=root.device)
 
 
 def affine_invariant_reference(matrices: Tensor, live: Tensor) -> Tensor:
@@ -109,7 +142,7 @@ def affine_invariant_reference(matrices: Tensor, live: Tensor) -> Tensor:
 
 
 def whitened(matrices: Tensor, live: Tensor, centring: Centring, band: int) -> Tensor:
-    return whiten(matrices, centring.matrix(str(band), lambda: affine_invariant_reference(matrices, live)))
+    return whiten(matrices, centring.geometric(str(band), matrices, live))
 
 
 def whiten_potentials(means: Tensor, examples: int, centring: Centring, band: int) -> Tensor:

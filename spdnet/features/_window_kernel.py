@@ -94,6 +94,7 @@ def filter_and_summarise(
     coefficients: np.ndarray,
     starts: np.ndarray,
     length: int,
+    piece: int,
     covariances: np.ndarray,
     means: np.ndarray,
     ranges: np.ndarray,
@@ -101,7 +102,7 @@ def filter_and_summarise(
     """Filter causally from zero state, and summarise the windows at the ascending ``starts``.
 
     ``coefficients`` is ``(sections, 6, bands * channels)``. The outputs are ``(bands, windows, ...)``;
-    ``ranges`` is skipped when its last axis is empty.
+    ``ranges`` is skipped when its last axis is empty. The state is cleared every ``piece`` samples.
     """
     bands, channels = len(covariances), len(data)
     state = np.zeros((len(coefficients), 2, bands * channels))
@@ -111,7 +112,9 @@ def filter_and_summarise(
     for index, start in enumerate(starts):
         while done < start + length:
             first_row = done % length
-            count = min(start + length - done, length - first_row, 64)
+            count = min(start + length - done, length - first_row, piece - done % piece, 64)
+            if done % piece == 0:
+                state[:] = 0.0
             block = recent[first_row : first_row + count]
             for channel in range(channels):
                 samples = data[channel, done : done + count]

@@ -111,7 +111,7 @@ def window_statistics(
     wanted = np.rint(times * sfreq).astype(np.int64).clip(0, data.shape[1] - length)
     starts, order = np.unique(wanted, return_inverse=True)
     bank = design_bank(bands, sfreq)
-    channels = len(data)
+    channels, piece = len(data), signal.piece or data.shape[1]
     outputs = [
         np.empty((len(bands), len(starts), *shape))
         for shape in ((channels, channels), (channels, steps), (channels if with_ranges else 0,))
@@ -123,7 +123,14 @@ def window_statistics(
             bank[part], "band section term -> section term (band channel)", channel=channels
         )
         kernel.filter_and_summarise(
-            data, centres, gains, coefficients.copy(), starts, length, *(output[part] for output in outputs)
+            data,
+            centres,
+            gains,
+            coefficients.copy(),
+            starts,
+            length,
+            piece,
+            *(output[part] for output in outputs),
         )
 
     threads = min(torch.get_num_threads(), len(bands))

@@ -1,18 +1,81 @@
-"""Networks and classical classifiers."""
+"""Networks, as torch modules, and classical models, as scikit-learn estimators."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from spdnet._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from spdnet.models.baselines._causal_transformer import CausalTransformer
+    from spdnet.models.baselines._cnn_transformer import CNNTransformer
+    from spdnet.models.baselines._conformer import Conformer, ConvLSTM
+    from spdnet.models.baselines._convnets import EEGNet, ShallowConvNet, SimpleCNN
+    from spdnet.models.baselines._deepsleepnet import DeepSleepNet
+    from spdnet.models.baselines._iitnet import IITNet
+    from spdnet.models.baselines._sleepvgg16 import SleepVGG16
     from spdnet.models.classical._csp import CSP, FBCSP
-    from spdnet.models.classical._riemannian import MDM, FgMDM, FilterBankCovariances, TangentClassifier
+    from spdnet.models.classical._riemannian import MDM, FgMDM, TangentClassifier
+    from spdnet.models.classical._transformers import (
+        CommonSubspace,
+        FilterBankCovariances,
+        Recentre,
+        TangentSpace,
+    )
+    from spdnet.models.spd._spdnet import SPDNet
+    from spdnet.models.spd._spdtransnet import SPDTransNet
+    from spdnet.models.spd._spdtransnet_plus import SPDTransNetPlus
+    from spdnet.models.spd._tsmnet import TSMNet
 
-__all__ = ["CSP", "FBCSP", "MDM", "FgMDM", "FilterBankCovariances", "TangentClassifier"]
+__all__ = [
+    "CSP",
+    "FBCSP",
+    "MDM",
+    "CNNTransformer",
+    "CausalTransformer",
+    "CommonSubspace",
+    "Conformer",
+    "ConvLSTM",
+    "DeepSleepNet",
+    "EEGNet",
+    "FgMDM",
+    "FilterBankCovariances",
+    "IITNet",
+    "Recentre",
+    "SPDNet",
+    "SPDTransNet",
+    "SPDTransNetPlus",
+    "ShallowConvNet",
+    "SimpleCNN",
+    "SleepVGG16",
+    "TSMNet",
+    "TangentClassifier",
+    "TangentSpace",
+]
 
-
-def __getattr__(name: str) -> Any:
-    # On first use, as scikit-learn is slow to import and the networks do not need it.
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "_csp" if name in ("CSP", "FBCSP") else "_riemannian"
-    return getattr(import_module(f"{__name__}.classical.{module}"), name)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "CausalTransformer": "baselines._causal_transformer",
+        "CNNTransformer": "baselines._cnn_transformer",
+        "Conformer": "baselines._conformer",
+        "ConvLSTM": "baselines._conformer",
+        "EEGNet": "baselines._convnets",
+        "ShallowConvNet": "baselines._convnets",
+        "SimpleCNN": "baselines._convnets",
+        "DeepSleepNet": "baselines._deepsleepnet",
+        "IITNet": "baselines._iitnet",
+        "SleepVGG16": "baselines._sleepvgg16",
+        "CSP": "classical._csp",
+        "FBCSP": "classical._csp",
+        "FgMDM": "classical._riemannian",
+        "MDM": "classical._riemannian",
+        "TangentClassifier": "classical._riemannian",
+        "CommonSubspace": "classical._transformers",
+        "FilterBankCovariances": "classical._transformers",
+        "Recentre": "classical._transformers",
+        "TangentSpace": "classical._transformers",
+        "SPDNet": "spd._spdnet",
+        "SPDTransNet": "spd._spdtransnet",
+        "SPDTransNetPlus": "spd._spdtransnet_plus",
+        "TSMNet": "spd._tsmnet",
+    },
+)

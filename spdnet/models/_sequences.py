@@ -1,6 +1,7 @@
 """Running a network that reads one example, or one window of them, under the contract of sequences."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,38 +19,40 @@ class PerExample(nn.Module):
 
     context = (0, 0)
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, network: Any) -> None:
         super().__init__()
         self.network = network
 
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+    def _label_runs(self, x: Tensor, present: Tensor) -> Tensor:
         # Padding is left out rather than ignored afterwards, as it would enter batch statistics.
-        logits = self.network(x[present])
-        return scattered(logits, present)
+        return scattered(self.network(x[present]), present)
+
+    def _embed_runs(self, x: Tensor, present: Tensor) -> Tensor:
+        return scattered(self.network.embeddings(x[present]), present)
 
 
-def classify_windows(
-    classify: Callable[[Tensor], Tensor],
+def embed_windows(
+    embed: Callable[[Tensor], Tensor],
     items: Tensor,
     present: Tensor,
     context: tuple[int, int],
     *,
     training: bool,
 ) -> Tensor:
-    """Logits ``(batch, n, classes)`` from ``items``, one for each true entry of ``present``.
+    """Outputs ``(batch, n, size)`` from ``items``, one for each true entry of ``present``.
 
-    ``classify`` maps ``(windows, before + 1 + after, ...)`` to logits, and sees zeros for absent neighbours.
+    ``embed`` maps ``(windows, before + 1 + after, ...)`` to vectors, and sees zeros for absent neighbours.
     """
     before, after = context
     items = torch.cat([items.new_zeros(1, *items.shape[1:]), items])
     rows = present.flatten().cumsum(0).view_as(present) * present
     labelled = present[:, before : present.shape[1] - after]
-    logits = in_chunks(
-        lambda windows: classify(items.index_select(0, windows.flatten()).unflatten(0, windows.shape)),
+    outputs = in_chunks(
+        lambda windows: embed(items.index_select(0, windows.flatten()).unflatten(0, windows.shape)),
         rows.unfold(1, before + 1 + after, 1)[labelled],
         training=training,
     )
-    return scattered(logits, labelled)
+    return scattered(outputs, labelled)
 
 
 def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, *, training: bool) -> Tensor:

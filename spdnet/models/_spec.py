@@ -47,7 +47,7 @@ class Problem:
 class ModelSpec:
     """A model's settings, its builder, and its defaults for each family of tasks.
 
-    A ``network`` is a module with ``context = (before, after)``, whose ``forward(x, present)`` takes
+    A ``network`` is a module with ``context = (before, after)``, whose ``_label_runs(x, present)`` takes
     ``(batch, before + n + after, *input_shape)`` and a mask that is false on padding, and returns logits
     ``(batch, n, n_outputs)``. An ``estimator`` is a scikit-learn classifier with ``predict_proba``, whose
     fitted state is its array attributes that end in an underscore.
@@ -56,9 +56,9 @@ class ModelSpec:
 
     - ``sequence_length``: it reads runs of at most that many examples as a whole, and has no context;
     - ``by_subject``: each run is of one subject, and outside training all of that subject's examples.
-      In training, ``forward`` also takes a number for each run's subject, and the share of the fit done;
-    - ``prepare()``: called before fitting, though not when a saved model is loaded;
-    - ``pretraining_network()``: a network, sharing its parameters, that ``training.pretraining`` fits first.
+      In training, ``_label_runs`` also takes a number for each run's subject, and the share of the fit done;
+    - ``_prepare()``: called before fitting, though not when a saved model is loaded;
+    - ``_pretraining_network()``: a part of it, which ``training.pretraining`` fits first.
     """
 
     kind: Literal["network", "estimator"]

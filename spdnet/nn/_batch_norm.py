@@ -97,27 +97,12 @@ class SPDBatchNorm(Adaptive):
             "running_variance": precise.new_empty((*rows, *bands, 1, 1)),
             "batches_seen": precise.new_empty(rows),
         }
-        self._register(statistics)
-        self.reset_parameters()
-
-    def _register(self, statistics: dict[str, Tensor]) -> None:
-        if self.per_subject:
+        if per_subject:
             self._register_table(statistics | {"batches_seen": statistics["batches_seen"].long()})
         else:
             for name, values in statistics.items():
                 self.register_buffer(name, values)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_remeasuring" in state["_modules"]:
-            return super().__setstate__(state)
-        # Pickled in format 1, whose table was made of buffers.
-        super().__init__()
-        statistics = dict(state["_buffers"])
-        subjects = statistics.pop("subjects", None)
-        super().__setstate__(state | {"_modules": self._modules, "_buffers": {}})
-        self._register(statistics)
-        if subjects is not None:
-            self.subjects = subjects
+        self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

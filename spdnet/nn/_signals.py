@@ -63,15 +63,11 @@ class SincFilterBank(Stateful):
         )
         self.edge_logits.zero_()
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         edges, initial = prefix + "edge_logits", prefix + "initial_logits"
         if edges in state and initial not in state:  # Format 1 held their sum.
             state[initial], state[edges] = state[edges], torch.zeros_like(state[edges])
         super()._load_from_state_dict(state, prefix, *rest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._buffers.setdefault("initial_logits", torch.zeros_like(self.edge_logits))  # Likewise.
 
     @property
     def bands(self) -> Tensor:
@@ -181,22 +177,14 @@ class Covariance(Stateful):
         with torch._C._DisableFuncTorch():
             _store_unit(*map(torch.func.debug_unwrap, tensors), learning=True)
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        _from_format_1(state, prefix)
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        if prefix + "unit_exponent" in state and prefix + "has_unit" in state:  # Format 1.
+            state[prefix + "log_unit"] = state.pop(prefix + "unit_exponent").float().view(1)
+            state[prefix + "unit_batches"] = state.pop(prefix + "has_unit").float().view(1) * EARLY_BATCHES
         super()._load_from_state_dict(state, prefix, *rest)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        _from_format_1(state["_buffers"], "")
-        super().__setstate__(state)
 
     def extra_repr(self) -> str:
         return f"estimator={self.estimator!r}, rescale={self.rescale}"
-
-
-def _from_format_1(state: dict[str, Tensor], prefix: str) -> None:
-    if prefix + "unit_exponent" in state and prefix + "has_unit" in state:
-        state[prefix + "log_unit"] = state.pop(prefix + "unit_exponent").float().view(1)
-        state[prefix + "unit_batches"] = state.pop(prefix + "has_unit").float().view(1) * EARLY_BATCHES
 
 
 def _store_unit(powers: Tensor, log_unit: Tensor, batches: Tensor, *, learning: bool) -> None:

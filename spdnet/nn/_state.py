@@ -147,7 +147,7 @@ class Adaptive(Stateful):
                 device = stored.device if old.is_meta else old.device
                 setattr(self, name, stored.detach().to(device, old.dtype, copy=True))
 
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         _, _, missing, _, errors = rest
         self._load_table(state, prefix, missing, errors)
         self._only_probed = False

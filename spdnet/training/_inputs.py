@@ -33,8 +33,8 @@ def pipeline_for(
 class Inputs:
     """One kind of feature for the records of a dataset. Folds share it, but for a training reference."""
 
-    def __init__(self, dataset: Dataset, features: Features, band: Band | None) -> None:
-        self.dataset, self.features = dataset, features
+    def __init__(self, dataset: Dataset, features: Features, band: Band | None, cached: bool = True) -> None:
+        self.dataset, self.features, self.cached = dataset, features, cached
         self.pipeline = pipeline_for(dataset, features, band)
         self.scopes = dataset.groups(by_subject=self.pipeline.by_subject)
         self._check()
@@ -99,7 +99,8 @@ class Inputs:
 
     def compute(self, progress: Callable[[float], None] = unreported) -> None:
         for done, (name, members) in enumerate(self.scopes.items(), start=1):
-            self._arrays.update(zip(members, map(self.pipeline.reader, self._cached(name)), strict=True))
+            arrays = self._cached(name) if self.cached else self.pipeline.extract(self._stretches(name))
+            self._arrays.update(zip(members, map(self.pipeline.reader, arrays), strict=True))
             progress(done / len(self.scopes))
 
     def _cached(self, name: str) -> list[StoredArray]:

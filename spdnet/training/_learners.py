@@ -42,6 +42,24 @@ def _evaluation_batches(
     return EvaluationBatches(subjects, network.context, len(places)), places.argsort()
 
 
+@torch.no_grad()
+def network_inputs(network: WithPreprocessing, part: Sequence[Examples]) -> np.ndarray:
+    """What reaches the network's body, for every row of ``part``."""
+    device = next(network.parameters()).device
+    inputs = [torch.from_numpy(examples.read()).float().to(device) for examples in part]
+    return network.preprocess(torch.cat(inputs)).numpy(force=True)
+
+
+@torch.no_grad()
+def network_embeddings(network: WithPreprocessing, part: Sequence[Examples]) -> np.ndarray:
+    (batches, order), device = _evaluation_batches(network.eval(), part), next(network.parameters()).device
+    runs = (
+        network.body._embed_runs(network.preprocess(batch.inputs.to(device)), batch.present.to(device))
+        for batch in batches
+    )
+    return torch.cat([each.flatten(0, 1) for each in runs])[order].numpy(force=True)
+
+
 class NetworkLearner:
     network: WithPreprocessing
 
@@ -72,7 +90,7 @@ class NetworkLearner:
         if options.start == "anew":
             self._initialise(train, options.seed)
             if first_stage := self.settings.first_stage():
-                first = WithPreprocessing(self.network.preprocess, self.network.body.pretraining_network())
+                first = WithPreprocessing(self.network.preprocess, self.network.body._pretraining_network())
                 self._train(first, first_stage, parts, options.for_step("pretraining", 0, 2))
                 options = options.for_step("whole", 1, 2)
         self._train(self.network, self.settings, parts, options)
@@ -80,8 +98,8 @@ class NetworkLearner:
     def _initialise(self, train: Sequence[Examples], seed: int) -> None:
         torch.manual_seed(seed)
         self.network = self._new_network()
-        if hasattr(self.network.body, "prepare"):
-            self.network.body.prepare()
+        if hasattr(self.network.body, "_prepare"):
+            self.network.body._prepare()
         if isinstance(self.network.preprocess, Standardise):
             self.network.preprocess.fit(train)
 

@@ -79,7 +79,8 @@ class Classifier(LightningModule):
     def training_step(self, batch: Batch) -> Tensor:
         inputs = augmented(self.network.preprocess(batch.inputs), self.settings, self.axes)
         more = (batch.sequences, self._share_done()) if self.network.by_subject else ()
-        losses = example_losses(self.network.body(inputs, batch.present, *more), batch.labels, self.settings)
+        logits = self.network.body._label_runs(inputs, batch.present, *more)
+        losses = example_losses(logits, batch.labels, self.settings)
         # Weighting whole examples keeps the smoothing mass from drifting to the rare classes. The divisor is
         # not the batch's own weight: a run is often all one class, whose weight would cancel.
         scored = (batch.labels != UNSCORED).sum()

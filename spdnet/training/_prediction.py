@@ -1,7 +1,7 @@
 """Labelling new recordings, by the path that the training recordings took."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -54,6 +54,11 @@ class _Result:
     reading: Reading
     probabilities: np.ndarray
     notes: list[Note]
+    values: np.ndarray | None = None
+
+
+Describe = Callable[[Sequence[Examples]], np.ndarray]
+"""Gives a row for each example."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +81,32 @@ class Predictor:
 
     def label(self, requests: Sequence[Request], same_subject: bool) -> list[Labelling]:
         scorings = [_scoring(each, each.hypnogram) if each.hypnogram else None for each in requests]
-        scopes, by_source = defaultdict(list), defaultdict(list)
-        for number, reading in enumerate(self._read(requests, same_subject)):
-            scopes[reading.record.subject if self.pipeline.by_subject else number].append(reading)
-        for scope in scopes.values():
-            for result in self._classified(scope):
-                by_source[result.reading.source].append(result)
-        labellings = [self._labelling(by_source[number]) for number in range(len(requests))]
+        labellings = map(self._labelling, self._results(requests, same_subject, None))
         return [
             compared(labelling, scoring, request.hypnogram) if scoring and request.hypnogram else labelling
             for labelling, scoring, request in zip(labellings, scorings, requests, strict=True)
         ]
+
+    def described(
+        self, requests: Sequence[Request], same_subject: bool, describe: Describe
+    ) -> list[np.ndarray]:
+        """For each recording, in the order of its labelling, and NaN where that has no probabilities."""
+        arrays = []
+        for results in self._results(requests, same_subject, describe):
+            order = np.concatenate([each.reading.onsets for each in results]).argsort(kind="stable")
+            arrays.append(np.concatenate([each.values for each in results if each.values is not None])[order])
+        return arrays
+
+    def _results(
+        self, requests: Sequence[Request], same_subject: bool, describe: Describe | None
+    ) -> list[list[_Result]]:
+        scopes, by_source = defaultdict(list), defaultdict(list)
+        for number, reading in enumerate(self._read(requests, same_subject)):
+            scopes[reading.record.subject if self.pipeline.by_subject else number].append(reading)
+        for scope in scopes.values():
+            for result in self._classified(scope, describe):
+                by_source[result.reading.source].append(result)
+        return [by_source[number] for number in range(len(requests))]
 
     def _read(self, requests: Sequence[Request], same_subject: bool) -> list[Reading]:
         if not requests:
@@ -140,7 +160,7 @@ class Predictor:
             data = np.insert(data, row, np.nan, axis=0) if name in reading.absent else data
         return InMemory(data)
 
-    def _classified(self, scope: Sequence[Reading]) -> Iterator[_Result]:
+    def _classified(self, scope: Sequence[Reading], describe: Describe | None) -> Iterator[_Result]:
         records = [
             replace(each.record, name=str(number), load=self._loaded(each))
             for number, each in enumerate(scope)
@@ -163,8 +183,7 @@ class Predictor:
             unusable.append(blank | rejected)
             notes.append([*reading.notes, *dropouts, *rejection_notes(rejected)])
 
-        @cache
-        def classify(*members: tuple[int, Span | None]) -> list[np.ndarray]:
+        def apply(function: Describe, *members: tuple[int, Span | None]) -> list[np.ndarray]:
             arrays = self.pipeline.extract(
                 [replace(stretches[number], period=span) for number, span in members]
             )
@@ -173,10 +192,12 @@ class Predictor:
                 Examples(self.pipeline.reader(array)[:], np.arange(len(array)), records[number].labels, "")
                 for (number, _), array in zip(members, arrays, strict=True)
             ]
-            results = by_sequence(self.learner.predict_proba(part), part)
+            results = by_sequence(function(part), part)
             for (number, _), result in zip(members, results, strict=True):
                 result[unusable[number]] = np.nan
             return results
+
+        classify = cache(partial(apply, self.learner.predict_proba))
 
         def alone(number: int, span: Span | None) -> np.ndarray:
             return classify((number, span))[0]
@@ -184,14 +205,18 @@ class Predictor:
         periods = [self._period(each, partial(alone, number)) for number, each in enumerate(stretches)]
         found = classify(*enumerate(periods))
         shared = [*self._scope_notes(scope, np.concatenate(found)), *self._model_notes(np.concatenate(found))]
+        described = apply(describe, *enumerate(periods)) if describe else [None] * len(scope)
         check = NightCheck(self.pipeline, self.background.nights, self.typical_seconds)
-        for reading, probabilities, own, stretch, period in zip(
-            scope, found, notes, stretches, periods, strict=True
+        for reading, probabilities, own, stretch, period, values in zip(
+            scope, found, notes, stretches, periods, described, strict=True
         ):
             probabilities, remarks = self.task.conclude(probabilities, self.settings)
             own += check.notes(stretch.faults, period, reading.absent) if stretch.faults else []
             yield _Result(
-                reading, probabilities, [*own, *_period_notes(reading.record, period), *remarks, *shared]
+                reading,
+                probabilities,
+                [*own, *_period_notes(reading.record, period), *remarks, *shared],
+                values,
             )
 
     def _period(self, stretch: Stretch, classify: Classify) -> Span | None:

@@ -159,8 +159,8 @@ class Recipe:
         model = model_spec(self.name).build(problem, self.model)
         if self.training is None:
             return
-        if hasattr(model, "prepare"):
-            model.prepare()
+        if hasattr(model, "_prepare"):
+            model._prepare()
         if self.training.run_length > (getattr(model, "sequence_length", None) or self.training.run_length):
             raise InputError(
                 f"{self.name} reads {model.sequence_length} examples at a time. Lower training.run_length."
@@ -171,7 +171,7 @@ class Recipe:
             )
         if self.features.packed and (self.training.standardise or self.training.noise):
             raise InputError(f"{self.name} takes its inputs as they are. Set standardise=false and noise=0.")
-        if self.training.pretraining is not None and not hasattr(model, "pretraining_network"):
+        if self.training.pretraining is not None and not hasattr(model, "_pretraining_network"):
             raise InputError(
                 f"training.pretraining is set, but {self.name} has no first stage. Leave it out."
             )

@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, overload
 
 import numpy as np
 from pydantic import Field
+from torch import nn
 
 from spdnet._errors import InputError, check_format
 from spdnet._files import read_arrays, write_arrays, write_json
@@ -16,14 +19,19 @@ from spdnet._settings import Settings, checked
 from spdnet._versions import library_versions
 from spdnet.datasets._signals import CommonSignals
 from spdnet.datasets.tasks._registry import task_called
+from spdnet.features.layers._statistics import RunningStatistics
+from spdnet.models._network import Network
 from spdnet.models._registry import model_spec
+from spdnet.models._sequences import PerExample
 from spdnet.models._spec import Problem
 from spdnet.training._inputs import pipeline_for
 from spdnet.training._labelling import Labelling
 from spdnet.training._learner import State
-from spdnet.training._prediction import Background, Predictor
+from spdnet.training._learners import network_embeddings, network_inputs
+from spdnet.training._prediction import Background, Describe, Predictor
 from spdnet.training._recipe import Recipe, from_format_1
 from spdnet.training._requests import Channels, Request, holds_several, requests_for
+from spdnet.training._transforms import WithPreprocessing
 
 if TYPE_CHECKING:
     import mne
@@ -153,6 +161,56 @@ class TrainedModel:
         requests = self._requests(_as_list(recording), channels, _as_list(hypnogram or []), coding)
         labellings = self._predictor.label(requests, same_subject)
         return labellings if holds_several(recording) else labellings[0]
+
+    @cached_property
+    def network(self) -> nn.Module:
+        """A copy of the trained network, in evaluation mode. It reads what `features` gives.
+
+        Of an ensemble, it is the first member. `predict` may also average over mirror images.
+        """
+        body = self._first_network().body
+        network = deepcopy(body.network if isinstance(body, PerExample) else body)
+        for layer in network.modules():
+            if isinstance(layer, RunningStatistics):
+                layer.reserve(0)  # The numbers of the training subjects mean nothing to anyone else.
+        return network.requires_grad_().eval()
+
+    def features(
+        self, recording: Any, *, same_subject: bool = False, channels: Channels | None = None
+    ) -> Any:
+        """What `network` reads of a recording: an array with a row for each example of `predict`.
+
+        The arguments are those of `predict`, and several recordings give a list. An example without signal
+        is NaN.
+        """
+        return self._described(
+            recording, same_subject, channels, partial(network_inputs, self._first_network())
+        )
+
+    def embeddings(
+        self, recording: Any, *, same_subject: bool = False, channels: Channels | None = None
+    ) -> Any:
+        """As `features`, but ``(examples, size)``: what the network's last, linear step turns into logits."""
+        if not isinstance(self.network, Network):
+            raise InputError(
+                f"{self._predictor.recipe.name} is your own network, whose last layer is not known. "
+                "Run model.network on model.features(recording), with a hook."
+            )
+        return self._described(
+            recording, same_subject, channels, partial(network_embeddings, self._first_network())
+        )
+
+    def _first_network(self) -> WithPreprocessing:
+        if (network := self._predictor.learner.first_network()) is None:
+            raise InputError(f"{self._predictor.recipe.name} is no network. Train one, such as spdtransnet.")
+        return network
+
+    def _described(
+        self, recording: Any, same_subject: bool, channels: Channels | None, describe: Describe
+    ) -> Any:
+        requests = self._requests(_as_list(recording), channels, [], None)
+        arrays = self._predictor.described(requests, same_subject, describe)
+        return arrays if holds_several(recording) else arrays[0]
 
     def _requests(
         self, sources: Sequence[Any], channels: Channels | None, hypnograms: Sequence[Any], coding: str | None

@@ -57,7 +57,7 @@ class WithPreprocessing(nn.Module):
         self.by_subject: bool = getattr(body, "by_subject", False)
 
     def forward(self, inputs: Tensor, present: Tensor) -> Tensor:
-        return self.body(self.preprocess(inputs), present)
+        return self.body._label_runs(self.preprocess(inputs), present)
 
 
 class Axes(NamedTuple):

@@ -54,7 +54,7 @@ def test_every_parameter_gets_a_finite_gradient(name, family):
     build, examples = prepared(name, family)
     network = build()
     x, present, counted = batch(network, examples)
-    logits = network(x, present)
+    logits = network._label_runs(x, present)
     assert logits.shape == (2, RUN, len(CLASSES))
     logits[counted].logsumexp(dim=-1).sum().backward()
     for key, parameter in network.named_parameters():
@@ -69,7 +69,7 @@ def test_padding_is_never_read(name, family, training):
     x, present, counted = batch(build(), examples)
     poisoned = x.clone()
     poisoned[~present] = torch.nan
-    clean, dirty = (build().train(training)(inputs, present)[counted] for inputs in (x, poisoned))
+    clean, dirty = (build().train(training)._label_runs(inputs, present)[counted] for inputs in (x, poisoned))
     assert_close(dirty, clean)
 
 
@@ -77,22 +77,24 @@ def test_a_prediction_does_not_depend_on_its_batch(name, family):
     build, examples = prepared(name, family)
     network = build().eval()
     x, present, counted = batch(network, examples)
-    alone = network(x[1:], present[1:])[counted[1:]]
-    assert_close(network(x, present)[1][counted[1]], alone, atol=1e-4, rtol=1e-4)
+    alone = network._label_runs(x[1:], present[1:])[counted[1:]]
+    assert_close(network._label_runs(x, present)[1][counted[1]], alone, atol=1e-4, rtol=1e-4)
 
 
 def test_the_state_dict_holds_all_that_was_fitted(name, family):
     build, examples = prepared(name, family)
     network, fresh = build(), build(seed=1)
     x, present, counted = batch(network, examples)
-    network(x, present)[counted].logsumexp(dim=-1).mean().backward()
+    network._label_runs(x, present)[counted].logsumexp(dim=-1).mean().backward()
     torch.optim.Adam(network.parameters()).step()
     fresh.load_state_dict(network.state_dict())
-    assert_close(fresh.eval()(x, present)[counted], network.eval()(x, present)[counted])
+    assert_close(
+        fresh.eval()._label_runs(x, present)[counted], network.eval()._label_runs(x, present)[counted]
+    )
 
 
 def test_one_channel_at_another_rate(name, family):
     build, examples = prepared(name, family, ("Cz",), 250.0)
     network = build()
     x, present, counted = batch(network, examples)
-    assert network(x, present)[counted].isfinite().all()
+    assert network._label_runs(x, present)[counted].isfinite().all()

@@ -36,10 +36,10 @@ class Network(nn.Module):
         super().__init__()
         self.layers = nn.Sequential(nn.Linear(40, 8), nn.BatchNorm1d(8), nn.Dropout(0.3), nn.Linear(8, 2))
 
-    def forward(self, inputs, present):
+    def _label_runs(self, inputs, present):
         return self.layers(inputs.flatten(2).flatten(0, 1)).unflatten(0, inputs.shape[:2])
 
-    def pretraining_network(self):
+    def _pretraining_network(self):
         return self
 
 

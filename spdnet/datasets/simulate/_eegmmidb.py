@@ -96,14 +96,19 @@ def _synthesise_run(
 
 
 def simulate_quality_corpus(
-    folder: Path,
+    folder: str | Path,
     *,
-    subjects: int,
-    runs: Sequence[int],
+    subjects: int = 6,
+    runs: Sequence[int] = (1, 2),
     mains: float = 60,
     channels: Sequence[str] | None = None,
 ) -> Path:
-    channels = channels or _CHANNELS
+    """Write runs whose drift and hum wax and wane, for the task ``quality``, and return the folder."""
+    require_within("subjects", subjects, 1, 999)
+    require_within("the number of runs", len(runs), 1, 14)
+    for run in runs:
+        require_within("a run", run, 1, 14)
+    folder, channels = Path(folder), channels or _CHANNELS
     for subject in range(1, subjects + 1):
         for run in runs:
             signal = _disturbed_run(len(channels), mains, np.random.default_rng([subject, run]))

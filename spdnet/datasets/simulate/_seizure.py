@@ -20,15 +20,16 @@ _SECONDS_PER_BURST, _BURST_SECONDS = 120, 3
 
 
 def simulate_seizure_corpus(
-    folder: Path,
+    folder: str | Path,
     *,
-    subjects: int,
-    seconds: int,
-    seizure_seconds: int,
+    subjects: int = 6,
+    seconds: int = 600,
+    seizure_seconds: int = 60,
     channels: Sequence[str] = CHANNELS,
     sfreq: int = 128,
 ) -> Path:
-    """One file for each subject, with one seizure that starts at a multiple of its length."""
+    """Write a file for each subject, with one seizure, for the task ``seizure``, and return the folder."""
+    folder = Path(folder)
     require_within("subjects", subjects, 1, 20)
     require_within("seizure_seconds", seizure_seconds, 1, seconds // 2)
     for subject in range(1, subjects + 1):

@@ -212,7 +212,7 @@ class Epochs(Task[EpochsSettings]):
         remarks = [*notes, *origins, *cleaning_notes(headers, cut.channels, cut.sfreq, settings, "subject")]
         return replace(
             self.dataset(records, classes, signals, cut.samples / cut.sfreq, settings, remarks),
-            mirrored_classes=_mirrored(classes, settings.mirrored),
+            mirrored_classes=mirrored_classes(classes, settings.mirrored),
             first_time="unstated" if files[0].is_archive else files[0].first_time,
         )
 
@@ -326,7 +326,7 @@ def _classes(files: Sequence[EpochsFile], data: Path) -> tuple[str, ...]:
     return tuple(sorted(names, key=int) if numbered else sorted(names))
 
 
-def _mirrored(classes: tuple[str, ...], pair: tuple[str, str] | None) -> tuple[int, ...] | None:
+def mirrored_classes(classes: tuple[str, ...], pair: tuple[str, str] | None) -> tuple[int, ...] | None:
     if pair is None:
         return None
     for name in pair:

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field, model_validator
 from spdnet._errors import InputError, unknown_name
 from spdnet._notes import listed
 from spdnet._settings import Settings
-from spdnet.datasets._records import Dataset, Selection
+from spdnet.datasets._records import Dataset, Selection, deal_subjects
 from spdnet.io.text._tables import folded, read_json
 from spdnet.io.text._yaml import lower_keys
 
@@ -214,7 +214,7 @@ def _draw_subjects(
 ) -> tuple[list[str], list[str]]:
     """Training and validation subjects. Where labels belong to subjects, some of each class for both."""
     if dataset.labels_belong_to_subjects(_subject_fold(dataset, subjects, (), ()).train):
-        classes = _subject_classes(dataset)
+        classes = dataset.subject_classes()
         strata = [
             [each for each in subjects if classes[each] == label]
             for label in sorted({classes[each] for each in subjects})
@@ -223,10 +223,6 @@ def _draw_subjects(
         if held:
             return [each for each in subjects if each not in held], sorted(held)
     return _draw_validation(subjects, share, random)
-
-
-def _subject_classes(dataset: Dataset) -> dict[str, int]:
-    return dict(zip(dataset.subjects, dataset.subject_counts().argmax(axis=1).tolist(), strict=True))
 
 
 def _subject_fold(dataset: Dataset, *parts: Collection[str]) -> Fold:
@@ -257,30 +253,12 @@ def _by_subjects(
             f"train and validate. Try --folds {min(_DEFAULT_FOLDS, len(subjects))}."
         )
     folds = []
-    for test in _deal(dataset, count, random):
+    for test in deal_subjects(dataset, count, random):
         rest = [subject for subject in subjects if subject not in test]
         folds.append(
             _subject_fold(dataset, *_draw_subjects(dataset, rest, validation, random), test.tolist())
         )
     return Split(folds, True, f"{count} folds of held-out subjects")
-
-
-def _deal(dataset: Dataset, count: int, random: np.random.Generator) -> list[np.ndarray]:
-    """The test subjects of each fold. Where classes go with subjects, the folds are stratified."""
-    subjects = random.permutation(dataset.subjects)
-    if dataset.labels_belong_to_subjects():
-        by_class = np.array(sorted(subjects, key=_subject_classes(dataset).__getitem__))
-        return [by_class[fold::count] for fold in range(count)]
-    if not (dataset.quantiles or dataset.detection):
-        return np.array_split(subjects, count)
-
-    def mean_label(subject: str) -> float:
-        labels = np.concatenate([record.labels for record in dataset.records if record.subject == subject])
-        return float(np.sum(labels[labels > 0]) / len(labels))
-
-    ranked = np.array(sorted(subjects, key=mean_label))
-    folds = np.concatenate([random.permutation(count) for _ in range(0, len(ranked), count)])[: len(ranked)]
-    return [ranked[folds == fold] for fold in range(count)]
 
 
 def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.Generator) -> Split:

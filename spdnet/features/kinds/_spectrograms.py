@@ -13,7 +13,7 @@ from spdnet.features._bands import SLEEP_BANDS, Bands, usable_bands
 from spdnet.features._base import Band, PickedFeatures, Signal
 from spdnet.features._windows import excerpts, window_statistics, z_scored_channels
 
-_FLOOR = 1e-10  # Per Hz, of a signal of unit variance. Keeps the logarithm of a flat window finite.
+POWER_FLOOR = 1e-10  # Per Hz, of a signal of unit variance. Keeps the logarithm of a flat window finite.
 
 
 class SpectrogramFeatures(PickedFeatures):
@@ -48,13 +48,13 @@ class SpectrogramFeatures(PickedFeatures):
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = super().notes(sfreq, passband, channels)
         if passband or sfreq / 2 < self.highest:
-            lowest, highest = self._bins(sfreq, passband)[[0, -1]] * sfreq / round(self.window * sfreq)
+            lowest, highest = self.bins(sfreq, passband)[[0, -1]] * sfreq / round(self.window * sfreq)
             notes.append(f"The spectrograms are cut to {lowest:g}-{highest:g} Hz, which the signal holds.")
         if self.covariances:
             notes += usable_bands(self.bands, sfreq, passband)[1]
         return notes
 
-    def _bins(self, sfreq: float, passband: Band | None) -> np.ndarray:
+    def bins(self, sfreq: float, passband: Band | None) -> np.ndarray:
         length = round(self.window * sfreq)
         lowest, highest = passband or (0.0, sfreq / 2)
         bins = np.arange(1, length // 2 + 1)
@@ -68,7 +68,7 @@ class SpectrogramFeatures(PickedFeatures):
 
     def _examples(self, signal: Signal) -> np.ndarray:
         first, last = self.extent(signal.duration)
-        bins, hop = self._bins(signal.sfreq, signal.passband), self.window / 2
+        bins, hop = self.bins(signal.sfreq, signal.passband), self.window / 2
         size = (len(bins) // self.merged_bins, max(1, int((last - first) / hop + 1e-9)))
         bands = usable_bands(self.bands, signal.sfreq, signal.passband)[0] if self.covariances else []
         images = np.empty((len(signal.onsets), len(signal.data) + len(bands), *size), np.float32)
@@ -80,7 +80,7 @@ class SpectrogramFeatures(PickedFeatures):
             windows = excerpts(channel, starts, round(self.window * signal.sfreq))
             power = periodogram(windows, signal.sfreq, "hann")[1][..., bins]
             power = power.reshape(*starts.shape, size[0], self.merged_bins).mean(axis=-1)
-            images[:, plane] = np.log10(power + _FLOOR).swapaxes(1, 2)
+            images[:, plane] = np.log10(power + POWER_FLOOR).swapaxes(1, 2)
         if bands:
             statistics = window_statistics(signal, bands, signal.onsets + first, last - first)
             for band in range(len(bands)):

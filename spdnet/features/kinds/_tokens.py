@@ -1,7 +1,6 @@
 """SPDTransNet's input: logarithms of whitened, augmented covariance windows, as vectors."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -11,12 +10,10 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import torch
 from einops import rearrange
-from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 from torch import Tensor
 
 from spdnet._errors import InputError
-from spdnet._settings import checked
 from spdnet.features._bands import usable_bands
 from spdnet.features._base import Band, Rows, Signal
 from spdnet.features._faults import faults_of
@@ -24,7 +21,7 @@ from spdnet.features._layout import channel_groups, entry_places, order_within
 from spdnet.features._whitening import (
     Centring,
     LiveFeatures,
-    affine_invariant_reference,
+    Statistics,
     live_potentials,
     live_references,
     live_windows,
@@ -200,7 +197,11 @@ class TokenFeatures(LiveFeatures):
                 f"{last - first:g} s of signal do not fill one window of {self.window:g} s. "
                 "Give a longer signal or a shorter window."
             )
-        return signal.onsets[:, None] + first + self.window * np.arange(count)
+        offsets = self.window * np.arange(count)
+        if signal.piece:  # On the samples that each would get alone, however a half is rounded.
+            latest = round(last * signal.sfreq) - round(self.window * signal.sfreq)
+            offsets = np.rint(offsets * signal.sfreq).clip(max=latest) / signal.sfreq
+        return signal.onsets[:, None] + first + offsets
 
     def _measure(self, signal: Signal) -> Measured:
         bands, times = usable_bands(self.bands, signal.sfreq, signal.passband)[0], self.window_starts(signal)
@@ -213,7 +214,7 @@ class TokenFeatures(LiveFeatures):
             with_ranges=self.statistic == "range",
             z_score=self.history == "all",
         )
-        statistics = self._statistics(windows)
+        statistics = self.statistics_of(windows)
         if self.baseline:
             before = window_statistics(signal, bands, signal.onsets - self.baseline, self.baseline)
             statistics = statistics - before.means.repeat_interleave(times.shape[1], dim=1)
@@ -224,7 +225,7 @@ class TokenFeatures(LiveFeatures):
         usable = torch.from_numpy(faults_of(signal).usable(bands)) if self.robust else None
         return Measured(windows, statistics, len(signal.onsets), usable)
 
-    def _statistics(self, windows: Windows) -> Tensor:
+    def statistics_of(self, windows: Windows) -> Tensor:
         match self.statistic:
             case "psd":
                 return windows.mean_psd()[..., None]
@@ -246,8 +247,11 @@ class TokenFeatures(LiveFeatures):
             enriched = self._enrich_together(parts, band, covariances, statistics, live, centring)
         else:
             enriched = self._enrich_live(parts, covariances, statistics)
+        return self.tokens_of(enriched, torch.float32)
+
+    def tokens_of(self, enriched: Tensor, dtype: torch.dtype) -> Tensor:
         logarithms = floored_logm(enriched, relative=self.relative_floor, absolute=self.absolute_floor)
-        return vectorize(logarithms.float(), isometric=self.isometric)
+        return vectorize(logarithms.to(dtype), isometric=self.isometric)
 
     def _enrich_together(
         self,
@@ -261,22 +265,26 @@ class TokenFeatures(LiveFeatures):
         if self.statistic == "potential":
             statistics = whiten_potentials(statistics, sum(part.examples for part in parts), centring, band)
         statistics = self.alpha * statistics
+        if self.whitening == "euclid":  # Takes the place of the affine-invariant mean.
+            centring.matrix(
+                str(band), lambda: self._overall_covariance(parts, band, covariances, statistics, live)
+            )
+        return self.enriched(covariances, statistics, live, centring, str(band))
+
+    def enriched(
+        self, covariances: Tensor, statistics: Tensor, live: Tensor, centring: Statistics, name: str
+    ) -> Tensor:
+        """The covariances, whitened and augmented with ``statistics`` in the ``order``."""
         if self.whitening == "none":
             if self._whitens_first:
                 return augment(self.beta * covariances, statistics)
             return self.beta * augment(covariances, statistics)
-
-        def own_reference() -> Tensor:
-            if self.whitening == "euclid":
-                return self._overall_covariance(parts, band, covariances, statistics, live)
-            matrices = augment(covariances, statistics) if self.order == "naive" else covariances
-            return affine_invariant_reference(matrices, live)
-
-        reference = centring.matrix(str(band), own_reference)
+        matrices = augment(covariances, statistics) if self.order == "naive" else covariances
+        reference = centring.geometric(name, matrices, live)
         if self._whitens_first:
             return augment(whiten(covariances, reference / self.beta), statistics)
         if self.order == "mixed":
-            reference = augment(reference, centring.offset(str(band), lambda: statistics[live].mean(dim=0)))
+            reference = augment(reference, centring.average(name, statistics, live))
         return whiten(augment(covariances, statistics), reference / self.beta)
 
     def _enrich_live(self, parts: list[Measured], covariances: Tensor, statistics: Tensor) -> Tensor:
@@ -300,38 +308,6 @@ class TokenFeatures(LiveFeatures):
         means = torch.cat([part.windows.means[band].mean(dim=-1) for part in parts])[live]
         deviations = means - means.mean(dim=0)
         return make_definite((within + deviations.mT @ deviations / len(means))[None])[0]
-
-
-def covariance_tokens(signal: ArrayLike, sfreq: float, **settings: Any) -> np.ndarray:
-    """Turn one recording ``(channels, times)`` into float32 tokens ``(bands, windows, d)``.
-
-    Each channel is z-scored and filtered into bands. The covariance of every whole window is augmented with
-    its spectral power, whitened by the recording's affine-invariant mean, and its logarithm is vectorised:
-    ``d = m(m+1)/2`` with ``m = channels + 1``. The unit of ``signal`` does not matter.
-
-    ``settings`` are the token settings of docs/settings.md, such as ``bands``, ``window`` and ``order``.
-    A band that is cut or left out at the Nyquist frequency gives a warning.
-    """
-    if per_example := sorted(
-        {"scope", "span", "unscored", "baseline", "period", "reference"} & settings.keys()
-    ):
-        raise InputError(f"{per_example[0]} needs labelled epochs or trials. Leave it out here.")
-    features = checked(TokenFeatures, settings)
-    if features.robust:
-        raise InputError("order=tangent needs the epochs of a night. Choose mixed, naive or inverse here.")
-    data = np.asarray(signal)
-    if data.ndim != 2 or data.size == 0 or data.dtype.kind not in "fiu":
-        raise InputError(
-            f"signal must be real numbers of shape (channels, times), not {data.dtype} of shape {data.shape}."
-        )
-    if not 0 < sfreq < np.inf:
-        raise InputError(f"sfreq must be a positive rate in Hz, not {sfreq}.")
-    if data.shape[0] > data.shape[1]:
-        raise InputError(f"signal has shape {data.shape}: more channels than samples. Transpose it.")
-    for change in usable_bands(features.bands, sfreq)[1]:
-        warnings.warn(change, stacklevel=2)
-    seconds = data.shape[1] / sfreq
-    return features.for_duration(seconds).extract([Signal(data, sfreq, np.zeros(1), seconds)])[0][0]
 
 
 class AblatedTokenFeatures(TokenFeatures):

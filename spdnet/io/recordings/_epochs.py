@@ -148,7 +148,7 @@ def _from_mne(epochs: Any, path: Path) -> EpochsFile:
     return EpochsFile(header, float(epochs.tmin), labels, subjects, origin, len(labels), read)
 
 
-def _subjects(epochs: Any, path: Path) -> tuple[np.ndarray | None, str]:
+def metadata_subjects(epochs: Any, path: Path) -> np.ndarray | None:
     rows = epochs.metadata  # A list of dictionaries where pandas is not installed.
     rows = rows.to_dict("records") if hasattr(rows, "to_dict") else rows or [{}]
     for column in rows[0]:
@@ -156,7 +156,13 @@ def _subjects(epochs: Any, path: Path) -> tuple[np.ndarray | None, str]:
             values = [row[column] for row in rows]
             if any(value is None or value != value for value in values):
                 raise InputError(f"{path}: the metadata's column {column} has gaps. Fill them.")
-            return _names(np.array(values), column, path), "the metadata"
+            return _names(np.array(values), column, path)
+    return None
+
+
+def _subjects(epochs: Any, path: Path) -> tuple[np.ndarray | None, str]:
+    if (stated := metadata_subjects(epochs, path)) is not None:
+        return stated, "the metadata"
     person = epochs.info["subject_info"] or {}
     names = (str(person.get(key)).strip() for key in ("his_id", "id"))
     name = next((name for name in names if name.lower() not in _ANONYMOUS), None)

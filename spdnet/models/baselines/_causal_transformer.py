@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from einops import einsum, rearrange
@@ -11,8 +11,11 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError
 from spdnet._settings import Settings
+from spdnet.features.layers._tokeniser import CovarianceTokens
+from spdnet.models._network import Preset, SequenceNetwork
 from spdnet.models._spec import ModelSpec
 from spdnet.models.spd._presets import SLEEP_GROWTH, SPDTRANSNET, TRIAL_TOKENS, TRIAL_TRAINING, room_in_tokens
+from spdnet.models.spd._token_presets import FOR_TRIALS, PADDING, layer_settings
 from spdnet.nn._dropout import Dropout
 
 
@@ -91,22 +94,29 @@ class CausalTransformerSettings(Settings):
         return {"sequence_length": "across=windows"} if self.across == "windows" else {}
 
 
-class CausalTransformer(nn.Module):
-    """Label each example from its own features and, across examples, from those before it.
+class CausalTransformer(SequenceNetwork):
+    """A causal Transformer on `CovarianceTokens`, which reads the windows within an example.
 
-    ``input_shape`` is ``(d,)``, or ``(..., windows, d)``, whose leading axes join each window's vector.
-    An example's windows are averaged: before the encoder when it reads across examples, else after it.
+    With ``across="examples"`` it averages those first, and reads a sequence of epochs to label the last.
+    Settings: ``across``, ``sequence_length``, ``width``, ``layers``, ``heads``, ``feedforward``,
+    ``max_distance`` and ``dropout``. ``features`` changes the settings of the tokens.
 
     Reference: Melnychuk, Frauen and Feuerriegel, "Causal Transformer for estimating counterfactual
     outcomes", 2022, without its inputs of past treatments and outcomes.
     """
 
-    context = (0, 0)
+    _settings, _front, _takes_features = CausalTransformerSettings, CovarianceTokens, True
+    _sizes: ClassVar = {
+        "small": {"features": FOR_TRIALS | PADDING, "model": {"layers": 1, "across": "windows"}}
+    }
 
-    def __init__(
-        self, input_shape: tuple[int, ...], n_outputs: int, settings: CausalTransformerSettings
-    ) -> None:
-        super().__init__()
+    @classmethod
+    def _features_of(cls, preset: Preset, chosen: Mapping[str, Any]) -> dict[str, Any]:
+        return layer_settings(preset["features"], chosen)
+
+    def _build(self, sfreq: float, settings: CausalTransformerSettings) -> None:
+        # An example is (d,), or (..., windows, d), whose leading axes join each window's vector.
+        input_shape, n_outputs = self.input_shape, self.n_outputs
         windows = input_shape[-2] if len(input_shape) > 1 else 1
         if settings.across == "windows" and windows == 1:
             raise InputError("An example has one window, so no sequence. Set model.across=examples.")
@@ -125,8 +135,10 @@ class CausalTransformer(nn.Module):
         )
         self.classifier = nn.Sequential(nn.Linear(width, width), nn.ELU(), nn.Linear(width, n_outputs))
 
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
-        """Logits ``(batch, n, n_outputs)`` for ``(batch, n, *input_shape)``; zero where not ``present``."""
+    def _labelled_place(self, length: int) -> int:
+        return length - 1
+
+    def _embed_runs(self, x: Tensor, present: Tensor) -> Tensor:
         windows = rearrange(x, "b n d -> b n 1 d" if x.ndim == 3 else "b n ... w d -> b n w (... d)")
         steps = self.embed(windows.masked_fill(~present[..., None, None], 0))
         if self.sequence_length:
@@ -134,7 +146,10 @@ class CausalTransformer(nn.Module):
         else:
             within = present.flatten()[:, None].expand(-1, steps.shape[2])
             encoded = self.encoder(steps.flatten(0, 1), within).mean(dim=1).unflatten(0, present.shape)
-        return self.classifier(encoded).masked_fill(~present[..., None], 0)
+        return self.classifier[:-1](encoded)
+
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.classifier[-1](embeddings)
 
 
 _SLEEP_RUN = SPDTRANSNET.presets["sleep"]["training"]["run_length"]
@@ -155,7 +170,7 @@ def _grown_like(changes: dict[str, dict[str, Any]]) -> dict[str, Any]:
 CAUSAL_TRANSFORMER = ModelSpec(
     "network",
     CausalTransformerSettings,
-    lambda problem, settings: CausalTransformer(problem.input_shape, problem.n_outputs, settings),
+    CausalTransformer._for_runner,
     {
         "quality": {
             "features": {"kind": "quality"},

@@ -7,9 +7,10 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from spdnet._settings import Settings
-from spdnet.models._sequences import PerExample
+from spdnet.features.layers._baselines import AlignedSignal
+from spdnet.models._network import Groups, Network
 from spdnet.models._signal_input import room_in_signal
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.models._spec import ModelSpec
 from spdnet.models.baselines._convnets import TRIAL_FEATURES, TRIAL_TRAINING
 from spdnet.nn._dropout import Dropout
 from spdnet.nn._encoder import sinusoids
@@ -57,14 +58,18 @@ class _Layer(nn.Module):
         return tokens + self.dropout(self.feedforward(tokens))
 
 
-class CNNTransformer(nn.Module):
-    """Maps ``(batch, n_chans, times)`` to logits, through one token for every 8 samples."""
+class CNNTransformer(Network):
+    """Convolutions make one token for every 8 samples, which a Transformer reads through a class token.
 
-    def __init__(self, n_chans: int, n_outputs: int, settings: CNNTransformerSettings) -> None:
-        super().__init__()
+    Settings: ``variant`` (light, base or medium), ``kernel`` in samples, ``dropout`` and ``encoder_dropout``.
+    """
+
+    _settings, _front, _needs_sfreq = CNNTransformerSettings, AlignedSignal, False
+
+    def _build(self, sfreq: float, settings: CNNTransformerSettings) -> None:
         width, layers = _WIDTH_AND_LAYERS[settings.variant]
         self.convolutions = nn.Sequential(
-            _halving(n_chans, 32, settings.kernel),
+            _halving(self.input_shape[0], 32, settings.kernel),
             *_activation(32, settings.dropout),
             *_separable(32, 64, 31),
             *_activation(64, settings.dropout),
@@ -74,27 +79,26 @@ class CNNTransformer(nn.Module):
         self.projection = nn.Linear(128, width, bias=False)
         self.class_token = nn.Parameter(0.02 * torch.randn(1, 1, width))
         self.encoder = nn.ModuleList(_Layer(width, settings.encoder_dropout) for _ in range(layers))
-        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, n_outputs))
+        self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, self.n_outputs))
 
-    def forward(self, signal: Tensor) -> Tensor:
-        tokens = self.projection(self.convolutions(signal).mT)
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        tokens = self.projection(self.convolutions(features).mT)
         tokens = tokens + sinusoids(*tokens.shape[-2:]).to(tokens)
         tokens = torch.cat([self.class_token.expand(len(tokens), -1, -1), tokens], dim=1)
         *earlier, last = self.encoder
         for layer in earlier:
             tokens = layer(tokens)
         # The head reads the class token alone, so the last layer computes no other.
-        return self.head(last(tokens, slice(1))[:, 0])
+        return self.head[0](last(tokens, slice(1))[:, 0])
 
-
-def _build(problem: Problem, settings: CNNTransformerSettings) -> PerExample:
-    return PerExample(CNNTransformer(problem.input_shape[0], problem.n_outputs, settings))
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.head[1](embeddings)
 
 
 CNN_TRANSFORMER = ModelSpec(
     "network",
     CNNTransformerSettings,
-    _build,
+    CNNTransformer._for_runner,
     {
         "trials": {
             "features": TRIAL_FEATURES,

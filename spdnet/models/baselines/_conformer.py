@@ -1,7 +1,7 @@
 """The EEG Conformer (Song et al., 2023): convolutional tokens, read by a Transformer or else by an LSTM."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from pydantic import Field, model_validator
@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError
 from spdnet._settings import Settings
-from spdnet.models._sequences import PerExample
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.features.layers._baselines import ScaledSignal
+from spdnet.models._network import Groups, Network
+from spdnet.models._spec import ModelSpec
 from spdnet.nn._dropout import Dropout
 
 SEIZURE_FEATURES = {"kind": "background-signal", "resample": 64}
@@ -47,7 +48,7 @@ class Tokeniser(nn.Module):
         if n_times < (needed := settings.kernel + settings.pool - 1):
             raise InputError(
                 f"An example has {n_times} samples, and one token needs {needed}. "
-                "Lower model.pool or model.kernel, or raise features.resample."
+                "Lower model.pool or model.kernel, or raise the rate with features.resample."
             )
         filters, self.pool, self.stride = settings.filters, settings.pool, settings.stride
         self.temporal = nn.Conv2d(1, filters, (1, settings.kernel), bias=False)
@@ -104,33 +105,38 @@ class _Layer(nn.Module):
         return tokens + self.dropout(self.feedforward(tokens))
 
 
-class Conformer(nn.Module):
-    """Maps ``(batch, n_chans, n_times)`` to logits, from the mean of the encoded tokens."""
+class Conformer(Network):
+    """The EEG Conformer (Song et al., 2023), which classifies the mean of its encoded convolutional tokens.
 
-    def __init__(self, n_chans: int, n_times: int, n_outputs: int, settings: ConformerSettings) -> None:
-        super().__init__()
+    Settings, with lengths in samples: ``filters``, ``kernel``, ``pool``, ``stride``, ``dropout``, ``layers``
+    (2 here, 6 as published), ``heads``, ``feedforward``, ``encoder_dropout`` and ``classifier_width``.
+    """
+
+    _settings, _front, _needs_sfreq = ConformerSettings, ScaledSignal, False
+    _sizes: ClassVar = {"small": {"model": {"layers": 2}}}
+
+    def _build(self, sfreq: float, settings: ConformerSettings) -> None:
+        n_chans, n_times = self.input_shape
         self.tokeniser = Tokeniser(n_chans, n_times, settings)
         self.encoder = nn.Sequential(*(_Layer(settings) for _ in range(settings.layers)))
         self.classifier = nn.Sequential(
             nn.LayerNorm(settings.filters),
             nn.Linear(settings.filters, settings.classifier_width),
             nn.ELU(),
-            nn.Linear(settings.classifier_width, n_outputs),
+            nn.Linear(settings.classifier_width, self.n_outputs),
         )
 
-    def forward(self, signal: Tensor) -> Tensor:
-        return self.classifier(self.encoder(self.tokeniser(signal)).mean(dim=1))
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        return self.classifier[:-1](self.encoder(self.tokeniser(features)).mean(dim=1))
 
-
-def _build(problem: Problem, settings: ConformerSettings) -> PerExample:
-    n_chans, n_times = problem.input_shape
-    return PerExample(Conformer(n_chans, n_times, problem.n_outputs, settings))
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.classifier[-1](embeddings)
 
 
 CONFORMER = ModelSpec(
     "network",
     ConformerSettings,
-    _build,
+    Conformer._for_runner,
     {"seizure": {"features": SEIZURE_FEATURES, "model": {"layers": 2}, "training": SEIZURE_TRAINING}},
     smoke={"model": {"layers": 1}},
 )
@@ -143,33 +149,38 @@ class ConvLSTMSettings(TokeniserSettings):
     hidden: int = Field(128, ge=1, le=4096)
 
 
-class ConvLSTM(nn.Module):
-    """Maps ``(batch, n_chans, n_times)`` to logits, from the LSTM's last state."""
+class ConvLSTM(Network):
+    """The tokens of `Conformer`, classified by the last state of an LSTM.
 
-    def __init__(self, n_chans: int, n_times: int, n_outputs: int, settings: ConvLSTMSettings) -> None:
-        super().__init__()
+    Settings, with lengths in samples: ``filters``, ``kernel``, ``pool``, ``stride``, ``dropout``, ``layers``
+    and ``hidden``.
+    """
+
+    _settings, _front, _needs_sfreq = ConvLSTMSettings, ScaledSignal, False
+    _sizes: ClassVar = {"small": {"model": {"hidden": 64}}}
+
+    def _build(self, sfreq: float, settings: ConvLSTMSettings) -> None:
+        n_chans, n_times = self.input_shape
         self.tokeniser = Tokeniser(n_chans, n_times, settings)
         between = settings.dropout if settings.layers > 1 else 0.0
         self.lstm = nn.LSTM(
             settings.filters, settings.hidden, settings.layers, batch_first=True, dropout=between
         )
         self.dropout = Dropout(settings.dropout)
-        self.classifier = nn.Linear(settings.hidden, n_outputs)
+        self.classifier = nn.Linear(settings.hidden, self.n_outputs)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        states, _ = self.lstm(self.tokeniser(signal))
-        return self.classifier(self.dropout(states[:, -1]))
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        states, _ = self.lstm(self.tokeniser(features))
+        return self.dropout(states[:, -1])
 
-
-def _build_conv_lstm(problem: Problem, settings: ConvLSTMSettings) -> PerExample:
-    n_chans, n_times = problem.input_shape
-    return PerExample(ConvLSTM(n_chans, n_times, problem.n_outputs, settings))
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.classifier(embeddings)
 
 
 CONV_LSTM = ModelSpec(
     "network",
     ConvLSTMSettings,
-    _build_conv_lstm,
+    ConvLSTM._for_runner,
     {"seizure": {"features": SEIZURE_FEATURES, "model": {"hidden": 64}, "training": SEIZURE_TRAINING}},
     smoke={"model": {"hidden": 8}},
 )

@@ -1,11 +1,7 @@
-"""Compact convolutional networks on the signal: EEGNet, ShallowConvNet and a plain stack.
-
-EEGNet (Lawhern et al., 2018) has an ELU after the temporal filters and a hidden layer in its head.
-ShallowConvNet (Schirrmeister et al., 2017) takes the log power of learned filters over time and space.
-"""
+"""Compact convolutional networks on the signal: EEGNet, ShallowConvNet and a plain stack."""
 
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from einops import rearrange
@@ -14,9 +10,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from spdnet._settings import Settings
-from spdnet.models._sequences import PerExample
+from spdnet.features.layers._baselines import AlignedSignal, ScaledSignal
+from spdnet.models._network import Groups, Network
 from spdnet.models._signal_input import ALIGNED_TRIALS, room_in_signal
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.models._spec import ModelSpec
 from spdnet.nn._dropout import Dropout
 
 TRIAL_FEATURES = ALIGNED_TRIALS | {"resample": 64.0}  # The lowest round rate that keeps the beta band.
@@ -51,13 +48,19 @@ def _same_padding(kernel: int) -> tuple[int, int]:
     return (kernel - 1) // 2, kernel // 2
 
 
-class EEGNet(nn.Module):
-    """Maps ``(batch, n_chans, n_times)`` to logits."""
+class EEGNet(Network):
+    """EEGNet (Lawhern et al., 2018), with an ELU after the temporal filters and a hidden layer in its head.
 
-    def __init__(
-        self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, settings: EEGNetSettings
-    ) -> None:
-        super().__init__()
+    Settings, with lengths in seconds: ``filters``, ``depth``, ``kernel``, ``first_step``,
+    ``separable_kernel``, ``second_step``, ``hidden``, ``channel_dropout``, ``first_dropout`` and
+    ``second_dropout``.
+    """
+
+    _settings, _front = EEGNetSettings, AlignedSignal
+    _sizes: ClassVar = {"small": {"model": {"filters": 12}}}
+
+    def _build(self, sfreq: float, settings: EEGNetSettings) -> None:
+        n_chans, n_times = self.input_shape
         filters, maps = settings.filters, settings.filters * settings.depth
         # Two steps must remain, or batch norm would fail on a batch of one.
         first_pool = steps(settings.first_step, sfreq, n_times // 2)
@@ -86,10 +89,10 @@ class EEGNet(nn.Module):
         self.head = nn.Sequential(
             nn.Linear(maps * (length // second_pool), settings.hidden),
             nn.ELU(),
-            nn.Linear(settings.hidden, n_outputs),
+            nn.Linear(settings.hidden, self.n_outputs),
         )
 
-    def filtered(self, signal: Tensor) -> Tensor:
+    def _filtered(self, signal: Tensor) -> Tensor:
         """Temporal filters, batch norm, ELU and depthwise spatial filters: ``(batch, maps, n_times)``.
 
         Both convolutions are matrix products, as a CPU convolves a single input plane slowly.
@@ -101,19 +104,17 @@ class EEGNet(nn.Module):
         maps = self.spatial.weight.view(filters, -1, n_chans) @ bands
         return rearrange(maps, "filter depth (batch time) -> batch (filter depth) time", batch=batch)
 
-    def forward(self, signal: Tensor) -> Tensor:
-        return self.head(self.separable(self.filtered(self.channel_dropout(signal))))
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        return self.head[:-1](self.separable(self._filtered(self.channel_dropout(features))))
 
-
-def _build_eegnet(problem: Problem, settings: EEGNetSettings) -> PerExample:
-    n_chans, n_times = problem.input_shape
-    return PerExample(EEGNet(n_chans, n_times, problem.n_outputs, problem.sfreq, settings))
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.head[-1](embeddings)
 
 
 EEGNET = ModelSpec(
     "network",
     EEGNetSettings,
-    _build_eegnet,
+    EEGNet._for_runner,
     {
         "trials": {
             "features": TRIAL_FEATURES,
@@ -155,13 +156,16 @@ class ShallowConvNetSettings(Settings):
     dropout: float = Field(0.5, ge=0, lt=1)
 
 
-class ShallowConvNet(nn.Module):
-    """Maps ``(batch, n_chans, n_times)`` to logits."""
+class ShallowConvNet(Network):
+    """ShallowConvNet (Schirrmeister et al., 2017): the log power of learned filters over time and space.
 
-    def __init__(
-        self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, settings: ShallowConvNetSettings
-    ) -> None:
-        super().__init__()
+    Settings, with lengths in seconds: ``filters``, ``kernel``, ``pool``, ``stride`` and ``dropout``.
+    """
+
+    _settings, _front = ShallowConvNetSettings, AlignedSignal
+
+    def _build(self, sfreq: float, settings: ShallowConvNetSettings) -> None:
+        n_chans, n_times = self.input_shape
         filters, kernel = settings.filters, steps(settings.kernel, sfreq, n_times - 1)
         length = n_times - kernel + 1
         pool, stride = steps(settings.pool, sfreq, length), steps(settings.stride, sfreq, length)
@@ -170,26 +174,24 @@ class ShallowConvNet(nn.Module):
         self.norm = nn.BatchNorm1d(filters)
         self.pool = nn.AvgPool1d(pool, stride)
         self.dropout = Dropout(settings.dropout)
-        self.head = nn.Linear(filters * ((length - pool) // stride + 1), n_outputs)
+        self.head = nn.Linear(filters * ((length - pool) // stride + 1), self.n_outputs)
 
-    def filtered(self, signal: Tensor) -> Tensor:
+    def _filtered(self, signal: Tensor) -> Tensor:
         """The temporal convolution and the spatial one, merged into one kernel as both are linear."""
         return F.conv1d(signal, torch.einsum("ofc,fk->ock", self.spatial.weight, self.temporal.weight))
 
-    def forward(self, signal: Tensor) -> Tensor:
-        power = self.pool(self.norm(self.filtered(signal)).square())
-        return self.head(self.dropout(power.clamp_min(_LEAST_POWER).log()).flatten(1))
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        power = self.pool(self.norm(self._filtered(features)).square())
+        return self.dropout(power.clamp_min(_LEAST_POWER).log()).flatten(1)
 
-
-def _build_shallowconvnet(problem: Problem, settings: ShallowConvNetSettings) -> PerExample:
-    n_chans, n_times = problem.input_shape
-    return PerExample(ShallowConvNet(n_chans, n_times, problem.n_outputs, problem.sfreq, settings))
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.head(embeddings)
 
 
 SHALLOWCONVNET = ModelSpec(
     "network",
     ShallowConvNetSettings,
-    _build_shallowconvnet,
+    ShallowConvNet._for_runner,
     {
         "trials": {
             "features": TRIAL_FEATURES,
@@ -221,24 +223,42 @@ class SimpleCNNSettings(Settings):
     dropout: float = Field(0.1, ge=0, lt=1)
 
 
-def _build_simplecnn(problem: Problem, settings: SimpleCNNSettings) -> PerExample:
-    """Strided convolution, batch norm and ReLU per block; then the mean over time, and a linear layer."""
-    blocks = [
-        nn.Sequential(
-            nn.Conv1d(before, after, settings.kernel, stride=2, padding=settings.kernel // 2, bias=False),
-            nn.BatchNorm1d(after),
-            nn.ReLU(),
-        )
-        for before, after in pairwise((problem.input_shape[0], *settings.widths))
-    ]
-    pooling = nn.AdaptiveAvgPool1d(1), nn.Flatten(), Dropout(settings.dropout)
-    return PerExample(nn.Sequential(*blocks, *pooling, nn.Linear(settings.widths[-1], problem.n_outputs)))
+class SimpleCNN(Network):
+    """Strided convolution, batch norm and ReLU per block; then the mean over time, and a linear layer.
+
+    Settings: ``widths``, ``kernel`` in samples, and ``dropout``.
+    """
+
+    _settings, _front, _needs_sfreq = SimpleCNNSettings, ScaledSignal, False
+
+    def _build(self, sfreq: float, settings: SimpleCNNSettings) -> None:
+        blocks = [
+            nn.Sequential(
+                nn.Conv1d(before, after, settings.kernel, stride=2, padding=settings.kernel // 2, bias=False),
+                nn.BatchNorm1d(after),
+                nn.ReLU(),
+            )
+            for before, after in pairwise((self.input_shape[0], *settings.widths))
+        ]
+        pooling = nn.AdaptiveAvgPool1d(1), nn.Flatten(), Dropout(settings.dropout)
+        layers = [*blocks, *pooling, nn.Linear(settings.widths[-1], self.n_outputs)]
+        self._steps = [str(number) for number in range(len(layers))]  # Their names in saved models.
+        for name, layer in zip(self._steps, layers, strict=True):
+            self.add_module(name, layer)
+
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        for name in self._steps[:-1]:
+            features = self.get_submodule(name)(features)
+        return features
+
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.get_submodule(self._steps[-1])(embeddings)
 
 
 SIMPLECNN = ModelSpec(
     "network",
     SimpleCNNSettings,
-    _build_simplecnn,
+    SimpleCNN._for_runner,
     {
         "quality": {
             "features": {"kind": "signal", "z_score": "offset"},

@@ -1,13 +1,17 @@
 """DeepSleepNet (Supratak et al., 2017): two CNNs within each epoch, and a residual BiLSTM across epochs."""
 
+from typing import ClassVar
+
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pack_sequence, unpack_sequence
 
 from spdnet._settings import Settings
+from spdnet.features.layers._baselines import ScaledSignal
+from spdnet.models._network import SequenceNetwork
 from spdnet.models._sequences import PerExample, scattered
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.models._spec import ModelSpec
 from spdnet.models.baselines._iitnet import output_shape
 
 
@@ -24,12 +28,21 @@ class DeepSleepNetSettings(Settings):
     dropout: float = Field(0.5, ge=0, lt=1)
 
 
+class _RowNorm(nn.BatchNorm1d):
+    """Batch norm that uses its running statistics for a single value, as a night's last run may be."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        if rows[:, 0].numel() > 1:
+            return super().forward(rows)
+        return nn.functional.batch_norm(rows, self.running_mean, self.running_var, self.weight, self.bias)
+
+
 def _convolution(n_in: int, n_out: int, kernel: int, stride: int = 1) -> nn.Sequential:
     """Padded so that the output has ceil(times / stride) steps."""
     return nn.Sequential(
         nn.ZeroPad1d(((kernel - 1) // 2, kernel // 2)),
         nn.Conv1d(n_in, n_out, kernel, stride, bias=False),
-        nn.BatchNorm1d(n_out),
+        _RowNorm(n_out),
         nn.ReLU(),
     )
 
@@ -59,50 +72,55 @@ class _Branches(nn.Module):
         return self.dropout(torch.cat([self.fine(epochs), self.coarse(epochs)], dim=1))
 
 
-class _RowNorm(nn.BatchNorm1d):
-    """Batch norm that uses its running statistics for a batch of one, as a night's last run may be."""
-
-    def forward(self, rows: Tensor) -> Tensor:
-        if len(rows) > 1:
-            return super().forward(rows)
-        return nn.functional.batch_norm(rows, self.running_mean, self.running_var, self.weight, self.bias)
+_SMALL = {"width": 12, "hidden": 32, "lstm_layers": 1, "dropout": 0.2}
 
 
-class DeepSleepNet(nn.Module):
-    """Labels every epoch ``(channels, times)`` of a sequence."""
+class DeepSleepNet(SequenceNetwork):
+    """DeepSleepNet (Supratak et al., 2017). Given a sequence of epochs, it labels the middle one.
 
-    context = (0, 0)
+    Settings: ``size`` (small or published), ``width``, ``hidden``, ``lstm_layers``, ``sequence_length`` and
+    ``dropout``.
+    """
 
-    def __init__(self, problem: Problem, settings: DeepSleepNetSettings) -> None:
-        super().__init__()
+    _settings, _front = DeepSleepNetSettings, ScaledSignal
+    _sizes: ClassVar = {"small": {"model": _SMALL}, "published": {}}
+
+    def _build(self, sfreq: float, settings: DeepSleepNetSettings) -> None:
         self.sequence_length = settings.sequence_length
-        self.cnn = _Branches(problem.input_shape[0], problem.sfreq, settings)
-        (size,), hidden = output_shape(self.cnn, (1, *problem.input_shape)), settings.hidden
+        self.cnn = _Branches(self.input_shape[0], sfreq, settings)
+        (size,), hidden = output_shape(self.cnn, (1, *self.input_shape)), settings.hidden
         between_layers = settings.dropout if settings.lstm_layers > 1 else 0.0
         self.lstm = nn.LSTM(size, hidden, settings.lstm_layers, dropout=between_layers, bidirectional=True)
         self.shortcut = nn.Sequential(
             nn.Linear(size, 2 * hidden, bias=False), _RowNorm(2 * hidden), nn.ReLU()
         )
         self.dropout = nn.Dropout(settings.dropout)
-        self.classifier = nn.Linear(2 * hidden, problem.n_outputs)
+        self.classifier = nn.Linear(2 * hidden, self.n_outputs)
 
-    def pretraining_network(self) -> nn.Module:
+    def _pretraining_network(self) -> nn.Module:
         """The two branches under a classifier of single epochs, which is then discarded."""
         head = nn.Linear(self.lstm.input_size, self.classifier.out_features)
         return PerExample(nn.Sequential(self.cnn, head))
 
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+    def _labelled_place(self, length: int) -> int:
+        return length // 2
+
+    def _embed_runs(self, x: Tensor, present: Tensor) -> Tensor:
+        if not present.any():
+            return x.new_zeros(*present.shape, self.classifier.in_features)
         encoded = self.cnn(x[present])
         runs = encoded.split([length for length in present.sum(dim=1).tolist() if length])
         states = torch.cat(unpack_sequence(self.lstm(pack_sequence(runs, enforce_sorted=False))[0]))
-        logits = self.classifier(self.dropout(states + self.shortcut(encoded)))
-        return scattered(logits, present)
+        return scattered(self.dropout(states + self.shortcut(encoded)), present)
+
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.classifier(embeddings)
 
 
 DEEPSLEEPNET = ModelSpec(
     "network",
     DeepSleepNetSettings,
-    DeepSleepNet,
+    DeepSleepNet._for_runner,
     {
         "sleep": {
             "features": {"kind": "signal", "picks": [0], "unscored": "cut"},
@@ -129,7 +147,7 @@ DEEPSLEEPNET = ModelSpec(
     },
     smoke={"model": {"width": 2, "hidden": 4, "lstm_layers": 1}},
     small={
-        "model": {"width": 12, "hidden": 32, "lstm_layers": 1, "sequence_length": 10, "dropout": 0.2},
+        "model": _SMALL | {"sequence_length": 10},
         "training": {
             "learning_rate": 3e-3,
             "learning_rates": {"cnn": 3e-4},

@@ -3,13 +3,17 @@
 SPDTransNet+ shares its one-dimensional ResNet-50.
 """
 
+from typing import Any, ClassVar
+
 import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from spdnet._settings import Settings
-from spdnet.models._sequences import classify_windows, in_chunks
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.features.layers._baselines import ScaledSignal
+from spdnet.models._network import SequenceNetwork
+from spdnet.models._sequences import embed_windows, in_chunks
+from spdnet.models._spec import ModelSpec
 
 _EXPANSION = 4
 
@@ -99,32 +103,51 @@ class IITNetSettings(ResNetSettings):
     lstm_layers: int = Field(2, ge=1, le=16)
 
 
-class IITNet(nn.Module):
-    """Classifies epochs ``(channels, times)``, encoding each once however many contexts hold it."""
+_SMALL: dict[str, Any] = {
+    "width": 12,
+    "blocks": [1, 1, 1, 1],
+    "stem_stride": 6,
+    "resnet_dropout": 0.1,
+    "hidden": 32,
+    "lstm_layers": 1,
+}
 
-    def __init__(self, problem: Problem, settings: IITNetSettings) -> None:
-        super().__init__()
-        n_chans, n_times = problem.input_shape
+
+class IITNet(SequenceNetwork):
+    """IITNet (Seo et al., 2020). Given ``context`` + 1 epochs, it labels the last.
+
+    Settings: ``size`` (small or published), ``context`` (0, or 9 as published), ``width``, ``blocks``,
+    ``stem_stride``, ``resnet_dropout``, ``hidden`` and ``lstm_layers``.
+    """
+
+    _settings, _front, _needs_sfreq = IITNetSettings, ScaledSignal, False
+    _sizes: ClassVar = {"small": {"model": _SMALL | {"context": 0}}, "published": {}}
+
+    def _build(self, sfreq: float, settings: IITNetSettings) -> None:
+        n_chans, n_times = self.input_shape
         self.context = (settings.context, 0)
         self.resnet = ResNet(n_chans, n_times, settings)
         self.lstm = nn.LSTM(
             self.resnet.size, settings.hidden, settings.lstm_layers, batch_first=True, bidirectional=True
         )
-        self.classifier = nn.Linear(2 * settings.hidden, problem.n_outputs)
+        self.classifier = nn.Linear(2 * settings.hidden, self.n_outputs)
 
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
+    def _embed_runs(self, x: Tensor, present: Tensor) -> Tensor:
         encoded = in_chunks(self.resnet, x[present], training=self.training)
-        return classify_windows(self._classify, encoded, present, self.context, training=self.training)
+        return embed_windows(self._read, encoded, present, self.context, training=self.training)
 
-    def _classify(self, windows: Tensor) -> Tensor:
+    def _read(self, windows: Tensor) -> Tensor:
         _, (final, _) = self.lstm(windows.flatten(1, 2))
-        return self.classifier(torch.cat([final[-2], final[-1]], dim=-1))
+        return torch.cat([final[-2], final[-1]], dim=-1)
+
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.classifier(embeddings)
 
 
 IITNET = ModelSpec(
     "network",
     IITNetSettings,
-    IITNet,
+    IITNet._for_runner,
     {
         "sleep": {
             "features": {"kind": "signal", "picks": [0], "unscored": "cut"},
@@ -150,8 +173,7 @@ IITNET = ModelSpec(
         "training": {"run_length": 32, "batch_size": 1},
     },
     small={
-        "model": {"width": 12, "blocks": [1, 1, 1, 1], "stem_stride": 6, "resnet_dropout": 0.1}
-        | {"context": 1, "hidden": 32, "lstm_layers": 1},
+        "model": _SMALL | {"context": 1},
         "training": {"run_length": 4, "batch_size": 6, "balance": "weights", "edges": "mask"}
         | {"schedule": "cosine", "warmup": 0.05, "gradient_clip": 1.0, "label_smoothing": 0.1}
         | {"max_passes": 10, "keep": "last"},

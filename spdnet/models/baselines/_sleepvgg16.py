@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import torch
 from einops import rearrange
@@ -13,8 +13,10 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet._files import file_digest
 from spdnet._settings import Settings
-from spdnet.models._sequences import classify_windows
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.features.layers._baselines import Spectrograms
+from spdnet.models._network import SequenceNetwork
+from spdnet.models._sequences import embed_windows
+from spdnet.models._spec import ModelSpec
 
 _CONVOLUTIONS, _WIDTH, _POOLED, _CLASSIFIER_WIDTH, _COLOURS = (2, 2, 3, 3, 3), 64, 7, 4096, 3
 
@@ -53,16 +55,34 @@ class SleepVGG16Settings(Settings):
         return (self.pooled, self.classifier_width) == (_POOLED, _CLASSIFIER_WIDTH)
 
 
-class SleepVGG16(nn.Module):
-    """Classifies an epoch's image ``(planes, rows, columns)``, set between those of its neighbours.
+_SMALL_IMAGES = {"highest": 32.0, "merged_bins": 3}
+_SMALL: dict[str, Any] = {
+    "width": 8,
+    "convolutions": [1, 1, 1],
+    "batch_norm": True,
+    "pooled": 3,
+    "classifier_width": 64,
+    "dropout": 0.2,
+}
 
-    Parameters have torchvision's names.
+
+class SleepVGG16(SequenceNetwork):
+    """VGG16 on an epoch's spectrograms and covariances, set between those of its neighbours.
+
+    It approximates Dequidt et al. (2023), and its parameters have torchvision's names. Settings: ``size``
+    (small or published), ``context`` (0, or 5 as published), ``weights``, ``width``, ``convolutions``,
+    ``batch_norm``, ``pooled``, ``classifier_width`` and ``dropout``. Its ``features`` have ``window``,
+    ``highest``, ``merged_bins``, ``covariances`` and ``bands``.
     """
 
-    def __init__(self, problem: Problem, settings: SleepVGG16Settings) -> None:
-        super().__init__()
-        self.settings, self.context = settings, (settings.context, settings.context)
-        self.planes = size = problem.input_shape[0]
+    _settings, _front, _takes_features = SleepVGG16Settings, Spectrograms, True
+    _sizes: ClassVar = {
+        "small": {"features": _SMALL_IMAGES, "model": _SMALL | {"context": 0}},
+        "published": {},
+    }
+
+    def _build(self, sfreq: float, settings: SleepVGG16Settings) -> None:
+        self.context, size = (settings.context, settings.context), self.input_shape[0]
         self.features = nn.Sequential()
         for stage, count in enumerate(settings.convolutions):
             width = settings.width * 2 ** min(stage, 3)
@@ -79,10 +99,10 @@ class SleepVGG16(nn.Module):
         self.classifier = nn.Sequential(
             *(nn.Linear(size * settings.pooled**2, hidden), nn.ReLU(), nn.Dropout(settings.dropout)),
             *(nn.Linear(hidden, hidden), nn.ReLU(), nn.Dropout(settings.dropout)),
-            nn.Linear(hidden, problem.n_outputs),
+            nn.Linear(hidden, self.n_outputs),
         )
 
-    def prepare(self) -> None:
+    def _prepare(self) -> None:
         """Start from the weights file. Each plane gets an equal share of the first layer's colour filters."""
         if self.settings.weights is None:
             return
@@ -92,16 +112,19 @@ class SleepVGG16(nn.Module):
         shapes = {name: tuple(p.shape) for name, p in self.named_parameters() if name.startswith(loaded)}
         first = "features.0.weight"
         weights = read_vgg_weights(self.settings.weights, shapes | {first: (_WIDTH, _COLOURS, 3, 3)})
-        weights[first] = (weights[first].sum(dim=1, keepdim=True) / self.planes).expand(shapes[first])
+        weights[first] = (weights[first].sum(dim=1, keepdim=True) / self.input_shape[0]).expand(shapes[first])
         self.load_state_dict(weights, strict=False)
 
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
-        return classify_windows(self._classify, x[present], present, self.context, training=self.training)
+    def _embed_runs(self, x: Tensor, present: Tensor) -> Tensor:
+        return embed_windows(self._read, x[present], present, self.context, training=self.training)
 
-    def _classify(self, windows: Tensor) -> Tensor:
+    def _read(self, windows: Tensor) -> Tensor:
         # Channels last, in which convolution and pooling are faster.
         images = rearrange(windows, "n epoch plane row column -> n row (epoch column) plane").contiguous()
-        return self.classifier(self.pool(self.features(images.permute(0, 3, 1, 2))).flatten(1))
+        return self.classifier[:-1](self.pool(self.features(images.permute(0, 3, 1, 2))).flatten(1))
+
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.classifier[-1](embeddings)
 
 
 def _notes(settings: SleepVGG16Settings) -> list[str]:
@@ -119,7 +142,7 @@ def _notes(settings: SleepVGG16Settings) -> list[str]:
 SLEEPVGG16 = ModelSpec(
     "network",
     SleepVGG16Settings,
-    SleepVGG16,
+    SleepVGG16._for_runner,
     {
         "sleep": {
             "features": {"kind": "spectrograms", "unscored": "cut"},
@@ -148,9 +171,8 @@ SLEEPVGG16 = ModelSpec(
         "training": {"balance": "weights"},
     },
     small={
-        "features": {"highest": 32.0, "merged_bins": 3},
-        "model": {"context": 1, "width": 8, "convolutions": [1, 1, 1], "batch_norm": True, "pooled": 3}
-        | {"classifier_width": 64, "dropout": 0.2},
+        "features": _SMALL_IMAGES,
+        "model": _SMALL | {"context": 1},
         "training": {"balance": "weights", "edges": "mask", "learning_rate": 3e-3, "schedule": "cosine"}
         | {"warmup": 0.05, "max_passes": 14, "validations_per_pass": 1, "keep": "last"},
     },

@@ -1,18 +1,16 @@
 """Common spatial patterns, on one band or on a filter bank, and a linear classifier of their log-variance."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pydantic import Field
 from scipy.linalg import eigh
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 
 from spdnet._errors import InputError, unknown_name
 from spdnet.models._spec import MIRRORED, EstimatorSettings, ModelSpec
-from spdnet.models.classical._linear import linear_logits
+from spdnet.models.classical._linear import discriminant, linear_logits
 from spdnet.models.classical._riemannian import GENERAL_BANK, TRIAL_COVARIANCES, BandClassifier
 
 
@@ -42,34 +40,28 @@ class CSP(BandClassifier):
     """Common spatial patterns of trace-normalised class covariances, then ``"lda"`` or ``"logistic"``.
 
     Takes covariances ``(examples, n, n)`` or ``(examples, bands, n, n)``. ``filters_`` is
-    ``(bands, components, n)``, with at most one component per channel.
+    ``(bands, components, n)``, with at most one component per channel. ``transform`` gives their
+    log-variances.
     """
 
-    _shrinkage: str | None = None
+    _shrinks = False
 
     def __init__(self, n_components: int = 4, classifier: str = "lda", recentre: bool = False) -> None:
         super().__init__(recentre)
         self.n_components, self.classifier = n_components, classifier
 
-    def transform(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
-        """The log-variance of each component, ``(examples, bands * components)``."""
-        return self._log_variances(self._as_fitted(X, groups))
-
-    def _log_variances(self, matrices: np.ndarray) -> np.ndarray:
+    def _features(self, matrices: np.ndarray) -> np.ndarray:
         return np.log(_variances(self.filters_, matrices)).reshape(len(matrices), -1)
 
-    def _linear_model(self) -> Any:
-        if self.classifier == "lda":
-            return LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self._shrinkage)
-        if self.classifier == "logistic":
-            return LogisticRegression(max_iter=5000)
-        raise unknown_name("classifier", self.classifier, ("lda", "logistic"))
-
-    def _fit(self, matrices: np.ndarray, labels: np.ndarray) -> None:
+    def _fit(self, matrices: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None:
         if not isinstance(self.n_components, int | np.integer) or self.n_components < 1:
             raise InputError(f"n_components must be a whole number from 1, not {self.n_components!r}.")
-        model, priors = self._linear_model(), np.bincount(labels) / len(labels)
-        means = np.stack([matrices[labels == label].mean(axis=0) for label in range(len(priors))], axis=1)
+        if self.classifier not in ("lda", "logistic"):
+            raise unknown_name("classifier", self.classifier, ("lda", "logistic"))
+        priors = np.bincount(labels, weights) / weights.sum()
+        means = np.tensordot(weights * (labels == np.arange(len(priors))[:, None]), matrices, 1).swapaxes(
+            0, 1
+        )
         means /= np.trace(means, axis1=-2, axis2=-1)[..., None, None]
         filters = [
             _two_class_filters(band) if len(priors) == 2 else _multiclass_filters(band, priors)
@@ -77,18 +69,23 @@ class CSP(BandClassifier):
         ]
         self.filters_ = np.stack(filters)[:, : self.n_components].copy()
         scaler = StandardScaler()
-        model.fit(scaler.fit_transform(self._log_variances(matrices)), labels)
-        self.coef_ = model.coef_ / scaler.scale_
-        self.intercept_ = model.intercept_ - self.coef_ @ scaler.mean_
+        scaled = scaler.fit_transform(self._features(matrices), sample_weight=weights)
+        if self.classifier == "lda":
+            coef, intercept = discriminant(scaled, labels, weights, shrinks=self._shrinks)
+        else:
+            regression = LogisticRegression(max_iter=5000).fit(scaled, labels, weights)
+            coef, intercept = regression.coef_, regression.intercept_
+        self.coef_ = coef / scaler.scale_
+        self.intercept_ = intercept - self.coef_ @ scaler.mean_
 
-    def _logits(self, matrices: np.ndarray) -> np.ndarray:
-        return linear_logits(self._log_variances(matrices), self.coef_, self.intercept_)
+    def _logits(self, features: np.ndarray) -> np.ndarray:
+        return linear_logits(features, self.coef_, self.intercept_)
 
 
 class FBCSP(CSP):
     """`CSP` with ``n_components`` in each band of a filter bank, and automatic shrinkage in the LDA."""
 
-    _shrinkage = "auto"
+    _shrinks = True
 
 
 class _Settings(EstimatorSettings):

@@ -19,36 +19,45 @@ def linear_logits(features: np.ndarray, coef: np.ndarray, intercept: np.ndarray)
     return np.hstack([np.zeros_like(scores), scores]) if len(coef) == 1 else scores
 
 
-def discriminant_directions(vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The ``coef_`` of scikit-learn's LDA with automatic shrinkage, for labels from 0.
+def discriminant(
+    vectors: np.ndarray, labels: np.ndarray, weights: np.ndarray, *, shrinks: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``coef_`` and ``intercept_`` of scikit-learn's LDA, which takes no weights, for labels from 0.
 
-    With fewer examples than dimensions it is found among the examples, as the covariance may not fit in
-    memory. That is a diagonal matrix plus a product of the examples, which Woodbury's identity inverts.
+    The covariance is a diagonal matrix plus a product of the examples. With fewer examples than dimensions
+    it may not fit in memory, and Woodbury's identity inverts it among the examples.
     """
-    count, size = vectors.shape
-    if count >= size:
-        return LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(vectors, labels).coef_
-    means, factors, diagonal = [], np.empty_like(vectors), np.zeros(size)
-    for label in range(labels.max() + 1):
-        scaler = StandardScaler()
-        scaled = scaler.fit_transform(vectors[labels == label])
-        shrinkage, level = _ledoit_wolf(scaled)
-        means.append(scaler.mean_)
-        factors[labels == label] = scaled * scaler.scale_ * np.sqrt((1 - shrinkage) / count)
-        diagonal += len(scaled) / count * shrinkage * level * scaler.scale_**2
+    (count, size), priors = vectors.shape, np.bincount(labels, weights) / weights.sum()
+    means, factors, diagonal = np.empty((len(priors), size)), np.empty_like(vectors), np.zeros(size)
+    for label, prior in enumerate(priors):
+        own, scaler = weights[labels == label], StandardScaler()
+        scaled = scaler.fit_transform(vectors[labels == label], sample_weight=own)
+        shrinkage, level = _ledoit_wolf(scaled, own) if shrinks else (0.0, 0.0)
+        means[label] = scaler.mean_
+        factors[labels == label] = (
+            scaled * scaler.scale_ * np.sqrt((1 - shrinkage) * own / weights.sum())[:, None]
+        )
+        diagonal += prior * shrinkage * level * scaler.scale_**2
     # Classes of one or two examples get no shrinkage.
     diagonal += 1e-10 * (np.square(factors).sum() / size or 1.0)
-    weighted, plain = factors / diagonal, np.array(means) / diagonal
-    coef = plain - np.linalg.solve(np.eye(count) + weighted @ factors.T, factors @ plain.T).T @ weighted
-    return coef[1:] - coef[:1] if len(coef) == 2 else coef
+    if count >= size:
+        coef = np.linalg.solve(factors.T @ factors + np.diag(diagonal), means.T).T
+    else:
+        weighted, plain = factors / diagonal, means / diagonal
+        coef = plain - np.linalg.solve(np.eye(count) + weighted @ factors.T, factors @ plain.T).T @ weighted
+    intercept = np.log(priors) - (means * coef).sum(axis=1) / 2
+    return (coef[1:] - coef[:1], intercept[1:] - intercept[:1]) if len(coef) == 2 else (coef, intercept)
 
 
-def _ledoit_wolf(centred: np.ndarray) -> tuple[float, float]:
-    """The shrinkage and the mean variance, from the products of the examples alone."""
-    count, size = centred.shape
-    gram = centred @ centred.T / count
-    level, squares = np.trace(gram) / size, np.square(gram).sum()
-    error, dispersion = np.square(gram.diagonal()).sum() - squares / count, squares - size * level**2
+def _ledoit_wolf(centred: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The shrinkage and the mean variance. Weights count as repeats, unless they are shares."""
+    (count, size), shares = centred.shape, weights / weights.sum()
+    lengths, rows = np.square(centred).sum(axis=1), centred * np.sqrt(shares)[:, None]
+    level, squares = (
+        shares @ lengths / size,
+        np.square(rows @ rows.T if count < size else rows.T @ rows).sum(),
+    )
+    error, dispersion = (shares @ lengths**2 - squares) / max(weights.sum(), count), squares - size * level**2
     return float(np.clip(error / dispersion, 0, 1)) if dispersion > 0 else 0.0, level
 
 
@@ -88,7 +97,6 @@ class _Discriminant:
     """LDA with automatic shrinkage and equal priors, on flattened examples."""
 
     def fit(self, examples: np.ndarray, labels: np.ndarray) -> Self:
-
         self.classes_ = np.unique(labels)
         priors = np.full(len(self.classes_), 1 / len(self.classes_))
         fitted = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto", priors=priors)

@@ -1,4 +1,4 @@
-"""Classical Riemannian classifiers over a filter bank, and the step from raw trials to their input.
+"""Classical Riemannian classifiers over a filter bank.
 
 Each takes covariances ``(examples, bands, n, n)``, or ``(examples, n, n)`` for one band, and treats an
 example as the block-diagonal matrix of its bands without forming it: means, squared distances and tangent
@@ -6,30 +6,35 @@ vectors all split over the blocks.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from pydantic import Field
-from scipy.signal import sosfiltfilt
 from scipy.special import softmax
-from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn import get_config
+from sklearn.base import ClassifierMixin, TransformerMixin
 from sklearn.linear_model import LogisticRegression
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from spdnet._errors import InputError
-from spdnet.features._bands import GENERAL_BANDS, design
-from spdnet.features._base import TRIAL_SPAN, Band
+from spdnet.features._bands import GENERAL_BANDS
+from spdnet.features._base import TRIAL_SPAN
 from spdnet.features.kinds._covariances import SLEEP_COVARIANCES
-from spdnet.geometry import covariance, distance, expm, logm, mean, sqrtm, unvectorize, vectorize, whiten
+from spdnet.geometry import distance
 from spdnet.models._spec import MIRRORED, EstimatorSettings, ModelSpec
-from spdnet.models.classical._linear import discriminant_directions, linear_logits
-
-MOTOR_BANDS = tuple((low, low + 2) for low in range(8, 30, 2))
-
+from spdnet.models.classical._checks import Metric, as_bands, as_labels, as_weights, check_shape, metrics_for
+from spdnet.models.classical._groups import GroupAware, GroupScore
+from spdnet.models.classical._linear import discriminant, linear_logits
+from spdnet.models.classical._transformers import (
+    MOTOR_BANDS,
+    TakesStacks,
+    as_tensor,
+    band_means,
+    from_tangent,
+    recentred,
+    to_tangent,
+)
 
 TRIAL_COVARIANCES: dict[str, Any] = {
     "kind": "covariances",
@@ -46,215 +51,176 @@ _PRESETS: dict[str, dict[str, Any]] = {
 GENERAL_BANK: dict[str, Any] = {"features": {"bands": GENERAL_BANDS, "unit_trace": False}}
 
 
-class FilterBankCovariances(TransformerMixin, BaseEstimator):
-    """Maps trials ``(trials, channels, times)`` to covariances ``(trials, bands, channels, channels)``.
-
-    Each trial is filtered by itself, forwards and backwards, with a Butterworth filter for each of ``bands``
-    in hertz; ``None`` among them is the unfiltered signal. ``estimator`` is that of
-    `spdnet.geometry.covariance`. ``unit_trace`` divides each matrix by its trace, unless it is 1 x 1.
-    """
-
-    def __init__(
-        self,
-        sfreq: float,
-        bands: Sequence[Band | None] = MOTOR_BANDS,
-        estimator: str = "oas",
-        unit_trace: bool = True,
-    ) -> None:
-        self.sfreq, self.bands, self.estimator, self.unit_trace = sfreq, bands, estimator, unit_trace
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.requires_fit = False
-        return tags
-
-    def fit(self, X: ArrayLike, y: ArrayLike | None = None) -> Self:
-        """Learns nothing."""
-        return self
-
-    def transform(self, X: ArrayLike) -> np.ndarray:
-        self._check_bands()
-        trials = _as_trials(X)
-        matrices = np.stack([self._covariances(trials, band) for band in self.bands], axis=1)
-        if self.unit_trace and trials.shape[1] > 1:
-            matrices /= np.trace(matrices, axis1=-2, axis2=-1)[..., None, None]
-        return matrices
-
-    def _check_bands(self) -> None:
-        sound = [
-            band is None or (np.shape(band) == (2,) and 0 < band[0] < band[1] <= self.sfreq / 2)
-            for band in self.bands
-        ]
-        if not sound or not all(sound):
-            raise InputError(
-                f"bands cannot be {self.bands!r}. Give a list of (low, high) in Hz, with "
-                f"0 < low < high <= sfreq / 2 = {self.sfreq / 2:g}."
-            )
-
-    def _covariances(self, trials: np.ndarray, band: Band | None) -> np.ndarray:
-        if band is not None:
-            # A narrow filter rings for about a second, far longer than SciPy pads by default.
-            padding = min(round(self.sfreq), trials.shape[-1] - 1)
-            trials = sosfiltfilt(design(band, self.sfreq), trials, padtype="even", padlen=padding)
-        return covariance(torch.from_numpy(trials.copy()), self.estimator).numpy()
-
-
-def _as_trials(X: ArrayLike) -> np.ndarray:
-    trials = np.asarray(X, dtype=np.float64)
-    if trials.ndim != 3 or trials.size == 0 or trials.shape[-1] < 2:
-        raise InputError(f"X must be (trials, channels, times), with 2 samples or more, not {trials.shape}.")
-    sound = np.isfinite(trials).all(axis=(1, 2)) & (trials != trials[..., :1]).any(axis=(1, 2))
-    if not sound.all():
-        raise InputError(f"Trial {sound.argmin()} of X is flat or not finite. Leave it out.")
-    return trials
-
-
-def _tensor(array: np.ndarray) -> torch.Tensor:
-    # Torch takes no read-only or reversed arrays, which a parallel search or a user may pass.
-    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
-
-
-def _band_means(covariances: np.ndarray) -> np.ndarray:
-    return mean(_tensor(covariances), max_iter=500).numpy()
-
-
-def _to_tangent(covariances: np.ndarray, references: np.ndarray) -> np.ndarray:
-    return vectorize(logm(whiten(_tensor(covariances), _tensor(references)))).flatten(1).numpy()
-
-
-def _from_tangent(vectors: np.ndarray, references: np.ndarray) -> np.ndarray:
-    roots = sqrtm(_tensor(references))
-    return (roots @ expm(unvectorize(_tensor(vectors).unflatten(1, (len(roots), -1)))) @ roots).numpy()
-
-
-def _as_bands(covariances: ArrayLike) -> np.ndarray:
-    matrices = np.asarray(covariances, dtype=np.float64)
-    if matrices.ndim not in (3, 4) or matrices.shape[-1] != matrices.shape[-2]:
-        raise InputError(
-            f"X must be covariances (examples, bands, n, n), not of shape {matrices.shape}. "
-            "For raw trials, put FilterBankCovariances first in a Pipeline."
-        )
-    matrices = matrices[:, None] if matrices.ndim == 3 else matrices
-    sound = np.isfinite(matrices).all(axis=(-1, -2))
-    if sound.all():
-        eigenvalues = np.linalg.eigvalsh(matrices)
-        sound = eigenvalues[..., 0] > np.finfo(np.float64).eps * eigenvalues[..., -1]
-    if not sound.all():
-        example, band = np.argwhere(~sound)[0]
-        raise InputError(
-            f"The matrix of example {example}, band {band} is not finite and positive definite. "
-            'Estimate it with shrinkage, as covariance(x, estimator="oas") does.'
-        )
-    return matrices
-
-
-class BandClassifier(ClassifierMixin, BaseEstimator, ABC):
-    """Checks and recentres the covariances, and leaves the fit and the logits to a subclass."""
+class BandClassifier(TakesStacks, GroupScore, ClassifierMixin, TransformerMixin, GroupAware, ABC):
+    """Checks and recentres the covariances, and leaves the fit, features and logits to a subclass."""
 
     def __init__(self, recentre: bool = False) -> None:
         self.recentre = recentre
 
-    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Fit on covariances. With ``recentre``, ``groups`` names each example's subject (default: one)."""
-        matrices = self._prepare(X, groups)
-        self.classes_, labels = np.unique(y, return_inverse=True)
-        if labels.shape != (len(matrices),) or len(self.classes_) < 2:
-            raise InputError(f"y must hold {len(matrices)} labels, one per example, of at least two classes.")
-        self.shape_ = np.array(matrices.shape[1:])
-        self._fit(matrices, labels)
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """Fit on covariances. With ``recentre``, ``groups`` names each example's subject (default: one).
+
+        A ``sample_weight`` of 2 is the example given twice.
+        """
+        matrices = as_bands(X)
+        (classes, labels), weights = as_labels(y, len(matrices)), as_weights(sample_weight, len(matrices))
+        if not (totals := np.bincount(labels, weights)).all():
+            raise InputError(
+                f"sample_weight is zero for all of the class {classes[totals.argmin()]}. Leave it out."
+            )
+        matrices, kept = self._centred(X, matrices, groups, weights, fitting=True), weights > 0
+        self._fit(
+            *((matrices, labels, weights) if kept.all() else (matrices[kept], labels[kept], weights[kept]))
+        )
+        self.classes_, self.shape_ = classes, np.array(matrices.shape[1:])
         return self
 
     def predict_proba(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
         """Probabilities ``(examples, classes)``. With ``recentre``, they depend on the rest of the group."""
-        return softmax(self._logits(self._as_fitted(X, groups)), axis=1)
+        return softmax(self._logits(self._features(self._as_fitted(X, groups))), axis=1)
 
     def predict(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
         best = self.predict_proba(X, groups).argmax(axis=1)
         return self.classes_[best]
 
+    def transform(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
+        """The features that the class describes, a row for each example."""
+        return self._features(self._as_fitted(X, groups))
+
+    def fit_transform(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> np.ndarray:
+        return self.fit(X, y, groups, sample_weight).transform(X, groups)
+
     def _as_fitted(self, X: ArrayLike, groups: ArrayLike | None) -> np.ndarray:
-        check_is_fitted(self)
-        matrices = self._prepare(X, groups)
-        if matrices.shape[1:] != tuple(self.shape_):
+        check_is_fitted(self, "classes_")
+        check_shape(matrices := as_bands(X), self.shape_)
+        return self._centred(X, matrices, groups, np.ones(len(matrices)), fitting=False)
+
+    def _centred(
+        self,
+        X: ArrayLike,
+        matrices: np.ndarray,
+        groups: ArrayLike | None,
+        weights: np.ndarray,
+        *,
+        fitting: bool,
+    ) -> np.ndarray:
+        if isinstance(self.recentre, str | dict):
+            raise InputError(f"recentre is {self.recentre!r}. Give True or False, and any metric as metric=.")
+        if self.recentre:
+            numbers = self._group_numbers(X, groups, len(matrices), fitting=fitting)
+            return recentred(matrices, numbers, "riemann", weights)
+        # Routing brings them to every candidate of a search.
+        if groups is not None and not get_config()["enable_metadata_routing"]:
             raise InputError(
-                f"X has examples of shape {matrices.shape[1:]}; fitted on {self.shape_.tolist()}."
+                "groups serves recentring only. Set recentre=True, or leave it out. "
+                "Weights are sample_weight=."
             )
         return matrices
 
-    def _prepare(self, X: ArrayLike, groups: ArrayLike | None) -> np.ndarray:
-        matrices = _as_bands(X)
-        if not self.recentre:
-            if groups is not None:
-                raise InputError("groups serves recentring only. Set recentre=True, or leave it out.")
-            return matrices
-        groups = np.zeros(len(matrices)) if groups is None else np.asarray(groups)
-        if groups.shape != (len(matrices),):
-            raise InputError(f"groups must hold {len(matrices)} names, one per example.")
-        recentred = np.empty_like(matrices)
-        for group in np.unique(groups):
-            members = matrices[groups == group]
-            if len(members) < 2:
-                raise InputError(
-                    "Recentring a lone example erases it. Give each subject's examples together."
-                )
-            recentred[groups == group] = whiten(_tensor(members), _tensor(_band_means(members))).numpy()
-        return recentred
+    @abstractmethod
+    def _fit(self, matrices: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None: ...
 
     @abstractmethod
-    def _fit(self, matrices: np.ndarray, labels: np.ndarray) -> None: ...
+    def _features(self, matrices: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def _logits(self, matrices: np.ndarray) -> np.ndarray: ...
+    def _logits(self, features: np.ndarray) -> np.ndarray: ...
 
 
 class MDM(BandClassifier):
-    """Minimum affine-invariant distance to the class means (Barachant et al., 2012).
+    """Minimum distance to the class means (Barachant et al., 2012). ``transform`` gives those distances.
 
-    ``recentre`` first whitens each group's examples by their own unlabelled mean.
+    ``recentre`` first whitens each group's examples by their own unlabelled affine-invariant mean.
+    ``metric`` is a name, or a dictionary with the keys ``"mean"`` and ``"distance"``.
     """
 
-    def _fit(self, matrices: np.ndarray, labels: np.ndarray) -> None:
-        self.means_ = np.stack(
-            [_band_means(matrices[labels == label]) for label in range(len(self.classes_))]
-        )
+    _uses: tuple[str, ...] = ("mean", "distance")
 
-    def _logits(self, matrices: np.ndarray) -> np.ndarray:
-        distances = distance(_tensor(self.means_), _tensor(matrices)[:, None])
-        return -distances.square().sum(dim=-1).numpy()
+    def __init__(self, recentre: bool = False, metric: Metric = "riemann") -> None:
+        super().__init__(recentre)
+        self.metric = metric
+
+    def _fit(self, matrices: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None:
+        metric, masks = metrics_for(self.metric, *self._uses)[0], labels == np.unique(labels)[:, None]
+        self.means_ = np.stack([band_means(matrices[mask], metric, weights[mask]) for mask in masks])
+
+    def _features(self, matrices: np.ndarray) -> np.ndarray:
+        metric = metrics_for(self.metric, *self._uses)[1]
+        return distance(as_tensor(self.means_), as_tensor(matrices)[:, None], metric).norm(dim=-1).numpy()
+
+    def _logits(self, features: np.ndarray) -> np.ndarray:
+        return -np.square(features)
+
+    def predict(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
+        # Not by the probabilities, which Euclidean distances in square volts leave all equal.
+        nearest = self.transform(X, groups).argmin(axis=1)
+        return self.classes_[nearest]
 
 
 class FgMDM(MDM):
-    """MDM after geodesic filtering: projection on the discriminant directions of all bands' tangent space."""
+    """`MDM` after geodesic filtering: projection on the discriminant directions of all bands' tangent space.
 
-    def _fit(self, matrices: np.ndarray, labels: np.ndarray) -> None:
-        self.references_ = _band_means(matrices)
-        self.directions_ = discriminant_directions(_to_tangent(matrices, self.references_), labels)
-        super()._fit(self._filtered(matrices), labels)
+    A dictionary as ``metric`` has the keys ``"mean"``, ``"distance"`` and ``"map"``.
+    """
 
-    def _logits(self, matrices: np.ndarray) -> np.ndarray:
-        return super()._logits(self._filtered(matrices))
+    _uses = ("mean", "distance", "map")
+
+    def _fit(self, matrices: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None:
+        of_mean, _, of_map = metrics_for(self.metric, *self._uses)
+        self.references_ = band_means(matrices, of_mean, weights)
+        self.directions_ = discriminant(to_tangent(matrices, self.references_, of_map), labels, weights)[0]
+        super()._fit(self._filtered(matrices), labels, weights)
+
+    def _features(self, matrices: np.ndarray) -> np.ndarray:
+        return super()._features(self._filtered(matrices))
 
     def _filtered(self, matrices: np.ndarray) -> np.ndarray:
-        scores = _to_tangent(matrices, self.references_) @ self.directions_.T
+        metric = metrics_for(self.metric, *self._uses)[2]
+        scores = to_tangent(matrices, self.references_, metric) @ self.directions_.T
         # The class means sum to zero in the tangent space, so one direction is only rounding error.
-        return _from_tangent(scores @ np.linalg.pinv(self.directions_, rcond=1e-5).T, self.references_)
+        return from_tangent(scores @ np.linalg.pinv(self.directions_, rcond=1e-5).T, self.references_, metric)
 
 
 class TangentClassifier(BandClassifier):
-    """Balanced logistic regression (inverse penalty ``C``) in the tangent space at the training mean."""
+    """Balanced logistic regression (inverse penalty ``C``) in the tangent space at the training mean.
 
-    def __init__(self, recentre: bool = False, C: float = 1.0) -> None:
+    ``metric`` is as for `TangentSpace`, and ``transform`` gives the vectors. Where those have a unit, they
+    are divided by the mean eigenvalue of the reference, so that the penalty means the same in volts.
+    """
+
+    def __init__(self, recentre: bool = False, C: float = 1.0, metric: Metric = "riemann") -> None:
         super().__init__(recentre)
-        self.C = C
+        self.C, self.metric = C, metric
 
-    def _fit(self, matrices: np.ndarray, labels: np.ndarray) -> None:
-        self.references_ = _band_means(matrices)
-        regression = LogisticRegression(C=self.C, class_weight="balanced", max_iter=5000)
-        regression.fit(_to_tangent(matrices, self.references_), labels)
+    def _fit(self, matrices: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None:
+        self.references_ = band_means(matrices, metrics_for(self.metric, "mean", "map")[0], weights)
+        totals = np.bincount(labels, weights)
+        regression = LogisticRegression(C=self.C, max_iter=5000)
+        regression.fit(self._features(matrices), labels, weights * (totals.mean() / totals)[labels])
         self.coef_, self.intercept_ = regression.coef_, regression.intercept_
 
-    def _logits(self, matrices: np.ndarray) -> np.ndarray:
-        return linear_logits(_to_tangent(matrices, self.references_), self.coef_, self.intercept_)
+    def _features(self, matrices: np.ndarray) -> np.ndarray:
+        metric = metrics_for(self.metric, "mean", "map")[1]
+        vectors = to_tangent(matrices, self.references_, metric)
+        if metric == "riemann":
+            return vectors
+        levels = self.references_.diagonal(0, -2, -1).mean(axis=-1)
+        return vectors / levels.repeat(vectors.shape[1] // len(levels))
+
+    def _logits(self, features: np.ndarray) -> np.ndarray:
+        return linear_logits(features, self.coef_, self.intercept_)
 
 
 class _TangentSettings(EstimatorSettings):

@@ -7,30 +7,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from spdnet._settings import merged
-from spdnet.features._bands import QUALITY_BANDS, SLEEP_BANDS, STAGING_BANDS, TRIAL_BANDS
+from spdnet.features._bands import QUALITY_BANDS, SLEEP_BANDS, STAGING_BANDS
 from spdnet.features._base import TRIAL_SPAN
-from spdnet.models._spec import ModelSpec, Problem
-from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
+from spdnet.models._spec import ModelSpec
+from spdnet.models.spd._spdtransnet import SMALL, STARTED, SPDTransNet, SPDTransNetSettings
+from spdnet.models.spd._token_presets import (
+    FOR_TRIALS,
+    PLAIN_TOKENS,
+    PUBLISHED_TOKENS,
+    rules_out_trial_tokens,
+)
 
-
-def _build(problem: Problem, settings: SPDTransNetSettings) -> SPDTransNet:
-    return SPDTransNet(problem.input_shape, problem.n_outputs, settings)
-
-
-_SMALL = {
-    "side": 8,
-    "feedforward": 78,
-    "intra_layers": 1,
-    "intra_heads": 2,
-    "inter_layers": 1,
-    "inter_heads": 2,
-    "classifier_width": 66,
-    "attention": "simplex",
-    "attention_dropout": 0.0,
-    "identical_layers": False,
-    "band_projections": True,
-    "position_residual": True,
-}
 _REGULARISED = {
     "max_passes": 5,
     "members": 3,
@@ -55,38 +42,9 @@ SLEEP_GROWTH: dict[int, dict[str, dict[str, Any]]] = {
 }
 
 
-TRIAL_TOKENS: dict[str, Any] = {
-    "kind": "tokens",
-    "scope": "subject",
-    "span": TRIAL_SPAN,
-    "bands": [None, *TRIAL_BANDS],
-    "window": 0.25,
-    "max_windows": 10,
-    "estimator": "empirical",
-    "statistic": "potential",
-    "steps": 8,
-    "order": "tangent",
-    "alpha": 0.5,
-}
+TRIAL_TOKENS: dict[str, Any] = {"kind": "tokens", "scope": "subject", "span": TRIAL_SPAN, **FOR_TRIALS}
 TRIAL_TRAINING: dict[str, Any] = {**_REGULARISED, "batch_size": 32, "mirror": True}
-# What the trial tokens cannot do without. Another value brings tokens that are augmented on the manifold.
-_TRIAL_TOKENS_NEED = {
-    "statistic": "potential",
-    "order": "tangent",
-    "whitening": "riemann",
-    "history": "all",
-    "baseline": None,
-}
-_PLAIN_TOKENS = {
-    "bands": [None, (8, 13), (13, 30)],
-    "max_windows": None,
-    "estimator": "oas",
-    "steps": 1,
-    "order": "inverse",
-    "alpha": 0.4,
-}
 
-_STARTED = {**_SMALL, "context": 0, "pooled_tokens": None, "joined_bands": True, "linear_start": True}
 # Smoothing would have the Transformer undo the linear classifier's confidence.
 _AFTER_THE_START = {"members": 1, "label_smoothing": 0.0}
 
@@ -97,8 +55,8 @@ def room_in_tokens(family: str, chosen: Mapping[str, Any]) -> dict[str, Any]:
         return {"bands": SLEEP_BANDS, "order": "inverse"}
     if family != "trials":
         return {}
-    if any(features.get(name, value) != value for name, value in _TRIAL_TOKENS_NEED.items()):
-        return _PLAIN_TOKENS
+    if rules_out_trial_tokens(features):
+        return PLAIN_TOKENS
     counts_windows = (
         "window" in features or {"merged_windows", "pooled_tokens"} & chosen.get("model", {}).keys()
     )
@@ -111,7 +69,7 @@ def _make_room(family: str, chosen: Mapping[str, Any]) -> dict[str, Any]:
     pooled, joined_tokens = model.get("pooled_tokens"), 3 if family == "sleep" else 1
     if "band_projections" in model or (isinstance(pooled, int) and pooled > joined_tokens):
         room["model"] = {"joined_bands": False}
-    if tokens is _PLAIN_TOKENS:  # Their potentials are no part of the linear classifier's views.
+    if tokens is PLAIN_TOKENS:  # Their potentials are no part of the linear classifier's views.
         room["model"] = {"joined_bands": False, "linear_start": False}
         room["training"] = {"members": 3, "label_smoothing": 0.1}
     return room
@@ -120,7 +78,7 @@ def _make_room(family: str, chosen: Mapping[str, Any]) -> dict[str, Any]:
 SPDTRANSNET = ModelSpec(
     "network",
     SPDTransNetSettings,
-    _build,
+    SPDTransNet._for_runner,
     {
         "sleep": {
             "features": {
@@ -130,7 +88,7 @@ SPDTRANSNET = ModelSpec(
                 "order": "tangent",
                 "alpha": 1.0,
             },
-            "model": {**_SMALL, "context": 5, "joined_bands": True, "merged_windows": 5, "pooled_tokens": 1},
+            "model": {**SMALL, "context": 5, "joined_bands": True, "merged_windows": 5, "pooled_tokens": 1},
             "training": {
                 "run_length": 12,
                 "batch_size": 6,
@@ -148,18 +106,18 @@ SPDTRANSNET = ModelSpec(
         },
         "trials": {
             "features": TRIAL_TOKENS,
-            "model": _STARTED,
+            "model": STARTED,
             "training": TRIAL_TRAINING | _AFTER_THE_START,
         },
         "seizure": {
             "features": {"kind": "background-tokens", "window": 1.0, "statistic": "none"},
             # Context would show where a file ends, and files are often cut around their seizure.
-            "model": _STARTED,
+            "model": STARTED,
             "training": {**_REGULARISED, **_AFTER_THE_START, "balance": "undersample"},
         },
         "quality": {
             "features": {"kind": "absolute-tokens", "statistic": "psd", "bands": [None, *QUALITY_BANDS]},
-            "model": _STARTED | {"joined_bands": False},  # An example has one window.
+            "model": STARTED | {"joined_bands": False},  # An example has one window.
             "training": {**_AFTER_THE_START, "learning_rate": 3e-3, "batch_size": 128, "max_passes": 4}
             | {"standardise": False},
         },
@@ -172,16 +130,12 @@ SPDTRANSNET = ModelSpec(
 PUBLISHED = ModelSpec(
     "network",
     SPDTransNetSettings,
-    _build,
+    SPDTransNet._for_runner,
     {
         "sleep": {
             "features": {
                 "kind": "tokens",
-                "bands": [None, (0.5, 4), (4, 8), (8, 13), (13, 22), (22, 30), (30, 45)],
-                "estimator": "empirical",
-                "relative_floor": 0.0,
-                "absolute_floor": 0.01,
-                "isometric": False,
+                **PUBLISHED_TOKENS,
                 "unscored": "cut",
             },
             "training": {

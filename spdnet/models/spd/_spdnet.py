@@ -1,6 +1,7 @@
 """SPDNet (Huang and Van Gool, 2017) with batch normalisation (Brooks et al., 2019), over a filter bank."""
 
 from itertools import accumulate, pairwise
+from typing import ClassVar
 
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
@@ -9,12 +10,15 @@ from spdnet._settings import Settings
 from spdnet.features._bands import GENERAL_BANDS
 from spdnet.features._base import TRIAL_SPAN
 from spdnet.features.kinds._covariances import SLEEP_COVARIANCES
+from spdnet.features.layers._baselines import BandCovariances
 from spdnet.geometry._spectral import floored_logm
 from spdnet.geometry._transforms import triangle_size, vectorize
-from spdnet.models._sequences import PerExample
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.models._network import Groups, Network
+from spdnet.models._spec import ModelSpec
+from spdnet.models.spd._token_presets import PADDING
 from spdnet.nn import BiMap, ReEig, SPDBatchNorm
 from spdnet.nn._batch_norm import Reference
+from spdnet.nn._state import for_model
 
 
 class SPDNetSettings(Settings):
@@ -29,14 +33,21 @@ class SPDNetSettings(Settings):
     """Before the linear classifier."""
 
 
-class SPDNet(nn.Module):
+class SPDNet(Network):
     """Blocks of BiMap, batch norm and ReEig for each band, then LogEig and one linear classifier.
 
-    Maps ``(..., n_bands, n_chans, n_chans)`` to logits ``(..., n_outputs)``.
+    It starts from the recentred covariance of each band. Settings: ``sides``, ``batch_norm``, ``reference``,
+    ``floor`` and ``dropout``. Its ``features`` have ``bands``, ``estimator`` and ``padding``.
+
+    References: Huang and Van Gool, "A Riemannian network for SPD matrix learning", 2017; Brooks et al.,
+    "Riemannian batch normalization for SPD neural networks", 2019.
     """
 
-    def __init__(self, n_bands: int, n_chans: int, n_outputs: int, settings: SPDNetSettings) -> None:
-        super().__init__()
+    _settings, _front, _takes_features = SPDNetSettings, BandCovariances, True
+    _sizes: ClassVar = {"small": {"features": {"bands": GENERAL_BANDS, **PADDING}}}
+
+    def _build(self, sfreq: float, settings: SPDNetSettings) -> None:
+        n_bands, n_chans, _ = self.input_shape
         sides = list(accumulate([n_chans, *settings.sides], min))
         layers: list[nn.Module] = []
         for n_in, n_out in pairwise(sides):
@@ -47,16 +58,14 @@ class SPDNet(nn.Module):
         # The last ReEig shares its decomposition with the logarithm.
         self.blocks, self.floor = nn.Sequential(*layers[:-1]), settings.floor
         self.dropout = nn.Dropout(settings.dropout)
-        self.classifier = nn.Linear(n_bands * triangle_size(sides[-1]), n_outputs)
+        self.classifier = nn.Linear(n_bands * triangle_size(sides[-1]), self.n_outputs)
 
-    def forward(self, matrices: Tensor) -> Tensor:
-        tokens = vectorize(floored_logm(self.blocks(matrices), relative=self.floor))
-        return self.classifier(self.dropout(tokens.flatten(-2)))
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        tokens = vectorize(floored_logm(self.blocks(features), relative=self.floor))
+        return self.dropout(for_model(tokens.flatten(-2), self.classifier.weight.dtype))
 
-
-def _build(problem: Problem, settings: SPDNetSettings) -> PerExample:
-    n_bands, n_chans, _ = problem.input_shape
-    return PerExample(SPDNet(n_bands, n_chans, problem.n_outputs, settings))
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.classifier(embeddings)
 
 
 _TRAINING = {"standardise": False, "batch_size": 64, "learning_rate": 1e-2, "max_passes": 15}
@@ -64,7 +73,7 @@ _TRAINING = {"standardise": False, "batch_size": 64, "learning_rate": 1e-2, "max
 SPDNET = ModelSpec(
     "network",
     SPDNetSettings,
-    _build,
+    SPDNet._for_runner,
     {
         "sleep": {
             "features": SLEEP_COVARIANCES,

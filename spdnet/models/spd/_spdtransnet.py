@@ -1,8 +1,9 @@
 """The SPDTransNet network, which encodes each epoch once however many windows of context hold it."""
 
 import math
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from typing import Literal
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from einops import rearrange
@@ -11,10 +12,12 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError
 from spdnet._settings import Settings
+from spdnet.features.layers._tokeniser import CovarianceTokens
 from spdnet.geometry._transforms import triangle_size
+from spdnet.models._network import Groups, Preset, SequenceNetwork
 from spdnet.models._sequences import scattered
+from spdnet.models.spd._token_presets import FOR_TRIALS, PADDING, PUBLISHED_TOKENS, layer_settings
 from spdnet.nn._attention import ClassicAttention, SPDAttention
-from spdnet.nn._checks import check_counts
 from spdnet.nn._dropout import Dropout
 from spdnet.nn._encoder import Encoder, EncoderLayer, PositionBlock, TriangularLinear
 
@@ -61,22 +64,59 @@ class SPDTransNetSettings(Settings):
         return unused
 
 
-class SPDTransNet(nn.Module):
-    """Classify each epoch of a run from its tokens and those of its neighbours.
+SMALL: dict[str, Any] = {
+    "side": 8,
+    "feedforward": 78,
+    "intra_layers": 1,
+    "intra_heads": 2,
+    "inter_layers": 1,
+    "inter_heads": 2,
+    "classifier_width": 66,
+    "attention": "simplex",
+    "attention_dropout": 0.0,
+    "identical_layers": False,
+    "band_projections": True,
+    "position_residual": True,
+}
+STARTED = {**SMALL, "context": 0, "pooled_tokens": None, "joined_bands": True, "linear_start": True}
 
-    ``input_shape`` is ``(bands, windows, d)``, the tokens of one epoch. They are projected, encoded and
-    averaged into ``pooled_tokens`` consecutive groups. A second encoder reads the groups of the epochs in
-    the context, and its outputs for the central epoch are classified. With ``linear_start``, the logits of
-    ``linear``, which reads that epoch's tokens directly, are added.
+
+class SPDTransNet(SequenceNetwork):
+    """The SPD-preserving Transformer, from a signal's `CovarianceTokens` to logits.
+
+    An epoch's tokens are projected, encoded and averaged into ``pooled_tokens`` consecutive groups. With a
+    ``context``, it takes ``(batch, 2 * context + 1, n_chans, n_times)``: a second encoder reads the groups
+    of all these epochs, and its outputs for the central one are classified. With ``linear_start``, the logits
+    of a linear layer that reads that epoch's tokens directly are added.
+
+    ``size="small"`` is the runner's network for trials. ``size="published"`` has the published sizes and
+    tokens, and a context of 10. ``features`` changes the settings of the tokens. The other settings are
+    ``context``, ``side``, ``feedforward``, ``intra_layers``, ``intra_heads``, ``inter_layers``,
+    ``inter_heads``, ``pooled_tokens``, ``classifier_width``, ``dropout``, ``attention_dropout``,
+    ``attention``, ``identical_layers``, ``band_projections``, ``joined_bands``, ``merged_windows``,
+    ``position_residual`` and ``linear_start``.
 
     Reference: Seraphim et al., "Structure-preserving Transformers for sequences of SPD matrices", 2024.
     """
 
+    _settings, _front, _takes_features = SPDTransNetSettings, CovarianceTokens, True
+    _sizes: ClassVar = {
+        "small": {"features": FOR_TRIALS | PADDING, "model": STARTED},
+        "published": {"features": PUBLISHED_TOKENS},
+    }
     groups: Tensor
 
-    def __init__(self, input_shape: tuple[int, ...], n_outputs: int, settings: SPDTransNetSettings) -> None:
-        super().__init__()
-        check_counts(n_outputs=n_outputs)
+    @classmethod
+    def from_tokens(cls, shape: Sequence[int], n_outputs: int, **settings: Any) -> Self:
+        """The network for ready tokens, of which one epoch's have the ``shape`` ``(bands, windows, d)``."""
+        return cls._on_features(shape, n_outputs, cls._checked(cls._preset(settings), settings))
+
+    @classmethod
+    def _features_of(cls, preset: Preset, chosen: Mapping[str, Any]) -> dict[str, Any]:
+        return layer_settings(preset["features"], chosen)
+
+    def _build(self, sfreq: float, settings: SPDTransNetSettings) -> None:
+        input_shape, n_outputs = self.input_shape, self.n_outputs
         input_side = _input_side(input_shape)
         bands, windows, entries = input_shape
         if settings.joined_bands:
@@ -93,8 +133,7 @@ class SPDTransNet(nn.Module):
                 f"pooled_tokens is {pooled}, but an epoch has only {length} tokens ({bands} bands "
                 f"of {length // bands} windows). Set it to at most {length}."
             )
-        self.input_shape, self.settings = tuple(input_shape), settings
-        self.context: tuple[int, int] = (settings.context, settings.context)
+        self.context = (settings.context, settings.context)
 
         self.linear = nn.Linear(math.prod(input_shape), n_outputs) if settings.linear_start else None
         self.projections = nn.ModuleList(
@@ -116,12 +155,12 @@ class SPDTransNet(nn.Module):
             nn.Linear(width, n_outputs),
         )
 
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
-        """Give the logits, ``(batch, n, n_outputs)``, of the n central epochs of each run.
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        if self.settings.context:
+            return super()._embed(features, groups)
+        return self._joined(self._summarise(features), features)
 
-        ``x`` is ``(batch, before + n + after, bands, windows, d)``. ``present``, ``(batch, before + n +
-        after)``, is False at padding, which is never read and gets logits of zero.
-        """
+    def _embed_runs(self, x: Tensor, present: Tensor) -> Tensor:
         self._check(x, present)
         context = self.settings.context
         summaries = self._summarise(x.flatten(0, 1) if present.all() else x[present])
@@ -133,10 +172,19 @@ class SPDTransNet(nn.Module):
             summaries = self._read_context(
                 summaries, rows.unfold(1, span, 1)[labelled], ~present.unfold(1, span, 1)[labelled]
             )
-        logits = self.classifier(summaries.flatten(1))
-        if self.linear is not None:
-            logits = logits + self.linear(x[:, context : x.shape[1] - context][labelled].flatten(1))
-        return scattered(logits, labelled)
+        centres = None if self.linear is None else x[:, context : x.shape[1] - context][labelled]
+        return scattered(self._joined(summaries, centres), labelled)
+
+    def _joined(self, summaries: Tensor, tokens: Tensor | None) -> Tensor:
+        hidden = self.classifier[:-1](summaries.flatten(1))
+        return (
+            hidden if self.linear is None or tokens is None else torch.cat([hidden, tokens.flatten(1)], dim=1)
+        )
+
+    def _output(self, embeddings: Tensor) -> Tensor:
+        width = self.settings.classifier_width
+        logits = self.classifier[-1](embeddings[..., :width])
+        return logits if self.linear is None else logits + self.linear(embeddings[..., width:])
 
     def _summarise(self, epochs: Tensor) -> Tensor:
         """From ``(epochs, bands, windows, d)`` to ``(epochs, pooled_tokens, size)``."""
@@ -144,11 +192,11 @@ class SPDTransNet(nn.Module):
         pooling = self.groups.to(epochs.dtype) / self.groups.sum(1, keepdim=True)
         summaries = []
         for chunk in epochs.split(step):
-            tokens = self.intra(self._embed(chunk))
+            tokens = self.intra(self._projected(chunk))
             summaries.append(pooling.expand(len(chunk), -1, -1) @ tokens)
         return torch.cat(summaries)
 
-    def _embed(self, epochs: Tensor) -> Tensor:
+    def _projected(self, epochs: Tensor) -> Tensor:
         """From ``(epochs, bands, windows, d)`` to ``(epochs, tokens, size)``."""
         if self.settings.joined_bands:
             epochs = rearrange(epochs, "epoch band window d -> epoch 1 window (band d)")

@@ -1,5 +1,7 @@
 """SPDTransNet+: SPDTransNet on covariances that are augmented with learned features of the signal."""
 
+from typing import Any, ClassVar
+
 import torch
 from einops import rearrange
 from pydantic import Field
@@ -7,13 +9,17 @@ from torch import Tensor, nn
 
 from spdnet._settings import merged
 from spdnet.features.kinds._signal_covariances import Packing, filtered_signals, whitened_covariances
+from spdnet.features.layers._baselines import SignalCovariances
+from spdnet.geometry._checks import as_real
 from spdnet.geometry._spectral import floored_logm
 from spdnet.geometry._transforms import triangle_size, vectorize
+from spdnet.models._network import SequenceNetwork
 from spdnet.models._sequences import PerExample, in_chunks, scattered
-from spdnet.models._spec import ModelSpec, Problem
+from spdnet.models._spec import ModelSpec
 from spdnet.models.baselines._iitnet import ResNet, ResNetSettings
 from spdnet.models.spd._presets import PUBLISHED
-from spdnet.models.spd._spdtransnet import SPDTransNet, SPDTransNetSettings
+from spdnet.models.spd._spdtransnet import SMALL, SPDTransNet, SPDTransNetSettings
+from spdnet.models.spd._token_presets import PUBLISHED_TOKENS
 from spdnet.nn._transforms import Augment
 
 
@@ -66,39 +72,69 @@ class Extractor(nn.Module):
         return in_chunks(self._extract, examples, training=self.training)
 
     def _extract(self, examples: Tensor) -> Tensor:
-        bands = zip(self.bands, filtered_signals(examples, self.packing).unbind(1), strict=True)
+        bands = zip(
+            self.bands,
+            filtered_signals(as_real(examples, "x"), self.packing).to(examples.dtype).unbind(1),
+            strict=True,
+        )
         return torch.stack([extract(signals, self.shrink) for extract, signals in bands], dim=1)
 
 
-class SPDTransNetPlus(nn.Module):
-    """Runs `SPDTransNet` on the tokens log aug(X, alpha A), for whitened covariances X and learned A."""
+_FEATURES = {key: PUBLISHED_TOKENS[key] for key in ("bands", "estimator")}
+_SIZES = {"side": 27, "feedforward": 1128, "intra_layers": 4, "inter_layers": 5, "inter_heads": 9}
+_FEW_BANDS = {"bands": [(0.5, 4), (4, 12), (12, 30)]}
+_SMALL_EXTRACTOR: dict[str, Any] = {
+    "width": 2,
+    "blocks": [1],
+    "stem_stride": 16,
+    "resnet_dropout": 0.1,
+    "learned_features": 1,
+}
 
-    def __init__(self, problem: Problem, settings: SPDTransNetPlusSettings) -> None:
-        super().__init__()
-        self.settings, self.n_outputs = settings, problem.n_outputs
-        self.packing = packing = Packing.of(problem.input_shape, problem.sfreq)
+
+class SPDTransNetPlus(SequenceNetwork):
+    """`SPDTransNet` on the tokens log aug(X, alpha A), for each second's whitened covariance X and learned A.
+
+    Settings: those of `SPDTransNet`, ``learned_features``, ``alpha``, ``floor``, and the ResNet's ``width``,
+    ``blocks``, ``stem_stride`` and ``resnet_dropout``. Its ``features`` have ``bands`` and ``estimator``.
+    """
+
+    _settings, _front, _takes_features = SPDTransNetPlusSettings, SignalCovariances, True
+    _sizes: ClassVar = {
+        "small": {
+            "features": _FEW_BANDS,
+            "model": SMALL | _SMALL_EXTRACTOR | {"context": 0, "pooled_tokens": None},
+        },
+        "published": {"features": _FEATURES, "model": _SIZES},
+    }
+
+    def _build(self, sfreq: float, settings: SPDTransNetPlusSettings) -> None:
+        self.packing = packing = Packing.of(self.input_shape, sfreq)
         self.extractor = Extractor(packing, settings)
         self.augment = Augment(settings.alpha)
         shape = (packing.bands, packing.windows, triangle_size(packing.channels + settings.learned_features))
-        self.transformer = SPDTransNet(shape, problem.n_outputs, settings)
+        self.transformer = SPDTransNet._on_features(shape, self.n_outputs, settings)
         self.context = self.transformer.context
 
-    def pretraining_network(self) -> nn.Module:
+    def _pretraining_network(self) -> nn.Module:
         """The extractor under a linear classifier of single epochs, which is then discarded."""
         size = (
             self.packing.bands * self.packing.windows * self.packing.channels * self.settings.learned_features
         )
         return PerExample(nn.Sequential(self.extractor, nn.Flatten(), nn.Linear(size, self.n_outputs)))
 
-    def forward(self, x: Tensor, present: Tensor) -> Tensor:
-        tokens = in_chunks(self.tokens, x[present], training=self.training)
-        runs = scattered(tokens, present)
-        return self.transformer(runs, present)
+    def _embed_runs(self, x: Tensor, present: Tensor) -> Tensor:
+        tokens = in_chunks(self._tokens, x[present], training=self.training)
+        return self.transformer._embed_runs(scattered(tokens, present), present)
 
-    def tokens(self, examples: Tensor) -> Tensor:
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.transformer._output(embeddings)
+
+    def _tokens(self, examples: Tensor) -> Tensor:
         """``(n, bands, windows, d)``"""
         matrices = self.augment(whitened_covariances(examples, self.packing), self.extractor(examples))
-        return vectorize(floored_logm(matrices, absolute=self.settings.floor), isometric=False)
+        tokens = vectorize(floored_logm(matrices, absolute=self.settings.floor), isometric=False)
+        return tokens.to(examples.dtype)
 
 
 _PUBLISHED = PUBLISHED.presets["sleep"]
@@ -106,18 +142,11 @@ _PUBLISHED = PUBLISHED.presets["sleep"]
 PLUS = ModelSpec(
     "network",
     SPDTransNetPlusSettings,
-    SPDTransNetPlus,
+    SPDTransNetPlus._for_runner,
     {
         "sleep": {
-            "features": {"kind": "signal-covariances"}
-            | {key: _PUBLISHED["features"][key] for key in ("bands", "estimator", "unscored")},
-            "model": {
-                "side": 27,
-                "feedforward": 1128,
-                "intra_layers": 4,
-                "inter_layers": 5,
-                "inter_heads": 9,
-            },
+            "features": {"kind": "signal-covariances", "unscored": "cut", **_FEATURES},
+            "model": _SIZES,
             "training": _PUBLISHED["training"]
             | {"learning_rate": 1.1971e-5, "batch_size": 4}
             | {"pretraining": {"learning_rate": 4.3454e-4, "batch_size": 16, "label_smoothing": 0.0}},
@@ -134,9 +163,9 @@ PLUS = ModelSpec(
     small=merged(
         PUBLISHED.small or {},
         {
-            "features": {"bands": [(0.5, 4), (4, 12), (12, 30)]},
-            "model": {"width": 2, "blocks": [1], "stem_stride": 16, "resnet_dropout": 0.1}
-            | {"learned_features": 1, "context": 1, "merged_windows": 15, "pooled_tokens": None}
+            "features": _FEW_BANDS,
+            "model": _SMALL_EXTRACTOR
+            | {"context": 1, "merged_windows": 15, "pooled_tokens": None}
             | {"band_projections": True, "position_residual": True},
             "training": {"max_passes": 10, "keep": "last", "run_length": 8}
             | {"pretraining": {"max_passes": 2, "run_length": 1, "batch_size": 32, "learning_rate": 3e-3}},

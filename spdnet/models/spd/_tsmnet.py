@@ -1,8 +1,6 @@
-"""TSMNet, with its batch normalisation by subject.
+"""TSMNet, with its batch normalisation by subject."""
 
-Reference: Kobler et al., "SPD domain-specific batch normalization to crack interpretable unsupervised domain
-adaptation in EEG", 2022.
-"""
+from typing import Any
 
 import torch
 from pydantic import Field
@@ -10,18 +8,24 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from spdnet._settings import Settings
-from spdnet.geometry import covariance, expm, geodesic, logm, mean, sqrtm, vectorize, whiten
+from spdnet.features._whitening import Statistics
+from spdnet.features.layers._baselines import ScaledSignal
+from spdnet.features.layers._statistics import RunningStatistics
+from spdnet.geometry import covariance, logm, vectorize, whiten
 from spdnet.geometry._spectral import floor_eigenvalues
 from spdnet.geometry._transforms import triangle_size
+from spdnet.models._network import Groups, Network
 from spdnet.models._sequences import in_chunks, scattered
 from spdnet.models._signal_input import room_in_signal
 from spdnet.models._spec import ModelSpec, Problem
 from spdnet.models.baselines._convnets import TRIAL_FEATURES, steps
 from spdnet.nn import BiMap
+from spdnet.nn._state import for_model
 
 _FLOOR = 1e-4
 _DECAY_SHARE = 0.8  # Of the fit. Published: 40 passes of 50.
-_COMMON_MOMENTUM = 0.1
+_SILENCE = 1e-28  # Of a trace. ReEig gives a flat example the least eigenvalues that there are.
+_RUN = 10  # Examples of one subject in a published batch.
 
 
 class TSMNetSettings(Settings):
@@ -40,101 +44,99 @@ def momentum(done: float, least: float) -> float:
 
 
 class _SubjectNorm(nn.Module):
-    """Gives the tokens of each run's matrices, centred on the identity and with a learned dispersion.
+    """Gives the tokens of matrices, centred on their subject's running mean and with a learned dispersion."""
 
-    Training centres by running statistics of the run's subject, which the run first moves by the momentum.
-    Evaluation centres by the run's own; a lone example gets those common to the training subjects.
+    def __init__(self, side: int, least_momentum: float) -> None:
+        super().__init__()
+        self.log_scale = nn.Parameter(torch.zeros(()))
+        self.statistics = RunningStatistics(
+            lambda statistics: _centred(torch.eye(side, dtype=torch.float32).expand(2, -1, -1), statistics),
+            memory=max(round(_RUN / least_momentum) - _RUN, 1),
+        )
+
+    def forward(
+        self, matrices: Tensor, groups: Groups, rate: float | None = None, alone: bool = False
+    ) -> Tensor:
+        powers = matrices.diagonal(dim1=-2, dim2=-1).mean(dim=-1)
+        with self.statistics.of(powers, groups, rate=rate, alone=alone) as statistics:
+            return for_model(_centred(matrices, statistics) * self.log_scale.exp(), self.log_scale.dtype)
+
+
+def _centred(matrices: Tensor, statistics: Statistics) -> Tensor:
+    matrices = matrices[:, None]
+    live = matrices.diagonal(dim1=-2, dim2=-1).sum(dim=-1) > _SILENCE
+    tokens = vectorize(logm(whiten(matrices, statistics.geometric("mean", matrices, live))))
+    variance = statistics.average("variance", tokens.square().sum(dim=-1, keepdim=True), live)
+    return (tokens * (variance + 1e-5).rsqrt())[:, 0]
+
+
+class TSMNet(Network):
+    """Filters in time and space, covariance, BiMap, ReEig, batch norm by subject, LogEig, a linear layer.
+
+    Settings: ``temporal_filters``, ``kernel`` in seconds, ``spatial_filters``, ``side``, and
+    ``least_momentum``: the weight that ten examples of a subject have in their running statistics.
+
+    Reference: Kobler et al., "SPD domain-specific batch normalization to crack interpretable unsupervised
+    domain adaptation in EEG", 2022.
     """
 
-    means: Tensor
-    variances: Tensor
-    seen: Tensor
+    _settings, _front = TSMNetSettings, ScaledSignal
+    context, by_subject = (0, 0), True
 
-    def __init__(self, side: int, subjects: int, least_momentum: float) -> None:
-        super().__init__()
-        self.least_momentum, self.log_scale = least_momentum, nn.Parameter(torch.zeros(()))
-        # The last row is the common one.
-        self.register_buffer("means", torch.eye(side).repeat(subjects + 1, 1, 1))
-        self.register_buffer("variances", torch.ones(subjects + 1))
-        self.register_buffer("seen", torch.zeros(subjects + 1, dtype=torch.bool))
+    @classmethod
+    def _for_runner(cls, problem: Problem, settings: TSMNetSettings) -> nn.Module:
+        network = cls._on_features(problem.input_shape, problem.n_outputs, settings, problem.sfreq)
+        network.norm.statistics.reserve(2 * problem.subjects)  # Their mirror images count as others.
+        return network
 
-    def forward(self, matrices: Tensor, subject: int | None, done: float) -> Tensor:
-        if len(matrices) == 1:
-            row = subject if subject is not None and self.seen[subject] else -1
-            tokens, variance = _tokens(matrices, self.means[row].clone()), self.variances[row].clone()
-        elif subject is None:
-            tokens = _tokens(matrices, mean(matrices))
-            variance = tokens.square().sum(dim=1).mean()
-        else:
-            rate = momentum(done, self.least_momentum) if self.seen[subject] else 1.0
-            centre = geodesic(self.means[subject].clone(), _karcher_step(matrices), rate)
-            tokens = _tokens(matrices, centre)
-            variance = torch.lerp(self.variances[subject].clone(), tokens.square().sum(dim=1).mean(), rate)
-            self._track(subject, centre.detach(), variance.detach())
-        return tokens * self.log_scale.exp() * (variance + 1e-5).rsqrt()
-
-    def _track(self, subject: int, centre: Tensor, variance: Tensor) -> None:
-        rate = _COMMON_MOMENTUM if self.seen.any() else 1.0
-        self.means[-1] = geodesic(self.means[-1], centre, rate)
-        self.variances[-1] = torch.lerp(self.variances[-1], variance, rate)
-        self.means[subject], self.variances[subject], self.seen[subject] = centre, variance, True
-
-
-def _karcher_step(matrices: Tensor) -> Tensor:
-    """From the arithmetic mean towards the affine-invariant one."""
-    start = matrices.mean(dim=0)
-    root = sqrtm(start)
-    return root @ expm(logm(whiten(matrices, start)).mean(dim=0)) @ root
-
-
-def _tokens(matrices: Tensor, centre: Tensor) -> Tensor:
-    return vectorize(logm(whiten(matrices, centre)))
-
-
-class TSMNet(nn.Module):
-    """Filters in time and space, covariance, BiMap, ReEig, batch norm by subject, LogEig, a linear layer."""
-
-    context = (0, 0)
-    by_subject = True
-
-    def __init__(self, problem: Problem, settings: TSMNetSettings) -> None:
-        super().__init__()
-        (n_chans, n_times), filters = problem.input_shape, settings.temporal_filters
+    def _build(self, sfreq: float, settings: TSMNetSettings) -> None:
+        (n_chans, n_times), filters = self.input_shape, settings.temporal_filters
         side = min(settings.side, settings.spatial_filters, filters * n_chans)
-        self.temporal = nn.Linear(steps(settings.kernel, problem.sfreq, n_times // 2), filters, bias=False)
+        self.temporal = nn.Linear(steps(settings.kernel, sfreq, n_times // 2), filters, bias=False)
         self.spatial = nn.Conv1d(filters, settings.spatial_filters, n_chans, bias=False)
         self.bimap = BiMap(settings.spatial_filters, side)
-        subjects = 2 * problem.subjects  # Their mirror images count as others.
-        self.norm = _SubjectNorm(side, subjects, settings.least_momentum)
-        self.head = nn.Linear(triangle_size(side), problem.n_outputs)
+        self.norm = _SubjectNorm(side, settings.least_momentum)
+        self.head = nn.Linear(triangle_size(side), self.n_outputs)
 
     def _matrices(self, signal: Tensor) -> Tensor:
         kernel = torch.einsum("ofc,fk->ock", self.spatial.weight, self.temporal.weight)
         matrices = self.bimap(covariance(F.conv1d(signal, kernel), "empirical"))
         return floor_eigenvalues(matrices, relative=_FLOOR, absolute=0.0)
 
-    def forward(
+    def _check_groups(self, groups: Groups) -> None:
+        """Its batch norm has a use for them in any case."""
+
+    def _embed(self, features: Tensor, groups: Groups) -> Tensor:
+        return self.norm(self._matrices(features), groups)
+
+    def _output(self, embeddings: Tensor) -> Tensor:
+        return self.head(embeddings)
+
+    def _embed_runs(
         self, x: Tensor, present: Tensor, subjects: Tensor | None = None, done: float = 1.0
     ) -> Tensor:
-        runs = in_chunks(self._matrices, x[present], training=self.training).split(
-            present.sum(dim=1).tolist()
-        )
-        owners = [None] * len(runs) if subjects is None else subjects.tolist()
-        logits = self.head(torch.cat([self.norm(*each, done) for each in zip(runs, owners, strict=True)]))
-        return scattered(logits, present)
+        """Each run is of one subject. Without ``subjects``, it is centred on itself."""
+        matrices = in_chunks(self._matrices, x[present], training=self.training)
+        owners = torch.arange(len(x), device=x.device) if subjects is None else subjects
+        rate = momentum(done, self.settings.least_momentum)
+        tokens = self.norm(matrices, owners[:, None].expand_as(present)[present], rate, subjects is None)
+        return scattered(tokens, present)
+
+    def _label_runs(self, x: Tensor, present: Tensor, *subjects_and_done: Any) -> Tensor:
+        return self.head(self._embed_runs(x, present, *subjects_and_done)).masked_fill(~present[..., None], 0)
 
 
 TSMNET = ModelSpec(
     "network",
     TSMNetSettings,
-    TSMNet,
+    TSMNet._for_runner,
     {
         "trials": {
             "features": TRIAL_FEATURES,
             "training": {
                 "mirror": True,
                 "standardise": False,
-                "run_length": 10,
+                "run_length": _RUN,
                 "batch_size": 5,
                 "max_passes": 10,
                 "learning_rate": 5e-3,

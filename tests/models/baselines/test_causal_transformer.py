@@ -15,7 +15,7 @@ SHAPES = [(8,), (3, 5, 6)]
 
 def prepared(shape, **settings):
     torch.manual_seed(0)
-    network = CausalTransformer(shape, 3, CausalTransformerSettings(max_distance=4, **settings))
+    network = CausalTransformer._on_features(shape, 3, CausalTransformerSettings(max_distance=4, **settings))
     return network.eval(), torch.randn(2, 12, *shape), torch.ones(2, 12, dtype=torch.bool)
 
 
@@ -24,17 +24,17 @@ def test_an_example_changes_its_own_and_later_outputs_only(shape):
     network, x, present = prepared(shape)
     changed = x.clone()
     changed[:, 7] += 3
-    moved = (network(changed, present) != network(x, present)).any(dim=-1)
+    moved = (network._label_runs(changed, present) != network._label_runs(x, present)).any(dim=-1)
     assert moved.tolist() == [[False] * 7 + [True] * 5] * 2
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_padding_on_either_side_changes_no_output(shape):
     network, x, present = prepared(shape)
-    alone = network(x[:, 3:9], present[:, 3:9])
+    alone = network._label_runs(x[:, 3:9], present[:, 3:9])
     present[:, :3] = present[:, 9:] = False
     x[~present] = torch.nan
-    assert_close(network(x, present)[:, 3:9], alone)
+    assert_close(network._label_runs(x, present)[:, 3:9], alone)
 
 
 @pytest.mark.parametrize("across", ["examples", "windows"])
@@ -42,8 +42,8 @@ def test_padding_on_either_side_changes_no_output(shape):
 def test_half_precision_is_finite_with_padding(dtype, across):
     network, x, present = prepared((3, 5, 6), across=across)
     present[0, :4] = present[1] = False
-    exact = network(10 * x, present)
-    logits = network.to(dtype)(10 * x.to(dtype), present)
+    exact = network._label_runs(10 * x, present)
+    logits = network.to(dtype)._label_runs(10 * x.to(dtype), present)
     logits.sum().backward()
     assert_close(logits.float(), exact, atol=0.05, rtol=0)
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
@@ -65,9 +65,9 @@ def test_attention_follows_the_formula():
 
 def test_across_windows_the_order_counts_and_other_trials_do_not():
     network, x, present = prepared((3, 5, 6), across="windows")
-    logits = network(x, present)
-    assert_close(network(x.flip(1), present).flip(1), logits)
-    assert not torch.allclose(network(x.flip(3), present), logits, atol=1e-3)
+    logits = network._label_runs(x, present)
+    assert_close(network._label_runs(x.flip(1), present).flip(1), logits)
+    assert not torch.allclose(network._label_runs(x.flip(3), present), logits, atol=1e-3)
     with pytest.raises(InputError, match="across=examples"):
         prepared((8,), across="windows")
 

@@ -29,13 +29,13 @@ def test_eegnets_products_equal_its_convolutions():
     bands = F.conv2d(F.pad(signal[:, None], (31, 32)), network.temporal.weight.view(24, 1, 1, 64))
     bands = F.elu(F.batch_norm(bands, None, None, training=True))
     expected = F.conv2d(bands, network.spatial.weight.view(48, 1, 8, 1), groups=24)
-    assert_close(network.filtered(signal), expected[:, :, 0])
+    assert_close(network._filtered(signal), expected[:, :, 0])
 
 
 def test_shallowconvnets_merged_kernel_equals_two_convolutions():
     network, signal = built("shallowconvnet", sfreq=250.0), torch.randn(3, 8, 960)
     bands = F.conv2d(signal[:, None], network.temporal.weight.view(40, 1, 1, 25))
-    assert_close(network.filtered(signal), F.conv2d(bands, network.spatial.weight[..., None])[:, :, 0])
+    assert_close(network._filtered(signal), F.conv2d(bands, network.spatial.weight[..., None])[:, :, 0])
 
 
 def test_the_class_token_alone_equals_torchs_whole_layer():

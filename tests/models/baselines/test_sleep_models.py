@@ -51,13 +51,13 @@ def test_plus_groups_118_vectors_at_250_hz():
 def test_plus_has_exact_gradients_through_the_logarithm():
     network, examples = build("spdtransnet-plus", size="small")
     network, examples = network.double().eval(), examples.double()
-    direction = torch.randn_like(network.tokens(examples))
+    direction = torch.randn_like(network._tokens(examples))
     for parameter in (network.augment.alpha, network.extractor.bands[0].output.bias):
-        (gradient,) = torch.autograd.grad((network.tokens(examples) * direction).sum(), parameter)
+        (gradient,) = torch.autograd.grad((network._tokens(examples) * direction).sum(), parameter)
         values = []
         for step in (1e-5, -2e-5):
             parameter.data += step
-            values.append((network.tokens(examples) * direction).sum().item())
+            values.append((network._tokens(examples) * direction).sum().item())
         assert gradient.sum().item() == pytest.approx((values[0] - values[1]) / 2e-5, rel=1e-5)
 
 
@@ -71,7 +71,9 @@ def test_each_signal_is_normalised_by_itself():
 @pytest.mark.parametrize(("name", "part"), [("spdtransnet-plus", "extractor"), ("deepsleepnet", "cnn")])
 def test_pretraining_reaches_the_whole_encoder(name, part):
     network, examples = build(name, size="small")
-    network.pretraining_network()(examples[None], torch.ones(1, 2, dtype=torch.bool)).sum().backward()
+    network._pretraining_network()._label_runs(
+        examples[None], torch.ones(1, 2, dtype=torch.bool)
+    ).sum().backward()
     for key, parameter in network.named_parameters():
         assert (parameter.grad is not None) == key.startswith(part), key
 
@@ -84,15 +86,17 @@ def test_deepsleepnet_has_the_published_filters():
 
 def test_deepsleepnet_trains_on_a_single_epoch():
     network, examples = build("deepsleepnet", size="small")
-    assert network(examples[None, :1], torch.ones(1, 1, dtype=torch.bool)).isfinite().all()
+    assert network._label_runs(examples[None, :1], torch.ones(1, 1, dtype=torch.bool)).isfinite().all()
 
 
 @pytest.mark.parametrize("name", ["iitnet", "sleepvgg16", "spdtransnet-plus"])
 def test_a_run_gives_the_logits_of_its_windows(name):
     network, examples = build(name, size="small", epochs=40)
     windows = examples.unfold(0, sum(network.context) + 1, 1).movedim(-1, 1)
-    one_by_one = network.eval()(windows, torch.ones(windows.shape[:2], dtype=torch.bool))
-    assert_close(network(examples[None], torch.ones(1, 40, dtype=torch.bool))[0], one_by_one[:, 0])
+    one_by_one = network.eval()._label_runs(windows, torch.ones(windows.shape[:2], dtype=torch.bool))
+    assert_close(
+        network._label_runs(examples[None], torch.ones(1, 40, dtype=torch.bool))[0], one_by_one[:, 0]
+    )
 
 
 @pytest.mark.parametrize(("statistic", "size"), [("psd", 315), ("none", 252)])
@@ -126,7 +130,7 @@ def vgg_weights():
 def test_sleepvgg16_sees_grey_as_its_weights_file_does(tmp_path, vgg_weights, file, save):
     network, _ = build("sleepvgg16", model={"weights": tmp_path / file, **TINY_HEAD})
     save(vgg_weights, tmp_path / file)
-    network.prepare()
+    network._prepare()
     grey, first = torch.randn(1, 1, 8, 8), [vgg_weights[f"features.0.{key}"] for key in ("weight", "bias")]
     expected = torch.nn.functional.conv2d(grey.expand(1, 3, 8, 8), *first, padding=1)
     assert_close(network.features[0](grey.expand(1, 9, 8, 8)), expected)
@@ -144,7 +148,7 @@ def test_sleepvgg16_refuses_other_files(tmp_path):
     ]:
         write()
         with pytest.raises(InputError, match=message):
-            network.prepare()
+            network._prepare()
     with pytest.raises(InputError, match="full size only"):
         Recipe.resolve("sleepvgg16", "sleep", {"model": {"weights": path}}, "small")
 

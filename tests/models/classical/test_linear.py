@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 from spdnet.datasets.simulate._evoked import simulate_oddball
-from spdnet.models.classical._linear import discriminant_directions
+from spdnet.models.classical._linear import discriminant
 from spdnet.models.classical._xdawn import _Xdawn
 
 
@@ -21,13 +21,13 @@ def test_the_discriminant_among_the_examples_is_scikit_learns(classes):
     vectors = random.normal(size=(50, 120)) @ random.normal(size=(120, 120)) * random.lognormal(size=120)
     vectors[:, 0], vectors[:, 1] = 0, vectors[:, 1] + 5 * labels
     expected = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(vectors, labels).coef_
-    assert_allclose(discriminant_directions(vectors, labels), expected, rtol=1e-4, atol=1e-6)
+    assert_allclose(discriminant(vectors, labels, np.ones(50))[0], expected, rtol=1e-4, atol=1e-6)
 
 
 def test_the_discriminant_of_64_channels_holds_only_a_few_copies_of_the_examples():
     vectors = np.random.default_rng(0).normal(size=(60, 11 * 64 * 65 // 2))
     tracemalloc.start()
-    discriminant_directions(vectors, np.arange(60) % 2)
+    discriminant(vectors, np.arange(60) % 2, np.ones(60))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 6 * vectors.nbytes

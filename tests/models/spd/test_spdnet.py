@@ -23,14 +23,18 @@ def test_presets_learn_from_volts_under_plain_adamw(family, channels):
     optimiser = torch.optim.AdamW(network.parameters(), lr=0.05)
     for _ in range(25):
         optimiser.zero_grad()
-        torch.nn.functional.cross_entropy(network(matrices[:40], present)[:, 0], labels[:40]).backward()
+        torch.nn.functional.cross_entropy(
+            network._label_runs(matrices[:40], present)[:, 0], labels[:40]
+        ).backward()
         optimiser.step()
-    assert (network.eval()(matrices[40:], present)[:, 0].argmax(-1) == labels[40:]).float().mean() > 0.9
+    assert (
+        network.eval()._label_runs(matrices[40:], present)[:, 0].argmax(-1) == labels[40:]
+    ).float().mean() > 0.9
 
 
 def test_the_last_block_ends_in_reeig_and_logeig():
     torch.manual_seed(0)
-    network = SPDNet(2, 5, 3, SPDNetSettings(sides=(9, 3), floor=0.5, dropout=0))
+    network = SPDNet._on_features((2, 5, 5), 3, SPDNetSettings(sides=(9, 3), floor=0.5, dropout=0))
     matrices = covariance(torch.randn(7, 2, 5, 9), "empirical")
     tokens = LogEig()(ReEig(0.5)(network.blocks(matrices)))
     assert tokens.shape == (7, 2, 6)

@@ -26,7 +26,7 @@ SMALL = {
 
 def small_network(**changes):
     torch.manual_seed(0)
-    return SPDTransNet(SHAPE, 4, SPDTransNetSettings(**SMALL | changes)).double().eval()
+    return SPDTransNet._on_features(SHAPE, 4, SPDTransNetSettings(**SMALL | changes)).double().eval()
 
 
 def padded_runs(context=2):
@@ -94,7 +94,7 @@ def plain_logits(network, window, present):
 
 def test_the_published_network_has_the_published_size():
     with torch.device("meta"):
-        network = SPDTransNet((7, 30, 45), 5, SPDTransNetSettings())
+        network = SPDTransNet._on_features((7, 30, 45), 5, SPDTransNetSettings())
     assert sum(parameter.numel() for parameter in network.parameters()) == 14_009_912
     assert network.context == (10, 10)
 
@@ -112,12 +112,12 @@ def test_encoding_once_equals_window_by_window(attention, context, chunk_entries
             for run, start in labelled.nonzero().tolist()
         ]
     )
-    logits = network(x, present)
+    logits = network._label_runs(x, present)
     assert logits.shape == (2, 6, 4)
     assert logits.isfinite().all()
     assert_close(logits[labelled], expected, atol=1e-12, rtol=1e-9)
     with torch.inference_mode():
-        assert_close(network(x, present), logits)
+        assert_close(network._label_runs(x, present), logits)
 
     parameters, cotangent = list(network.parameters()), torch.randn_like(expected)
     gradients = torch.autograd.grad(logits[labelled], parameters, cotangent)
@@ -128,7 +128,7 @@ def test_each_present_epoch_is_encoded_once():
     network, encoded = small_network().train(), []
     network.intra.register_forward_hook(lambda module, inputs, output: encoded.append(len(output)))
     x, present = padded_runs()
-    network(x, present)
+    network._label_runs(x, present)
     assert sum(encoded) == present.sum()
 
 
@@ -137,7 +137,7 @@ def test_training_under_autocast_reaches_every_parameter(attention):
     network = small_network(attention=attention, intra_heads=4).float().train()
     x, present = padded_runs()
     with torch.autocast("cpu", dtype=torch.bfloat16):
-        logits = network(x.float(), present)
+        logits = network._label_runs(x.float(), present)
     logits.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
 
@@ -147,19 +147,21 @@ def test_training_under_autocast_reaches_every_parameter(attention):
 def test_each_dropout_acts_in_training(attention, dropout, attention_dropout):
     network = small_network(attention=attention, dropout=dropout, attention_dropout=attention_dropout)
     runs = padded_runs()
-    assert torch.equal(network(*runs), network.train()(*runs)) == (dropout == attention_dropout == 0)
+    assert torch.equal(network._label_runs(*runs), network.train()._label_runs(*runs)) == (
+        dropout == attention_dropout == 0
+    )
 
 
 def test_runs_of_padding_alone_give_zeros():
     x, present = padded_runs()
-    assert not small_network().train()(x, torch.zeros_like(present)).any()
+    assert not small_network().train()._label_runs(x, torch.zeros_like(present)).any()
 
 
 def test_uneven_groups_are_consecutive_means_of_near_equal_size():
     network, seen = small_network(pooled_tokens=5, context=0), {}
     network.intra.register_forward_hook(lambda module, inputs, output: seen.update(tokens=output))
-    network.classifier.register_forward_pre_hook(lambda module, inputs: seen.update(pooled=inputs[0]))
-    network(*padded_runs(0))
+    network.classifier[0].register_forward_pre_hook(lambda module, inputs: seen.update(pooled=inputs[0]))
+    network._label_runs(*padded_runs(0))
     groups = seen["tokens"].split([3, 2, 3, 2, 2], dim=1)
     assert_close(seen["pooled"], torch.cat([group.mean(1) for group in groups], dim=1))
 
@@ -175,10 +177,10 @@ def test_bad_shapes_are_refused():
     with pytest.raises(InputError, match="only 12 tokens"):
         small_network(pooled_tokens=13)
     with pytest.raises(InputError, match="input_shape"):
-        SPDTransNet((3, 4, 7), 4, SPDTransNetSettings(**SMALL))
+        SPDTransNet._on_features((3, 4, 7), 4, SPDTransNetSettings(**SMALL))
     network, (x, present) = small_network(), padded_runs()
     for bad in (x.transpose(2, 3), x[:, :4], x[0]):
         with pytest.raises(InputError, match="x has shape"):
-            network(bad, present)
+            network._label_runs(bad, present)
     with pytest.raises(InputError, match="present is"):
-        network(x, present.long())
+        network._label_runs(x, present.long())

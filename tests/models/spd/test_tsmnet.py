@@ -28,16 +28,17 @@ def test_evaluation_centres_a_subject_on_their_own_mean_and_variance():
     own = matrices(0)
     expected = tangent_space(own.numpy(), mean_riemann(own.numpy()))
     expected /= np.sqrt(np.square(expected).sum(axis=1).mean())
-    assert_allclose(_SubjectNorm(3, 2, 0.2).double()(own, None, 1.0).detach(), expected, atol=1e-3)
+    assert_allclose(_SubjectNorm(3, 0.2).double().eval()(own, 0).detach(), expected, atol=1e-3)
 
 
 def test_training_moves_only_the_subjects_own_mean_along_the_geodesic():
-    norm, (first, other, second) = _SubjectNorm(3, 2, 0.2).double(), map(matrices, range(3))
+    norm, (first, other, second) = _SubjectNorm(3, 0.2).double(), map(matrices, range(3))
     for run, subject in ((first, 0), (other, 1), (second, 0)):
-        norm(run, subject, 0.9)
+        norm(run, subject, 0.2)
     centres = [mean_riemann(each.numpy()) for each in (first, other, second)]
-    assert_allclose(norm.means[0], geodesic_riemann(centres[0], centres[2], 0.2), atol=5e-3)
-    assert_allclose(norm.means[1], centres[1], atol=5e-3)
+    means = norm.statistics.by_subject[:, norm.statistics.layout["geometric/mean"][0]].view(2, 3, 3)
+    assert_allclose(means[0], geodesic_riemann(centres[0], centres[2], 0.2), atol=1e-6)
+    assert_allclose(means[1], centres[1], atol=1e-6)
 
 
 def subjects(first, count):

@@ -1,0 +1,210 @@
+"""A corpus as a torch dataset, for a training loop of one's own."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from spdnet._errors import InputError, unknown_name
+from spdnet._notes import worded
+from spdnet._settings import checked
+from spdnet.datasets._records import UNSCORED, Dataset, deal_subjects, fit_cuts, graded
+from spdnet.datasets._screening import check_distinct, examined
+from spdnet.datasets._trials import cut_examples
+from spdnet.datasets.tasks._registry import task_called
+from spdnet.features._base import TRIAL_SPAN, Band, Span
+from spdnet.features._cache import StoredArray, cache_key, fetch, store
+from spdnet.features._dropouts import conditioned
+
+
+class EEGDataset(torch.utils.data.Dataset):
+    """The labelled examples of a corpus, as `load` gives them. An item is ``(signal, label, group)``.
+
+    ``signal`` is a float32 tensor ``(channels, n_times)`` in volts or, with context, ``(epochs, channels,
+    n_times)``. ``label`` is a place in ``classes``, and ``group`` one in ``subjects``, which lists the whole
+    corpus's. ``labels``, ``groups``, ``records`` and ``onsets`` are arrays with an entry for each item: the
+    last two say in which recording it lies, and at how many seconds. ``notes`` says what was left out or
+    changed. A recording is read when it is first needed, and its examples then lie in the cache.
+    """
+
+    def __init__(self, corpus: Dataset, context: tuple[int, int], span: Span, band: Band | None) -> None:
+        self._corpus, self._context, self._span, self._band = corpus, context, span, band
+        self.classes, self.channels, self.sfreq = corpus.classes, corpus.channels, corpus.sfreq
+        self.subjects, self.n_times = tuple(corpus.subjects), round((span[1] - span[0]) * corpus.sfreq)
+        self.notes = tuple(worded(note, held_out=False) for note in corpus.notes)
+        if corpus.simulated:
+            self.notes += ("The data are simulated: scores show that a model runs, not its accuracy.",)
+        self._stored: dict[int, StoredArray] = {}
+        self._select(self.subjects)
+
+    def _select(self, subjects: Sequence[str]) -> None:
+        chosen = [
+            (index, each) for index, each in enumerate(self._corpus.records) if each.subject in subjects
+        ]
+        self._places = [
+            (index, row) for index, each in chosen for row in np.flatnonzero(each.labels != UNSCORED).tolist()
+        ]
+        items = [(self._corpus.records[index], row) for index, row in self._places]
+        numbers = {subject: number for number, subject in enumerate(self.subjects)}
+        self.labels = np.array([record.labels[row] for record, row in items], np.int64)
+        self.groups = np.array([numbers[record.subject] for record, _ in items], np.int64)
+        self.records = np.array([record.name for record, _ in items])
+        self.onsets = np.array([record.onsets[row] for record, row in items])
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, item: int) -> tuple[Tensor, int, int]:
+        (index, row), (before, after) = self._places[item], self._context
+        examples = self._examples(index)
+        first, last = max(row - before, 0), min(row + after + 1, examples.shape[0])
+        signal = np.pad(
+            examples[first:last], ((first - row + before, row + after + 1 - last), (0, 0), (0, 0))
+        )
+        return (
+            torch.from_numpy(signal if before or after else signal[0]),
+            int(self.labels[item]),
+            int(self.groups[item]),
+        )
+
+    def _examples(self, index: int) -> StoredArray:
+        if index not in self._stored:
+            corpus, record = self._corpus, self._corpus.records[index]
+            key = cache_key("examples", record.load.fingerprint(), record.onsets, self._span, self._band)
+            if (stored := fetch(key)) is None:
+                signal = conditioned(corpus.signal(record, record.load()), self._band)
+                examples = cut_examples(signal.data, signal.onsets, self._span, signal.sfreq)
+                stored = store(key, examples.astype(np.float32))
+            self._stored[index] = stored
+        return self._stored[index]
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        """The arguments of a network for these examples, as in ``SPDTransNet(**data.sizes)``."""
+        return {
+            "n_chans": len(self.channels),
+            "n_outputs": len(self.classes),
+            "n_times": self.n_times,
+            "sfreq": self.sfreq,
+        }
+
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All the signals, labels and groups at once, in memory."""
+        signals = torch.empty(len(self), *self[0][0].shape, dtype=torch.float32)
+        for item in range(len(self)):
+            signals[item] = self[item][0]
+        return signals, torch.tensor(self.labels), torch.tensor(self.groups)
+
+    def subset(self, subjects: str | Iterable[str]) -> Self:
+        """The examples of some of the ``subjects``, by name. They keep their numbers."""
+        names, own = [subjects] if isinstance(subjects, str) else list(subjects), self._own_subjects()
+        for name in names or [""]:
+            if name not in own:
+                raise unknown_name("subject", name, own)
+        other = copy(self)
+        other._select(names)
+        return other
+
+    def splits(self, folds: int | None = None, seed: int = 0) -> list[tuple[Self, Self]]:
+        """``(train, test)`` for each fold of held-out subjects: by default 5, or one for each if fewer.
+
+        The test subjects are those of ``spdnet cv`` with the same folds and seed. Split ``train`` again for
+        a validation part. Labels that are cut from a score, as for quality, are cut on each ``train``.
+        """
+        own = self._own_subjects()
+        folds = min(5, len(own)) if folds is None else folds
+        if not isinstance(folds, int | Integral) or not 2 <= folds <= len(own):
+            raise InputError(
+                f"folds is {folds!r}, and the subjects are {len(own)}. Holding out subjects takes at least 2 "
+                "folds, and a subject for each."
+            )
+        records = tuple(record for record in self._corpus.records if record.subject in own)
+        pairs = []
+        for test in deal_subjects(replace(self._corpus, records=records), folds, np.random.default_rng(seed)):
+            train = [subject for subject in own if subject not in test]
+            part = [
+                (index, np.arange(len(each.labels)))
+                for index, each in enumerate(self._corpus.records)
+                if each.subject in train
+            ]
+            other = copy(self)
+            other._corpus = graded(self._corpus, fit_cuts(self._corpus, part))
+            pairs.append((other.subset(train), other.subset(test.tolist())))
+        return pairs
+
+    def _own_subjects(self) -> list[str]:
+        return [self.subjects[number] for number in np.unique(self.groups)]
+
+    def __repr__(self) -> str:
+        return (
+            f"<EEGDataset: {len(self)} examples of {len(self._own_subjects())} subjects, "
+            f"{len(self.channels)} channels x {self.n_times} samples at {self.sfreq:g} Hz; "
+            f"classes: {', '.join(self.classes)}>"
+        )
+
+
+def load(
+    data: str | PathLike[str],
+    task: str,
+    *,
+    context: int | tuple[int, int] = 0,
+    channels: str | Sequence[str] | None = None,
+    span: tuple[float, float] | None = None,
+    band: tuple[float, float] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> EEGDataset:
+    """The examples that ``spdnet cv DATA --task TASK`` would use, as a torch dataset.
+
+    ``context`` adds so many consecutive epochs on each side, or ``(before, after)``; beyond a recording they
+    are zeros. ``span`` is the seconds from each onset, by default those that the runner's models read.
+    ``band`` band-passes each recording before it is cut. ``settings`` are the task's, as in
+    ``{"unit": "uV"}`` or ``{"runs": [4, 8, 12]}``.
+
+    Each recording is looked through once, to leave out what is blank and to refuse one that is there twice.
+    """
+    kind = task_called(task.lower() if isinstance(task, str) else task)
+    values = {key.removeprefix("task."): value for key, value in (settings or {}).items()}
+    if channels is not None:
+        values["channels"] = (
+            [name.strip() for name in channels.split(",")] if isinstance(channels, str) else channels
+        )
+    options, margins = checked(kind.settings, values, "task."), _margins(context, kind.sequential)
+    corpus = kind.load(Path(data), options)
+    if span is None:
+        span = (0.0, corpus.duration) if kind.sequential or kind.stored_trials else TRIAL_SPAN
+    _check_extent(corpus, span, band, kind.stored_trials)
+    corpus = examined(corpus, kind, lambda share: None, options.skip_unreadable)
+    check_distinct(corpus)
+    return EEGDataset(
+        corpus, margins, (float(span[0]), float(span[1])), band and (float(band[0]), float(band[1]))
+    )
+
+
+def _margins(context: Any, sequential: bool) -> tuple[int, int]:
+    margins = np.asarray(context)
+    if margins.shape not in ((), (2,)) or margins.dtype.kind not in "iu" or (margins < 0).any():
+        raise InputError(f"context is {context!r}. Give a number of epochs, or (before, after).")
+    if margins.any() and not sequential:
+        raise InputError("context is for consecutive epochs, and this task has trials. Leave it out.")
+    before, after = np.broadcast_to(margins, 2).tolist()
+    return before, after
+
+
+def _check_extent(corpus: Dataset, span: Any, band: Any, stored_trials: bool) -> None:
+    if np.shape(span) != (2,) or not 2 <= (span[1] - span[0]) * corpus.sfreq < np.inf:
+        raise InputError(f"span is {span!r}. Give (start, end) in seconds, at least 2 samples apart.")
+    if stored_trials and (span[0] < 0 or span[1] > corpus.duration + 1e-9):
+        raise InputError(
+            f"span, {span}, leaves the trial, which runs from 0 to {corpus.duration:g} s. Narrow it."
+        )
+    if band is not None and (np.shape(band) != (2,) or not 0 < band[0] < band[1] <= corpus.sfreq / 2):
+        raise InputError(
+            f"band is {band!r}. Give (low, high) with 0 < low < high <= {corpus.sfreq / 2:g} Hz."
+        )

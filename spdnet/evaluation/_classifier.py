@@ -1,0 +1,305 @@
+"""The runner's models as a scikit-learn estimator, on trials in memory."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.utils.validation import check_is_fitted, check_random_state
+
+from spdnet._errors import InputError, unknown_name
+from spdnet.datasets._records import Dataset, Record
+from spdnet.datasets._signals import CommonSignals
+from spdnet.datasets._trials import laid_out, trial_onsets
+from spdnet.datasets.tasks._epochs import EpochsSettings, mirrored_classes
+from spdnet.datasets.tasks._task import unlabelled
+from spdnet.evaluation._config import Config
+from spdnet.evaluation._fold import fit
+from spdnet.evaluation._plan import plan_for, recipes_for
+from spdnet.evaluation.splits._folds import training_split
+from spdnet.features._arrays import is_mne, samples_of
+from spdnet.features._pipeline import Stretch
+from spdnet.io.hypnograms._stages import EPOCH_SECONDS
+from spdnet.io.recordings._epochs import metadata_subjects
+from spdnet.models._registry import model_spec
+from spdnet.models.classical._checks import as_labels, as_trials
+from spdnet.models.classical._groups import GroupAware, GroupScore
+from spdnet.models.classical._transformers import TakesStacks
+from spdnet.training._learner import Examples, FitOptions
+from spdnet.training._recipe import Recipe
+
+# What makes a model of consecutive epochs read each by itself.
+_ALONE: dict[str, dict[str, Any]] = {
+    "features": {"unscored": "context"},
+    "model": {"context": 0, "sequence_length": 1},
+    "training": {"run_length": 1},
+}
+_USED_SETTINGS = ("task.mirrored", "split.validation")
+
+
+class _Given(NamedTuple):
+    trials: np.ndarray
+    sfreq: float
+    channels: list[str] | None
+    groups: ArrayLike | None
+    first_time: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Subject:
+    """Loads a subject's trials as one signal, when it is called for: the padding may take far more room."""
+
+    trials: np.ndarray
+    rows: np.ndarray
+    sfreq: float
+    consecutive: bool
+
+    def __call__(self) -> np.ndarray:
+        own = self.trials[self.rows]
+        return np.hstack(list(own)) if self.consecutive else laid_out(own, self.sfreq)
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self().tobytes()).hexdigest()
+
+    def record(self, name: str, labels: np.ndarray) -> Record:
+        count, samples = len(self.rows), self.trials.shape[-1]
+        onsets, stop = trial_onsets(count, samples, self.sfreq)
+        if self.consecutive:
+            onsets, stop = np.arange(count) * samples / self.sfreq, count * samples / self.sfreq
+        return Record(name, name, Path("X"), self, 0.0, stop, onsets, labels)
+
+
+class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
+    """Any model of the runner as a scikit-learn classifier of ``(trials, channels, times)`` or MNE Epochs.
+
+    It takes the runner's path, from features to early stopping on some validation subjects, and writes
+    no file. Given ``groups``, or Epochs with a ``subject`` column, each subject is centred on their own
+    unlabelled trials, in ``predict`` too: so give those together. After a fit without, the training trials
+    centre everything, and a prediction depends on its own trial alone.
+
+    Parameters
+    ----------
+    model
+        A name that ``--model`` takes.
+    sfreq
+        The rate of an array, in Hz. Epochs state their own.
+    task
+        ``"epochs"`` for separate trials. With ``"sleep"``, each group's rows are a night's consecutive 30 s
+        epochs, and the model reads their context.
+    ch_names
+        Of an array. Left-right twins among them serve SPDTransNet's linear start, and mirror images.
+    band
+        ``(low, high)`` in Hz, to which the trials are band-passed first.
+    settings
+        What ``--set`` takes, as in ``{"training.max_passes": 5}``.
+    random_state
+        Of the validation part and of training.
+
+    Attributes
+    ----------
+    classes_
+        The labels, in the order of the probabilities.
+    notes_
+        What a reader of the scores must know, such as whose unlabelled signal is used.
+    """
+
+    def __init__(
+        self,
+        model: str = "spdtransnet",
+        sfreq: float | None = None,
+        *,
+        task: str = "epochs",
+        ch_names: Sequence[str] | None = None,
+        band: tuple[float, float] | None = None,
+        settings: Mapping[str, Any] | None = None,
+        random_state: int | np.random.RandomState | None = 0,
+    ) -> None:
+        self.model, self.sfreq, self.task, self.ch_names = model, sfreq, task, ch_names
+        self.band, self.settings, self.random_state = band, settings, random_state
+
+    def fit(self, X: Any, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """``groups`` names each trial's subject."""
+        config, given = self._config(), self._read(X, groups, self.sfreq)
+        classes, labels = as_labels(y, len(given.trials))
+        subjects = self._subjects(X, given, fitting=True)
+        config = config.grown(len(labels))
+        dataset = self._dataset(config, given, subjects, tuple(map(str, classes)), labels)
+        ((name, recipe),) = recipes_for(config, dataset).items()
+        if given.groups is None and len(subjects) == 1 and not dataset.sequential:
+            recipe = _centred_on_training(recipe)
+            config = replace(config, models={name: _centred_on_training(config.models[name])})
+        plan = plan_for(
+            config, dataset, training_split(dataset, config.split, config.seed), {name: recipe}, False
+        )
+        for caution in plan.warnings:
+            warnings.warn(caution.removeprefix("Warning: "), stacklevel=2)
+        arm = plan.arms[name]
+        with torch.random.fork_rng(devices=[]):
+            arm.inputs.compute()
+            recipe.check(arm.inputs.problem)
+            fitted = fit(arm, plan.split.folds[0], FitOptions(config.seed))
+        self._learner, self._pipeline = fitted.learner, fitted.inputs.pipeline
+        self._like = given._replace(trials=given.trials[:0].copy(), groups=None)
+        self.classes_, self.notes_ = classes, list(plan.notes)
+        return self
+
+    def predict_proba(self, X: Any, groups: ArrayLike | None = None) -> np.ndarray:
+        """Probabilities ``(trials, classes)``. Without ``groups``, the trials are of one subject."""
+        check_is_fitted(self, "classes_")
+        given, pipeline = (
+            self._as_fitted(self._read(X, groups, None if _epochs_in(X) else self._like.sfreq)),
+            self._pipeline,
+        )
+        probabilities = np.empty((len(given.trials), len(self.classes_)))
+        centres = pipeline.features.centred and not (pipeline.reference or pipeline.features.live)
+        for subject in self._subjects(X, given, fitting=False):
+            if centres and len(subject.rows) < 2:
+                raise InputError(
+                    "Centring a subject's lone trial erases it. Give each subject's trials together, or fit "
+                    'with settings={"features.reference": "training"}.'
+                )
+            record = subject.record("", unlabelled(subject.rows))
+            (array,) = pipeline.extract([Stretch(subject, record.onsets)])
+            examples = Examples(pipeline.reader(array)[:], np.arange(len(array)), record.labels, "")
+            probabilities[subject.rows] = self._learner.predict_proba([examples])
+        return probabilities / probabilities.sum(axis=1, keepdims=True)
+
+    def predict(self, X: Any, groups: ArrayLike | None = None) -> np.ndarray:
+        best = self.predict_proba(X, groups).argmax(axis=1)
+        return self.classes_[best]
+
+    def _config(self) -> Config:
+        if self.task not in ("epochs", "sleep"):
+            raise unknown_name("task of Classifier called", self.task, ("epochs", "sleep"))
+        if not isinstance(self.model, str) or not isinstance(self.settings or {}, Mapping):
+            raise InputError('model must be a name such as "spdtransnet", and settings a dictionary.')
+        name, task, entry = self.model if ":" in self.model else self.model.lower(), self.task, {}
+        if task == "epochs" and "trials" not in (presets := model_spec(name).presets):
+            task = next(iter(presets))
+            entry = {
+                section: {
+                    key: value for key, value in _ALONE[section].items() if key in type(group).model_fields
+                }
+                for section, group in Recipe.resolve(name, task, {}).sections.items()
+            }
+        seed = self.random_state
+        seed = seed if isinstance(seed, int | np.integer) else check_random_state(seed).randint(2**31)
+        values = {
+            "data": ".",
+            "seed": int(seed),
+            "band": self.band,
+            "task": {"name": task},
+            "models": {name: entry},
+        }
+        config = Config.resolve(values, self.settings)
+        for section, group in config._groups().items():
+            for key in (key for key, value in group if value != getattr(type(group)(), key)):
+                if f"{section}.{key}" not in _USED_SETTINGS:
+                    raise InputError(f"{section}.{key} has no effect on trials in memory. Leave it out.")
+        return config
+
+    def _read(self, X: Any, groups: ArrayLike | None, sfreq: float | None) -> _Given:
+        parts = _epochs_in(X)
+        if not parts:
+            _, rate, _ = samples_of((), sfreq, "X")
+            trials = as_trials(X, allow_flat=self.task == "sleep")
+            names = None if self.ch_names is None else list(self.ch_names)
+            if names is not None and not len(set(names)) == len(names) == trials.shape[1]:
+                raise InputError(f"ch_names must name each of the {trials.shape[1]} channels of X once.")
+            if names is None and trials.shape[1] > trials.shape[2]:
+                raise InputError(
+                    f"X has shape {trials.shape}: more channels than samples. Transpose it, or give ch_names."
+                )
+            return _Given(trials, rate, names, groups, None)
+        arrays, rates, channels = zip(*(samples_of(each, sfreq, "X") for each in parts), strict=True)
+        trials = as_trials(np.concatenate(arrays), allow_flat=self.task == "sleep")
+        if self.ch_names is not None and list(self.ch_names) != channels[0]:
+            raise InputError(
+                f"ch_names differs from the channels of X, {channels[0]}. Leave it out, and pick them."
+            )
+        stated = [metadata_subjects(each, Path("X")) for each in parts] if groups is None else [None]
+        if all(each is not None for each in stated):
+            groups = np.concatenate(stated)  # type: ignore[arg-type]
+        return _Given(trials, rates[0], channels[0], groups, float(parts[0].times[0]))
+
+    def _as_fitted(self, given: _Given) -> _Given:
+        like = self._like
+        if given.channels and like.channels and given.channels != like.channels:
+            if absent := [name for name in like.channels if name not in given.channels]:
+                raise InputError(
+                    f"X has no good channel {absent[0]}, on which the model was fitted. Restore it."
+                )
+            given = given._replace(
+                trials=given.trials[:, [given.channels.index(name) for name in like.channels]]
+            )
+        shifted = np.ptp(np.array([given.first_time, like.first_time], float)) > 1 / like.sfreq
+        if (
+            given.trials.shape[1:] != like.trials.shape[1:]
+            or not np.isclose(given.sfreq, like.sfreq, 1e-4)
+            or shifted
+        ):
+            raise InputError(
+                f"X has {_described(given)}, and the model was fitted on {_described(like)}. Cut them alike."
+            )
+        return given
+
+    def _subjects(self, X: Any, given: _Given, *, fitting: bool) -> list[_Subject]:
+        numbers = self._group_numbers(X, given.groups, len(given.trials), fitting=fitting)
+        return [
+            _Subject(given.trials, np.flatnonzero(numbers == number), given.sfreq, self.task == "sleep")
+            for number in range(numbers.max() + 1)
+        ]
+
+    def _dataset(
+        self,
+        config: Config,
+        given: _Given,
+        subjects: Sequence[_Subject],
+        classes: tuple[str, ...],
+        labels: np.ndarray,
+    ) -> Dataset:
+        _, count, samples = given.trials.shape
+        duration, sleep, settings = samples / given.sfreq, self.task == "sleep", config.task_settings
+        if sleep and abs(duration - EPOCH_SECONDS) > 1e-6:
+            raise InputError(
+                f'task="sleep" takes epochs of {EPOCH_SECONDS:g} s, and X has {duration:g} s. Cut them so.'
+            )
+        names = np.arange(len(labels)) if given.groups is None else np.asarray(given.groups)
+        records = [each.record(str(names[each.rows[0]]), labels[each.rows]) for each in subjects]
+        channels = tuple(given.channels or (f"ch{row}" for row in range(count)))
+        if sleep:
+            return config.task.dataset(
+                records, classes, CommonSignals(channels, given.sfreq, False, ()), duration, settings
+            )
+        twins = mirrored_classes(classes, settings.mirrored) if isinstance(settings, EpochsSettings) else None
+        return Dataset(
+            tuple(records), classes, channels, given.sfreq, duration, False, mirrored_classes=twins
+        )
+
+
+def _epochs_in(X: Any) -> Sequence[Any]:
+    """A splitter makes a list of Epochs."""
+    parts = X if isinstance(X, list | tuple) else [X]
+    return parts if parts and all(map(is_mne, parts)) else []
+
+
+def _centred_on_training(recipe: Recipe) -> Recipe:
+    features = recipe.features
+    if (
+        features.reference != "auto"
+        or not features.takes_training_reference
+        or model_spec(recipe.name).centres_subjects
+    ):
+        return recipe
+    return replace(recipe, features=features.model_copy(update={"reference": "training"}))
+
+
+def _described(given: _Given) -> str:
+    start = "" if given.first_time is None else f" from {given.first_time:g} s"
+    return f"{given.trials.shape[1]} channels of {given.trials.shape[2]} samples at {given.sfreq:g} Hz{start}"

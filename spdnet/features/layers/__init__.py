@@ -1,0 +1,1 @@
+"""The features as differentiable layers, for networks that start from the signal."""

@@ -1,0 +1,252 @@
+"""Running forms of the statistics that centre examples, by subject or for everyone."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet.features._whitening import FAINT
+from spdnet.geometry import geodesic, mean
+from spdnet.geometry._dispatch import like_first
+from spdnet.geometry._operators import opaque
+from spdnet.nn._checks import can_update_buffers, has_values
+from spdnet.nn._state import EARLY_BATCHES, Adaptive, as_subjects, at_least_single
+
+_FEW = 8  # Examples, too few to centre a subject on.
+_OTHER_UNIT = math.log(100)  # Between the powers of two batches.
+# A row begins with the examples and the batches that it has seen, and their mean log power.
+_EXAMPLES, _BATCHES, _POWER, _FIRST = range(4)
+
+Layout = dict[str, tuple[slice, tuple[int, ...]]]
+
+
+class BatchStatistics:
+    """The `Statistics` of one batch: each group's stored ``rows``, moved at its rate towards its own.
+
+    ``index`` gives each example's group. Without ``rates`` the rows stay, and nothing is measured.
+    """
+
+    def __init__(self, layout: Layout, rows: Tensor, index: Tensor, rates: Tensor | None) -> None:
+        self.layout, self.rows, self.index, self.rates = layout, rows, index, rates
+        self.moved: dict[str, Tensor] = {}
+
+    def average(self, name: str, values: Tensor, live: Tensor) -> Tensor:
+        def own(weights: Tensor) -> Tensor:
+            sums = (values * weights.view(*weights.shape, *[1] * (values.ndim - 2))).sum(dim=1)
+            return _group_sums(sums, self.index, len(self.rows))
+
+        return self._moved(f"average/{name}", live, own, lambda a, b, rates: a.lerp(b, _like(rates, b)))
+
+    def typical(self, name: str, covariances: Tensor, live: Tensor) -> Tensor:
+        sizes = covariances.diagonal(dim1=-2, dim2=-1).mean(dim=-1)
+        live, sizes = live & (sizes > 0), torch.where(sizes > 0, sizes, 1.0)[..., None, None]
+        shape = self.average(f"shape {name}", covariances / sizes, live)
+        identity = torch.eye(shape.shape[-1], dtype=shape.dtype, device=shape.device)
+        return (shape + FAINT * identity) * self.average(f"size {name}", sizes.log(), live).exp()
+
+    def geometric(self, name: str, matrices: Tensor, live: Tensor) -> Tensor:
+        def own(weights: Tensor) -> Tensor:
+            # All groups in one call: the smaller are filled up with members of no weight.
+            belongs = self.index == torch.arange(len(self.rows), device=live.device)[:, None]
+            members = belongs.long().argsort(dim=1, descending=True)[:, : int(belongs.sum(dim=1).max())]
+            shares = weights[members] * belongs.gather(1, members)[..., None]
+            return mean(matrices[members].flatten(1, 2), dim=1, weights=shares.flatten(1))
+
+        def move(stored: Tensor, found: Tensor, rates: Tensor) -> Tensor:
+            replaced = _like(rates == 1, found)
+            if replaced.all():
+                return found
+            return torch.where(replaced, found, geodesic(torch.where(replaced, found, stored), found, rates))
+
+        return self._moved(f"geometric/{name}", live, own, move)
+
+    def response(self, name: str, waveforms: Tensor, live: Tensor) -> Tensor:
+        shared = self.average(name, waveforms, live)
+        lone = _like(self._by_example(self.rows[:, _EXAMPLES] <= 1), shared)
+        return torch.where(lone, shared.mean(dim=-1, keepdim=True), shared)
+
+    def _moved(
+        self,
+        name: str,
+        live: Tensor,
+        own: Callable[[Tensor], Tensor],
+        move: Callable[[Tensor, Tensor, Tensor], Tensor],
+    ) -> Tensor:
+        if self.rates is None:
+            return self._by_example(self._stored(name))
+        counts = _group_sums(live.sum(dim=1), self.index, len(self.rows))
+        weights = (live | (counts == 0)[self.index, None]).to(self.rows.dtype)
+        values = own(weights / _group_sums(weights.sum(dim=1), self.index, len(counts))[self.index, None])
+        if self.layout:
+            values = move(self._stored(name), values, self.rates * ((counts > 0) | (self.rates == 1)))
+        self.moved[name] = values.detach()
+        return self._by_example(values)
+
+    def _stored(self, name: str) -> Tensor:
+        places, shape = self.layout[name]
+        return self.rows[:, places].reshape(-1, *shape)
+
+    def _by_example(self, values: Tensor) -> Tensor:
+        return (values if values.shape[0] == 1 else values[self.index]).unsqueeze(1)
+
+    def moved_rows(self) -> Tensor:
+        return torch.cat(
+            [self.rows[:, :_FIRST], *(self.moved[name].flatten(1) for name in self.layout)], dim=1
+        )
+
+
+def _group_sums(values: Tensor, index: Tensor, groups: int) -> Tensor:
+    return values.new_zeros(groups, *values.shape[1:]).index_add(0, index, values)
+
+
+def _like(values: Tensor, other: Tensor) -> Tensor:
+    return values.view(*values.shape, *[1] * (other.ndim - values.ndim))
+
+
+@opaque(like_first)
+def _zeros_if_measured(counts: Tensor) -> Tensor:
+    if not (counts > 0).all():
+        raise InputError("The layer has no statistics of these examples yet. Train it, or call adapt, first.")
+    return torch.zeros_like(counts)
+
+
+class RunningStatistics(Adaptive):
+    """Whatever ``measure`` asks of a batch's statistics, kept for each subject and for everyone together.
+
+    ``measure`` is called once, for two examples, to learn their names and shapes: weight averaging needs the
+    buffer to have its size from the start. Training remembers about the last ``memory`` examples.
+    """
+
+    pooled: Tensor
+    """``(1, values)``: of examples without a subject, or else the mean of the subjects' rows."""
+    by_subject: Tensor
+
+    def __init__(self, measure: Callable[[BatchStatistics], Any], memory: int) -> None:
+        super().__init__()
+        with torch.no_grad(), torch.device("cpu"):
+            rows = torch.zeros(1, _FIRST, dtype=torch.float32)
+            measure(trial := BatchStatistics({}, rows, torch.zeros(2, dtype=torch.long), rows[0, :1] + 1))
+        self.memory, self.layout, size = memory, Layout(), _FIRST
+        for name, values in sorted(trial.moved.items()):
+            self.layout[name] = slice(size, size := size + values.numel()), tuple(values.shape[1:])
+        self.register_buffer("pooled", torch.zeros(1, size, dtype=at_least_single(None)))
+        self._register_table({"by_subject": self.pooled[:0].clone()})
+        self._only_probed = True
+
+    def reset_parameters(self) -> None:
+        self._resize(0)
+        self.pooled.zero_()
+        self._only_probed = True
+
+    def _forget(self) -> None:
+        for rows in self.pooled, self.by_subject:
+            rows[:, :_POWER] = 0
+
+    def reserve(self, subjects: int) -> None:
+        """Hold empty rows for so many subjects from 0, and no others. Training then changes no shapes."""
+        self._resize(0)
+        self._rows_of(list(range(subjects)))
+        self._only_probed = False
+
+    @contextmanager
+    def of(
+        self, powers: Tensor, groups: object, *, rate: float | None = None, alone: bool = False
+    ) -> Iterator[BatchStatistics]:
+        """For a batch whose examples have these ``powers``. What it measures is kept if nothing is raised.
+
+        ``rate`` replaces the share that a training batch has by its size. ``alone`` ignores stored subjects.
+        """
+        powers, owners = powers.detach(), None if groups is None else _owners(groups, powers)
+        learns = self._adapting or (self.training and can_update_buffers())
+        if not (has_values(powers) or learns):
+            yield self._fixed(powers, owners)
+            return
+        if learns and not self._adapting:
+            self._start_training_batch()
+        subjects, index = None, powers.new_zeros(len(powers), dtype=torch.long)
+        if owners is not None:
+            present, index = owners.unique(return_inverse=True)
+            subjects = present.tolist()
+        rows, live = self._rows(subjects, alone).to(powers.dtype), powers > 0
+        counts = _group_sums(live.to(powers.dtype), index, len(rows))
+        power = _group_sums(torch.where(live, powers, 1.0).log(), index, len(rows)) / counts.clamp_min(1)
+        if not learns:
+            yield self._for_evaluation(rows, index, counts, warns=subjects is not None and not alone)
+            return
+        rates = self._advance(rows, counts, power, rate, anew=self._adapting)
+        yield (batch := BatchStatistics(self.layout, rows, index, rates))
+        self._keep(batch.moved_rows(), subjects, counts)
+
+    def _fixed(self, powers: Tensor, owners: Tensor | None) -> BatchStatistics:
+        """For a compiler or a transform, under which nothing may depend on which subjects are known."""
+        rows, index = self.pooled, torch.zeros_like(powers, dtype=torch.long)
+        if owners is not None:  # An unknown one matches no row, and so has seen no examples.
+            rows = ((owners[:, None] == self.subjects)[..., None] * self.by_subject).sum(dim=1)
+            index = torch.arange(powers.shape[0], device=powers.device)
+        rows = rows.to(powers.dtype) + _zeros_if_measured(rows[:, _EXAMPLES, None])
+        return BatchStatistics(self.layout, rows, index, None)
+
+    def _rows(self, subjects: list[int] | None, alone: bool) -> Tensor:
+        """Copies, with zeros for a subject that is new."""
+        if subjects is None:
+            return self.pooled.clone()
+        known = {} if alone else {subject: row for row, subject in enumerate(self.subjects.tolist())}
+        new = torch.zeros_like(self.pooled[0])
+        return torch.stack([self.by_subject[known[each]] if each in known else new for each in subjects])
+
+    def _for_evaluation(self, rows: Tensor, index: Tensor, counts: Tensor, warns: bool) -> BatchStatistics:
+        """Those who have no statistics are centred on their examples here; a lone one, as everyone is."""
+        unknown, trained = rows[:, _EXAMPLES] == 0, self.pooled[0, _EXAMPLES] > 0
+        if warns and trained and (unknown & (counts < _FEW)).any():
+            warnings.warn(
+                f"A new subject has fewer than {_FEW} examples in this batch, too few to centre them on. "
+                "Give all of a subject's examples together, or call adapt with them first.",
+                stacklevel=2,
+            )
+        rows = torch.where((unknown & (counts <= 1) & trained)[:, None], self.pooled.to(rows.dtype), rows)
+        unknown = rows[:, _EXAMPLES] == 0
+        rows[:, _EXAMPLES] += unknown * counts
+        return BatchStatistics(self.layout, rows, index, unknown.to(rows.dtype) if unknown.any() else None)
+
+    def _advance(self, rows: Tensor, counts: Tensor, power: Tensor, rate: float | None, anew: bool) -> Tensor:
+        """Count a batch into ``rows``, and give its share of each."""
+        after_probes = (rows[:, _BATCHES] < EARLY_BATCHES) & ((power - rows[:, _POWER]).abs() > _OTHER_UNIT)
+        rows[:, :_POWER] *= ~((after_probes & (counts > 0)) | anew)[:, None]
+        seen = rows[:, _EXAMPLES] if self._averages_evenly else rows[:, _EXAMPLES].clamp_max(self.memory)
+        rates = torch.where(seen > 0, counts / (seen + counts) if rate is None else rate, 1.0)
+        rows[:, _EXAMPLES] += counts
+        # Adapted statistics are no probe's.
+        rows[:, _BATCHES] += EARLY_BATCHES if anew else 1
+        rows[:, _POWER] = rows[:, _POWER].lerp(power, rates)
+        return rates
+
+    @torch.no_grad()
+    def _keep(self, rows: Tensor, subjects: list[int] | None, counts: Tensor) -> None:
+        replaces_pooled = self._adapting and (self._only_probed or not self.pooled[0, _EXAMPLES])
+        self._only_probed &= not self._adapting
+        if subjects is None:
+            self.pooled.copy_(rows)
+            return
+        places = self._rows_of(subjects)
+        self.by_subject[places] = rows.to(self.pooled.dtype)
+        if counts.any() and (replaces_pooled or not self._adapting):
+            usual = (rows * (counts / counts.sum())[:, None]).sum(dim=0, keepdim=True).to(self.pooled.dtype)
+            rate = self._advance(self.pooled, counts.sum()[None], usual[:, _POWER], None, replaces_pooled)
+            self.pooled[:, _FIRST:].lerp_(usual[:, _FIRST:], rate.to(usual.dtype))
+
+    def extra_repr(self) -> str:
+        return f"subjects={len(self.subjects)}"
+
+
+def _owners(groups: object, powers: Tensor) -> Tensor:
+    owners = as_subjects(groups, "groups").to(powers.device, torch.long)
+    if owners.ndim and owners.shape != powers.shape:
+        raise InputError(
+            f"groups has shape {tuple(owners.shape)}. Give one subject, or {tuple(powers.shape)}."
+        )
+    return owners.expand(powers.shape)

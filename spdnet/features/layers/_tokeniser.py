@@ -1,0 +1,71 @@
+"""`covariance_tokens` as a layer."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from spdnet._errors import InputError
+from spdnet.features._arrays import token_settings
+from spdnet.features._bands import usable_bands
+from spdnet.features._layout import channel_groups
+from spdnet.features._whitening import Statistics
+from spdnet.features.kinds._trial_tokens import band_tokens, waves_of
+from spdnet.features.layers._front import Front, WindowBank, definite
+
+
+class CovarianceTokens(Front):
+    """Maps signals ``(batch, n_chans, n_times)`` to tokens ``(batch, bands, windows, d)``, differentiably.
+
+    ``padding`` and ``settings`` are those of `covariance_tokens`, and a new layer gives that function's
+    values. ``shape`` is that of one example's tokens. As batch norm does, training keeps running statistics,
+    which evaluation then uses: for everyone together or, after ``layer(x, groups)``, for each subject.
+    A subject who has none is centred on their examples in the batch, unless `adapt` has measured them.
+
+    It has no form of ``history``, of ``whitening="euclid"``, or of potentials outside ``order="tangent"``.
+    """
+
+    def __init__(
+        self, n_chans: int, n_times: int, sfreq: float, *, padding: float = 0.0, **settings: Any
+    ) -> None:
+        super().__init__(n_chans, n_times, sfreq, padding)
+        self.settings = own = token_settings(settings).for_duration(self.n_times / self.sfreq)
+        if own.live or own.whitening == "euclid" or (own.statistic == "potential" and not own.for_trials):
+            raise InputError(
+                "The layer takes neither history, whitening=euclid, nor statistic=potential without "
+                "order=tangent. For those, call covariance_tokens."
+            )
+        bands, changes = usable_bands(own.bands, self.sfreq)
+        for change in changes:
+            warnings.warn(change, stacklevel=2)
+        self._bank = WindowBank(self, bands, own.window, 1 if own.for_trials else own.steps)
+        self._lay_out()
+
+    def _features(self, z: Tensor, statistics: Statistics) -> Tensor:
+        if not self.settings.for_trials:
+            return torch.stack(self._augmented_tokens(z, statistics), dim=1)
+        tokens = []
+        for number, group in enumerate(channel_groups(self.n_chans, None)):
+            channels = torch.tensor(group, device=z.device)
+            tokens += self._trial_tokens(z[:, channels] * (channels >= 0)[:, None], statistics, str(number))
+        return torch.stack(tokens, dim=1)
+
+    def _augmented_tokens(self, z: Tensor, statistics: Statistics) -> list[Tensor]:
+        settings, live, tokens = self.settings, self._bank.live(z, statistics), []
+        for band, windows in enumerate(self._bank.windows(z, settings.steps, settings.statistic == "range")):
+            covariances = definite(str(band), windows.covariances(0, settings.estimator), statistics)
+            columns = settings.alpha * settings.statistics_of(windows)[0]
+            enriched = settings.enriched(covariances, columns, live, statistics, str(band))
+            tokens.append(settings.tokens_of(enriched, z.dtype))
+        return tokens
+
+    def _trial_tokens(self, z: Tensor, statistics: Statistics, group: str) -> list[Tensor]:
+        settings, bank, count = self.settings, self._bank, len(self._bank.places)
+        trials = z[..., -self.n_times :][..., : round(count * settings.window * self.sfreq)]
+        waves = waves_of(trials, count * settings.steps, bank.bands, self.sfreq, z.dtype)
+        live, tokens = bank.live(z, statistics, group), []
+        for index, (band, windows) in enumerate(zip(bank.bands, bank.windows(z), strict=True)):
+            arguments = windows.covariances(0, settings.estimator), waves, live, band, self.sfreq
+            tokens.append(band_tokens(settings, *arguments, statistics, f"{group} {index}"))
+        return tokens
