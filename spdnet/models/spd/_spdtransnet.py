@@ -136,6 +136,8 @@ class SPDTransNet(SequenceNetwork):
         self.context = (settings.context, settings.context)
 
         self.linear = nn.Linear(math.prod(input_shape), n_outputs) if settings.linear_start else None
+        if self.linear is not None:  # With more weights than examples, a random start is never unlearned.
+            nn.init.zeros_(self.linear.weight)
         self.projections = nn.ModuleList(
             nn.Linear(entries, size) if settings.joined_bands else TriangularLinear(input_side, settings.side)
             for _ in range(bands if settings.band_projections else 1)
