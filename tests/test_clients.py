@@ -43,7 +43,7 @@ def test_moabbs_cross_subject_evaluation(tmp_path, monkeypatch):
     class WithAnEffect(FakeDataset):
         def _generate_raw(self, *arguments, **options):
             raw = super()._generate_raw(*arguments, **options)
-            for start in np.flatnonzero(raw.get_data("stim")[0] == self.event_id["left_hand"]):
+            for start in np.flatnonzero(raw.get_data()[-1] == self.event_id["left_hand"]):
                 raw._data[0, start : start + 3 * 128] *= 2
             return raw
 

@@ -47,7 +47,7 @@ def test_the_test_subjects_are_the_runners(motor_corpus, tmp_path):
     folds = cross_validate(motor_corpus, task="motor", models="mdm", out=tmp_path, **options)["folds"]
     data = load(motor_corpus, "motor")
     for fold, (train, test) in zip(folds, data.splits(2, seed=5), strict=True):
-        assert sorted({data.subjects[group] for group in test.groups}) == sorted(fold["test"])
+        assert {data.subjects[group] for group in test.groups} == {each["subject"] for each in fold["test"]}
         assert len(train) + len(test) == len(data)
         assert not set(train.groups) & set(test.groups)
         assert {*train.splits(2)[0][1].groups} < {*train.groups}

@@ -218,7 +218,8 @@ class RunningStatistics(Adaptive):
         after_probes = (rows[:, _BATCHES] < EARLY_BATCHES) & ((power - rows[:, _POWER]).abs() > _OTHER_UNIT)
         rows[:, :_POWER] *= ~((after_probes & (counts > 0)) | anew)[:, None]
         seen = rows[:, _EXAMPLES] if self._averages_evenly else rows[:, _EXAMPLES].clamp_max(self.memory)
-        rates = torch.where(seen > 0, counts / (seen + counts) if rate is None else rate, 1.0)
+        shares = counts / (seen + counts) if rate is None else torch.full_like(counts, rate)
+        rates = torch.where(seen > 0, shares, 1.0).to(rows.dtype)
         rows[:, _EXAMPLES] += counts
         # Adapted statistics are no probe's.
         rows[:, _BATCHES] += EARLY_BATCHES if anew else 1
