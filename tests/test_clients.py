@@ -129,6 +129,11 @@ def test_lightning_with_averaged_weights_and_unseen_validation_subjects(build, r
 
     trainer.save_checkpoint(tmp_path / "last.ckpt")
     restored = Plain.load_from_checkpoint(tmp_path / "last.ckpt", network=build(), rate=rate).network.eval()
+    assert any(
+        sorted(value.tolist()) == [1, 2, 3]
+        for key, value in restored.state_dict().items()
+        if "subjects" in key
+    )
     nn.adapt(restored, new, groups)
     alone = torch.cat([restored(trial[None], group) for trial, group in zip(new, groups, strict=True)])
     assert (alone.argmax(dim=1) == labels).float().mean() > 0.9

@@ -62,6 +62,8 @@ class EEGDataset(torch.utils.data.Dataset):
         return len(self._places)
 
     def __getitem__(self, item: int) -> tuple[Tensor, int, int]:
+        if isinstance(item, slice | list):
+            raise TypeError("Give one item's number. For several, use subset, or torch.utils.data.Subset.")
         (index, row), (before, after) = self._places[item], self._context
         examples = self._examples(index)
         first, last = max(row - before, 0), min(row + after + 1, examples.shape[0])

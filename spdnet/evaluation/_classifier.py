@@ -81,7 +81,7 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
     It takes the runner's path, from features to early stopping on some validation subjects, and writes
     no file. Given ``groups``, or Epochs with a ``subject`` column, each subject is centred on their own
     unlabelled trials, in ``predict`` too: so give those together. After a fit without, the training trials
-    centre everything, and a prediction depends on its own trial alone.
+    centre everything, and a prediction hardly depends on the other trials.
 
     Parameters
     ----------
@@ -146,6 +146,7 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
             fitted = fit(arm, plan.split.folds[0], FitOptions(config.seed))
         self._learner, self._pipeline = fitted.learner, fitted.inputs.pipeline
         self._like = given._replace(trials=given.trials[:0].copy(), groups=None)
+        self._had_groups = given.groups is not None or len(subjects) > 1
         self.classes_, self.notes_ = classes, list(plan.notes)
         return self
 
@@ -158,6 +159,8 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
         )
         probabilities = np.empty((len(given.trials), len(self.classes_)))
         centres = pipeline.features.centred and not (pipeline.reference or pipeline.features.live)
+        if groups is not None and pipeline.reference and not self._had_groups:
+            warnings.warn("groups has no effect, as the fit had none. Give them to fit too.", stacklevel=2)
         for subject in self._subjects(X, given, fitting=False):
             if centres and len(subject.rows) < 2:
                 raise InputError(

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet._settings import checked
 from spdnet.features._bands import usable_bands
 from spdnet.features._base import Signal
 from spdnet.features.kinds._tokens import TokenFeatures
+from spdnet.geometry._checks import as_real
 
 RUNNER_SETTINGS = ("scope", "span", "unscored", "baseline", "period", "reference")
 
@@ -25,7 +27,11 @@ def samples_of(signal: Any, sfreq: float | None, name: str) -> tuple[np.ndarray,
     if not is_mne(signal):
         if sfreq is None or isinstance(sfreq, str) or not 0 < sfreq < np.inf:
             raise InputError(f"sfreq must be a positive rate in Hz, not {sfreq}. An array does not state it.")
-        return np.asarray(signal.numpy(force=True) if hasattr(signal, "detach") else signal), sfreq, None
+        return (
+            np.asarray(as_real(signal, name).numpy(force=True) if isinstance(signal, Tensor) else signal),
+            sfreq,
+            None,
+        )
     import mne
 
     info = signal.info

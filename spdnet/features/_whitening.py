@@ -17,7 +17,7 @@ from spdnet.features._base import Band, Features, centring_note
 from spdnet.features._windows import Estimator, Windows
 from spdnet.geometry import geodesic, invsqrtm, mean, whiten
 from spdnet.geometry._covariance import oas_shrink
-from spdnet.geometry._scalar import NOISE_EPSILONS
+from spdnet.geometry._scalar import noise_level
 
 _NULL = 1e-11  # A direction with less than this share of the top variance holds rounding error only.
 _RIDGE = 1e-13
@@ -50,7 +50,7 @@ def make_definite(covariances: Tensor, usual: Tensor | None = None) -> Tensor:
     """
     variances, directions = torch.linalg.eigh(covariances.mean(dim=0) if usual is None else usual)
     level = torch.where(variances[..., -1:] > 0, variances[..., -1:], 1.0)
-    null = max(_NULL, NOISE_EPSILONS * torch.finfo(variances.dtype).eps)
+    null = max(_NULL, noise_level(variances.dtype))
     filled = covariances + (directions * (level * (variances <= null * level)).unsqueeze(-2)) @ directions.mT
     diagonal = filled.diagonal(dim1=-2, dim2=-1)
     diagonal += _RIDGE * (diagonal.sum(dim=-1, keepdim=True) + _RIDGE**0.5 * level)

@@ -102,7 +102,9 @@ def _warn_of_loud_channels(variances: Tensor) -> Tensor:
     """Of channels that are so in most signals. An artefact spoils its own signal only."""
     if variances.numel() and (variances.amax(-1) > _LOUDEST**2 * variances.amin(-1)).any():
         rows = variances.reshape(-1, variances.shape[-1])
-        usual = torch.where(rows > 0, rows, torch.nan).nanmedian(-1, keepdim=True).values
+        usual = torch.where(rows > 0, rows, torch.nan).nanquantile(
+            0.25, -1, keepdim=True, interpolation="lower"
+        )
         if loud := (2 * (rows > _LOUDEST**2 * usual).sum(0) > len(rows)).nonzero()[:, 0].tolist():
             warnings.warn(
                 f"The channels {loud} of x are over {_LOUDEST:g} times as loud as the others, which "

@@ -9,7 +9,7 @@ from torch import Tensor
 from spdnet.geometry import _reference
 from spdnet.geometry._checks import refusal
 from spdnet.geometry._operators import opaque
-from spdnet.geometry._scalar import NOISE_EPSILONS, POWER, ScalarFunction
+from spdnet.geometry._scalar import POWER, ScalarFunction, noise_level
 
 # Beyond this size a block outgrows the cache, and LAPACK is the faster on one thread.
 _LARGEST_FOR_KERNEL = 56
@@ -88,7 +88,7 @@ def differentiate_function(
 @opaque(like_first)
 def factorise(matrices: Tensor, slack: float, name: str) -> Tensor:
     """Lower Cholesky factors of positive semi-definite matrices, floored as a spectral function would."""
-    margin = 2 * NOISE_EPSILONS * torch.finfo(matrices.dtype).eps
+    margin = 2 * noise_level(matrices.dtype)
     factors, doubtful = backend_for(matrices).cholesky(matrices, 0.0, margin)
     if doubtful is None:
         return factors

@@ -11,7 +11,7 @@ from spdnet.geometry._checks import as_matrices, first_flagged, negative_slack, 
 from spdnet.geometry._factors import semidefinite
 from spdnet.geometry._operators import peak
 from spdnet.geometry._precision import full_precision
-from spdnet.geometry._scalar import NOISE_EPSILONS
+from spdnet.geometry._scalar import SINGLE_NOISE
 
 
 @full_precision
@@ -35,7 +35,7 @@ def check_spd(X: Tensor) -> None:
     roots = unit.diagonal(dim1=-2, dim2=-1).abs().sqrt()
     roots = torch.where(roots > 0, roots, 1.0)
     balanced = torch.linalg.eigvalsh((unit / roots.unsqueeze(-1) / roots.unsqueeze(-2)).clamp(-2, 2))
-    negligible = balanced <= NOISE_EPSILONS / 4 * torch.finfo(unit.dtype).eps * balanced[..., -1:]
+    negligible = balanced <= SINGLE_NOISE / 4 * torch.finfo(unit.dtype).eps * balanced[..., -1:]
     if not negligible.any():
         return
     index, label = first_flagged(negligible.any(-1), "X")
@@ -102,7 +102,7 @@ def random_spd(
         raise InputError(f"random_spd needs whole numbers n >= 1 and batch_shape >= 0, not {n} and {batch}.")
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
-    limit = 1 / (NOISE_EPSILONS * torch.finfo(dtype).eps)
+    limit = 1 / (SINGLE_NOISE * torch.finfo(dtype).eps)
     if not 1 <= condition <= limit:
         raise InputError(f"condition must be from 1 to {limit:.2g}, the most {dtype} holds, not {condition}.")
     source = device if generator is None else generator.device

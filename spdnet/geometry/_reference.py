@@ -16,11 +16,11 @@ from spdnet.geometry._scalar import (
     EXP,
     FLOOR_POWER,
     LOG,
-    NOISE_EPSILONS,
     ScalarFunction,
     curvature,
     evaluate,
     first_difference,
+    noise_level,
     second_difference,
     slope,
     zero_floor,
@@ -58,7 +58,7 @@ def _resolve_small_eigenvalues(matrices: Tensor, values: Tensor, vectors: Tensor
     Channels in different units give eigenvalues far under eps * largest that are nonetheless well
     determined, and a Cholesky factor keeps them.
     """
-    noise = NOISE_EPSILONS * torch.finfo(matrices.dtype).eps
+    noise = noise_level(matrices.dtype)
     singular = values[..., 0] <= 2 * noise * values[..., -1]
     if not singular.any():
         return singular
@@ -128,7 +128,7 @@ def apply_function(
     eps = torch.finfo(matrices.dtype).eps
     refused = floor = None
     if found := _decompose_if_benign(
-        matrices, kind != EXP, 1 / _FACTOR_CONDITION if is_factor else 2 * NOISE_EPSILONS * eps
+        matrices, kind != EXP, 1 / _FACTOR_CONDITION if is_factor else 2 * noise_level(matrices.dtype)
     ):
         values, vectors = found
     else:

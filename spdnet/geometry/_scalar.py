@@ -8,7 +8,8 @@ from torch import Tensor
 LOG, POWER, EXP = range(3)
 
 # A matrix is singular if an eigenvalue is under this many machine epsilons of the entries that it comes from.
-NOISE_EPSILONS = 16.0
+# Double precision often holds the covariances of signals that were rounded to single.
+SINGLE_NOISE, DOUBLE_NOISE = 16.0, 1024.0
 # Its eigenvalues are then raised to this power of epsilon times the largest. That is far above the noise, so
 # that what is computed from the floor does not depend on how anything was rounded.
 FLOOR_POWER = 0.75
@@ -21,6 +22,10 @@ class ScalarFunction(NamedTuple):
     exponent: float = 0.0
     relative: float = 0.0
     absolute: float = 0.0
+
+
+def noise_level(dtype: torch.dtype) -> float:
+    return (DOUBLE_NOISE if dtype == torch.float64 else SINGLE_NOISE) * torch.finfo(dtype).eps
 
 
 def zero_floor(dtype: torch.dtype) -> float:

@@ -14,7 +14,7 @@ from spdnet.geometry._checks import as_real
 from spdnet.models._sequences import PerExample, scattered
 from spdnet.models._spec import Problem
 from spdnet.nn._checks import check_counts
-from spdnet.nn._state import adapt, as_subjects
+from spdnet.nn._state import adapt, as_subjects, at_least_single
 
 Groups = Tensor | int | None
 Preset = Mapping[str, Mapping[str, Any]]
@@ -31,7 +31,8 @@ class Network(nn.Module):
     _settings: ClassVar[type[Settings]]
     _front: ClassVar[type[Front]]
     _sizes: ClassVar[Mapping[str, Preset]] = {"small": {}}
-    _needs_sfreq: ClassVar[bool] = True
+    _usual_sfreq: ClassVar[float | None] = None
+    """Stands in for a rate that is not given, where that matters little or not at all."""
     _takes_features: ClassVar[bool] = False
 
     front: Front | None
@@ -56,17 +57,16 @@ class Network(nn.Module):
         super().__init__()
         sizes = _signal_sizes(n_chans, n_times, sfreq, chs_info, input_window_seconds)
         for name, value in (sizes | {"n_outputs": n_outputs}).items():
-            if value is None and (name != "sfreq" or self._needs_sfreq):
+            if value is None and (name != "sfreq" or self._usual_sfreq is None):
                 raise InputError(f"{type(self).__name__} needs {name}. Give it as a keyword.")
         self.n_chans, self.n_times, self.sfreq = sizes.values()
+        rate: Any = self._usual_sfreq if self.sfreq is None else self.sfreq
         features = settings.pop("features", {}) if self._takes_features else {}
         if not isinstance(features, Mapping):
             raise InputError(f"features must be a dictionary of settings, not {features!r}.")
         preset = self._preset(settings)
-        front = self._front(
-            self.n_chans, self.n_times, self.sfreq or 1.0, **self._features_of(preset, features)
-        )
-        self._assemble(front, front.shape, n_outputs, self.sfreq or 1.0, self._checked(preset, settings))
+        front = self._front(self.n_chans, self.n_times, rate, **self._features_of(preset, features))
+        self._assemble(front, front.shape, n_outputs, rate, self._checked(preset, settings))
         self._prepare()
 
     @classmethod
@@ -144,7 +144,8 @@ class Network(nn.Module):
 
     def _features(self, x: Tensor, groups: Groups) -> Tensor:
         if self.front is not None:
-            return self.front(x, groups)
+            features, dtype = self.front(x, groups), next(self.parameters()).dtype
+            return features.to(at_least_single(dtype) if self.front._gives_matrices else dtype)
         features = as_real(x, "x")
         if features.shape[1:] != self.input_shape:
             raise InputError(

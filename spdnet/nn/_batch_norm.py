@@ -24,7 +24,7 @@ from spdnet.nn._checks import (
     checked_matrices,
     has_values,
 )
-from spdnet.nn._state import EARLY_BATCHES, Adaptive, as_subjects, at_least_single
+from spdnet.nn._state import Adaptive, as_subjects, at_least_single, judged
 
 Reference = Literal["riemann", "arithmetic"]
 
@@ -49,7 +49,7 @@ class SPDBatchNorm(Adaptive):
 
     Evaluation, and training on a single matrix, use running statistics. The k-th batch enters them with the
     weight max(``momentum``, 1 / k), so they owe nothing to their initial values. Under ``torch.func``
-    transforms, which forbid side effects, they are not updated. What a shape probe leaves in them is dropped.
+    transforms, which forbid side effects, they are not updated. A shape probe does not spoil them.
 
     With ``n_bands``, input is ``(..., n_bands, n, n)`` and each band is normalised apart.
     With ``per_subject``, each subject has its own G and v, while B and s are shared. Evaluation centres a
@@ -122,6 +122,7 @@ class SPDBatchNorm(Adaptive):
         """With ``per_subject``, ``subjects`` is a whole number, or one for each of the leading dimensions."""
         matrices = self._as_batch(X)
         owners = self._owners(subjects, X.shape[: -len(self._shape)])
+        self._follow_origin()
         if self._adapting:
             self.adapt(X, subjects)
         if matrices.shape[0] == 0:
@@ -152,6 +153,7 @@ class SPDBatchNorm(Adaptive):
         owners = self._owners(subjects, X.shape[: -len(self._shape)])
         if len(matrices) == 0:
             raise InputError(f"X has shape {tuple(X.shape)}: there is nothing to adapt to.")
+        self._follow_origin()
         self._only_probed = False
         for row, members in [(..., ...)] if owners is None else self._groups(owners):
             _, *statistics = self._measure(matrices[members], _factor(matrices[members]))
@@ -237,18 +239,18 @@ class SPDBatchNorm(Adaptive):
         centre, seen = centre.detach(), self.batches_seen[row]
         start = _factor(torch.where(seen > 0, self.running_mean[row].to(centre.dtype), centre))
         shift = log_of_gram(solve_lower(start, _factor(centre)))
-        after_probes = shift.diagonal(dim1=-2, dim2=-1).mean().abs() > _OTHER_UNIT
-        seen = torch.where(after_probes & (seen < EARLY_BATCHES), 0, seen)
-        rate = (
-            (seen + 1).to(centre.dtype).reciprocal().clamp_min(0 if self._averages_evenly else self.momentum)
-        )
+        other_unit = shift.diagonal(dim1=-2, dim2=-1).mean().abs() > _OTHER_UNIT
+        _, left_out, count = judged(seen, other_unit, self._may_restart)
+        least = 0 if self._averages_evenly else self.momentum
+        rate = torch.where(left_out, 0, count.to(centre.dtype).reciprocal().clamp_min(least))
         # The variance of a mixture includes that between its means, which is all that batches of one show.
         drift = offset - self.running_offset[row]
         earlier = self.running_variance[row] + rate * _squared_norm(shift + drift)
         self.running_variance[row] = (1 - rate) * earlier + rate * variance
         self.running_offset[row] = (1 - rate) * self.running_offset[row] + rate * offset
-        self.running_mean[row] = gram(product(start, expm(rate / 2 * shift)))
-        self.batches_seen[row] = seen + 1
+        moved = gram(product(start, expm(rate / 2 * shift)))
+        self.running_mean[row] = torch.where(left_out, self.running_mean[row], moved)
+        self.batches_seen[row] = count
 
     def extra_repr(self) -> str:
         return (

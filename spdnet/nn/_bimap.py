@@ -108,8 +108,8 @@ class BiMap(nn.Module):
         matrices = checked_matrices(X, (*self.weight.shape[:-2], self.n_in, self.n_in))
         q = orthonormalise(as_real(self.weight, "weight"))
         if (
-            self.training
-            and isinstance(self.weight, nn.Parameter)
+            isinstance(self.weight, nn.Parameter)
+            and not torch.compiler.is_exporting()
             and q.requires_grad
             and can_update_buffers()
         ):

@@ -12,7 +12,9 @@ from spdnet._errors import InputError, unknown_name
 from spdnet.geometry._checks import as_real, finite
 from spdnet.geometry._covariance import ESTIMATORS, covariance
 from spdnet.nn._checks import can_update_buffers, check_counts, check_switches
-from spdnet.nn._state import EARLY_BATCHES, Stateful, at_least_single, for_model
+from spdnet.nn._state import Stateful, at_least_single, for_model
+
+_SETTLED = 32  # Batches.
 
 
 class SincFilterBank(Stateful):
@@ -124,8 +126,8 @@ class Covariance(Stateful):
     ``rescale=False``, u = 1. Left in volts, a logarithm has about -23 on its diagonal, which swamps the
     gradients of a linear layer. One unit for all keeps the differences in power between examples.
 
-    A batch that may be a shape probe, as it has no gradients or an amplitude near 1, sets u only for the time
-    being: one of the next few replaces it if it is in another unit.
+    A batch that may be a shape probe, as it has no gradients or is louder than EEG in volts, sets u only for
+    the time being: one of the next few dozen replaces it if it is in another unit.
     """
 
     _version = 2
@@ -180,7 +182,7 @@ class Covariance(Stateful):
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         if prefix + "unit_exponent" in state and prefix + "has_unit" in state:  # Format 1.
             state[prefix + "log_unit"] = state.pop(prefix + "unit_exponent").float().view(1)
-            state[prefix + "unit_batches"] = state.pop(prefix + "has_unit").float().view(1) * EARLY_BATCHES
+            state[prefix + "unit_batches"] = state.pop(prefix + "has_unit").float().view(1) * _SETTLED
         super()._load_from_state_dict(state, prefix, *rest)
 
     def extra_repr(self) -> str:
@@ -190,12 +192,12 @@ class Covariance(Stateful):
 def _store_unit(powers: Tensor, log_unit: Tensor, batches: Tensor, *, learning: bool) -> None:
     live = powers > 0
     found = torch.where(live, powers, 1.0).log10().sum() / (2 * live.sum().clamp_min(1))
-    is_open = live.any() & (batches < EARLY_BATCHES - 0.5)
+    is_open = live.any() & (batches < _SETTLED - 0.5)
     is_first = batches < 1 if learning else batches == 0
     replaces = is_open & (is_first | ((found - log_unit).abs() > 1))
     log_unit.copy_(torch.where(replaces, found.round(), log_unit))
     # A frozen layer never has gradients, and must settle too in the end.
     counted = torch.where(replaces, 0, batches) + (1 if learning else 1 / 16)
-    if learning:  # Random numbers, filtered or not, get the exponent 0 or -1.
-        counted = torch.where((log_unit + 0.5).abs() > 1, EARLY_BATCHES, counted)
+    if learning:  # Made-up numbers are never so small, even after a filter.
+        counted = torch.where(log_unit < -3.5, _SETTLED, counted)
     batches.copy_(torch.where(is_open, counted, batches))

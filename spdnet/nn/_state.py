@@ -3,10 +3,12 @@
 - ``model.half()`` leaves statistics in single precision, as a covariance in square volts underflows in half.
 - Weight averaging blends every buffer, so whatever must stay a whole number is rounded when it is read.
 - Each subject's statistics are saved with the weights, but are no buffers. DDP would overwrite them with
-  those of rank 0's subjects, and weight averaging cannot follow a tensor that grows.
+  those of rank 0's subjects, and weight averaging cannot follow a tensor that grows. So an averaged copy
+  fetches them from the layer that it was copied from, once it sees that its buffers have followed that one's.
 """
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from numbers import Integral
 from typing import Any, Self
 
@@ -15,10 +17,13 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from spdnet._errors import InputError
+from spdnet.geometry._dispatch import like_first
+from spdnet.geometry._operators import opaque
+from spdnet.nn._checks import has_values
 
 HALVES = (torch.float16, torch.bfloat16)
 EARLY_BATCHES = 8
-"""Among the first so many, a batch in quite another unit shows that the earlier ones were shape probes."""
+_MOST_PROBES = 4
 
 
 def at_least_single(dtype: torch.dtype | None) -> torch.dtype:
@@ -28,6 +33,25 @@ def at_least_single(dtype: torch.dtype | None) -> torch.dtype:
 def for_model(values: Tensor, dtype: torch.dtype) -> Tensor:
     """``values`` as the ordinary layers of a model in ``dtype`` take them."""
     return values.to(dtype) if dtype in HALVES else values
+
+
+def judged(batches: Tensor, other_unit: Tensor, may_restart: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether a batch restarts statistics of so many, whether it is left out, and their new count.
+
+    One in quite another unit shows that the first few were shape probes. Later it is a probe itself, unless
+    several such come in a row.
+    """
+    left_out = other_unit & (batches >= (EARLY_BATCHES if may_restart else 0.5))
+    restarts = (other_unit & ~left_out) | (batches == 0)
+    doubted = batches.clamp_max(EARLY_BATCHES + _MOST_PROBES - 1) - 1 if may_restart else batches
+    return restarts, left_out, torch.where(left_out, doubted, torch.where(restarts, 1, batches + 1))
+
+
+@opaque(like_first)
+def zeros_if_measured(counts: Tensor) -> Tensor:
+    if not (counts > 0).all():
+        raise InputError("The layer has no statistics of these examples yet. Train it, or call adapt, first.")
+    return torch.zeros_like(counts)
 
 
 def _converted(tensor: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
@@ -70,8 +94,12 @@ class Adaptive(Stateful):
     """A layer with running statistics, which `adapt` can replace, and perhaps a table of them by subject."""
 
     subjects: Tensor
+    _changes: Tensor
+    """How often the table has changed. Being a buffer, it shows when weight averaging has been at work."""
+    _origin: "tuple[Adaptive, float] | None" = None
+    """Of a copy that is not trained itself: its original, and ``_changes`` when it last took its table."""
     _table: tuple[str, ...] = ()
-    _adapting = False
+    _adapting = _may_restart = False
     _only_probed = False
     """Whether the statistics come from passes without gradients at most."""
 
@@ -87,11 +115,18 @@ class Adaptive(Stateful):
         """Give the next batch all the weight."""
         raise NotImplementedError
 
+    def _drop_probes(self) -> None:
+        self._forget()
+
     def _start_training_batch(self) -> None:
+        self._may_restart = self._only_probed or torch.is_grad_enabled()
+        if self._table:
+            self._follow_origin()
+            self._origin = None
+            self._changes += 1
         if self._only_probed and torch.is_grad_enabled():
             self._only_probed = False
-            self._resize(0)
-            self._forget()
+            self._drop_probes()
         if self._remeasuring.restarts:
             self._remeasuring.restarts = self._only_probed = False
             self._forget()
@@ -105,6 +140,33 @@ class Adaptive(Stateful):
         subjects = next(iter(columns.values())).new_empty(0, dtype=torch.long)
         self._table = (*columns, "subjects")
         vars(self).update(columns, subjects=subjects)
+        self.register_buffer("_changes", subjects.new_zeros(1, dtype=torch.float32), persistent=False)
+
+    def _follow_origin(self) -> None:
+        if self._origin is None or not has_values(self._changes) or float(self._changes) == self._origin[1]:
+            return
+        origin = self._origin[0]
+        while origin._origin is not None:  # Itself a copy that was never trained.
+            origin = origin._origin[0]
+        self._origin, self._only_probed = (origin, float(self._changes)), origin._only_probed
+        rows = self._rows_of(origin.subjects.tolist())
+        for name in self._table:
+            getattr(self, name)[rows] = getattr(origin, name).to(getattr(self, name))
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._follow_origin()
+        return super().__getstate__() | {"_origin": None}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo[id(self)] = other = type(self).__new__(type(self))
+        other.__setstate__(deepcopy(self.__getstate__(), memo))
+        if self._table and has_values(self._changes):
+            other._origin = self, float(self._changes)
+        return other
+
+    def train(self, mode: bool = True) -> Self:
+        self._follow_origin()
+        return super().train(mode)
 
     def _rows_of(self, subjects: list[int]) -> list[int]:
         """Rows of zeros are added for those that are new."""
@@ -129,7 +191,11 @@ class Adaptive(Stateful):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        self._follow_origin()
         destination.update({prefix + name: getattr(self, name).detach() for name in self._table})
+        # As floats where those are exact, since an average of state_dicts would truncate whole numbers.
+        if self._table and has_values(ids := self.subjects) and not ids.is_mps and (ids.abs() < 2**40).all():
+            destination[prefix + "subjects"] = ids.double()
 
     @torch.inference_mode(False)
     def _load_table(
@@ -145,11 +211,17 @@ class Adaptive(Stateful):
                 errors.append(f"size mismatch for {prefix}{name}: {tuple(stored.shape)}, not {wanted}.")
             else:
                 device = stored.device if old.is_meta else old.device
+                stored = (
+                    stored.round() if stored.is_floating_point() and not old.is_floating_point() else stored
+                )
                 setattr(self, name, stored.detach().to(device, old.dtype, copy=True))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         _, _, missing, _, errors = rest
+        self._follow_origin()
         self._load_table(state, prefix, missing, errors)
+        if self._table and self._changes.is_meta:  # No state_dict holds it.
+            self._changes = self.subjects.new_zeros(1, dtype=torch.float32)
         self._only_probed = False
         super()._load_from_state_dict(state, prefix, *rest)
 
@@ -188,6 +260,7 @@ def adapt(model: nn.Module, *inputs: Any, **keywords: Any) -> None:
     modes = {module: module.training for module in model.modules()}
     try:
         for layer in layers:
+            layer._follow_origin()
             layer._adapting = True
         model.eval()(*inputs, **keywords)
     finally:

@@ -64,14 +64,13 @@ class LogEig(nn.Module):
     Euclidean distances between tokens are LogEuclidean distances between matrices.
     With ``tokens=False``, the logarithms stay matrices. After ``model.half()``, the layers before it keep
     their matrices in single precision, and this one gives half precision to the layers after it.
+    A half ``dtype`` does the same.
     """
 
-    _dtype = torch.float32
-
-    def __init__(self, *, tokens: bool = True) -> None:
+    def __init__(self, *, tokens: bool = True, dtype: torch.dtype | None = None) -> None:
         super().__init__()
         check_switches(tokens=tokens)
-        self.tokens = tokens
+        self.tokens, self._dtype = tokens, dtype or torch.get_default_dtype()
 
     def forward(self, X: Tensor) -> Tensor:
         return for_model(vectorize(logm(X)) if self.tokens else logm(X), self._dtype)

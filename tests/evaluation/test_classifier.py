@@ -74,6 +74,8 @@ def test_without_groups_a_trial_is_predicted_alone(model):
     fitted = Classifier(model, SFREQ).fit(X[:16], y[:16])
     assert_allclose(fitted.predict_proba(X[3:4]), fitted.predict_proba(X[:32])[3:4], atol=1e-3)
     assert fitted.score(X[:16], y[:16]) > 0.9
+    with pytest.warns(UserWarning, match="groups has no effect"):
+        fitted.predict(X, groups)
 
 
 def test_groups_arrive_from_a_cross_validation_or_from_metadata():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from torch.optim.swa_utils import AveragedModel, update_bn
 from torch.testing import assert_close
 
 from spdnet import InputError
@@ -60,6 +61,7 @@ def test_a_new_layer_gives_the_functions_tokens(kind, dtype, tolerance, training
 @pytest.mark.parametrize(
     "fault", ["average reference", "dead channel", "flat trial", "loud channel", "30 channels"]
 )
+@pytest.mark.filterwarnings("ignore:The covariances are nearly singular")
 def test_and_so_on_faulty_signals_with_a_finite_gradient(kind, fault):
     x = trials(30 if fault == "30 channels" else 4, 6)
     x -= x.mean(axis=1, keepdims=True) * (fault == "average reference")
@@ -75,6 +77,7 @@ def test_and_so_on_faulty_signals_with_a_finite_gradient(kind, fault):
 
 @pytest.mark.parametrize("kind", ["default", "trials"])
 @pytest.mark.parametrize("trained", [False, True])
+@pytest.mark.filterwarnings("ignore:A new subject")
 def test_the_gradient_is_exact(kind, trained):
     x = 1e5 * torch.tensor(trials(2, 4, 250))
     layer = layer_for(x, kind)
@@ -102,6 +105,45 @@ def test_few_examples_of_a_new_subject_give_a_warning_and_one_is_not_erased():
     layer.eval()(x, 9)
     with pytest.warns(UserWarning, match="fewer than 8"):
         assert_close(layer(x[:1], 9), layer(x[:1]))
+
+
+def test_a_new_subject_in_several_batches_gives_a_warning():
+    x = torch.tensor(trials())
+    layer = layer_for(x, "default")
+    layer(x)
+    layer.eval()(x[:10], 9), layer(x[:10], 9)
+    with pytest.warns(UserWarning, match="each batch of their examples apart"):
+        layer(x[10:], 9)
+
+
+@pytest.mark.parametrize("groups", [None, GROUPS])
+def test_trained_statistics_survive_probes_averaging_and_update_bn(groups):
+    x = torch.tensor(trials())
+    layer = layer_for(x, "trials")
+    averaged = AveragedModel(layer, use_buffers=True).eval()
+    for _ in range(9):
+        layer(x, groups)
+        averaged.update_parameters(layer)
+    first = None if groups is None else 0
+    expected, pooled = layer.eval()(x[:1], first), layer(x[:1])
+    for gradients in False, True:
+        with torch.set_grad_enabled(gradients):
+            layer.train()(torch.randn(1, 4, 750), first)
+    assert_close(layer.eval()(x[:1], first), expected)
+    averaged.module.adapt(30 * x, 9)
+    assert_close(averaged(x[:1]), pooled)
+    update_bn([x], averaged)
+    assert_close(averaged(x[:1], first), expected)
+
+
+def test_single_precision_says_when_it_cannot_give_the_functions_tokens():
+    x = trials()
+    x[:, 1] = x[:, 0] + 1e-4 * x[:, 1]
+    with pytest.warns(UserWarning, match=r"double\(\)"):
+        layer_for(x, "published", torch.float32)(torch.tensor(x, dtype=torch.float32))
+    assert_allclose(
+        layer_for(x, "published")(torch.tensor(x)), covariance_tokens(x, SFREQ, **PUBLISHED_TOKENS), atol=2e-3
+    )
 
 
 @pytest.mark.parametrize("probe", [torch.randn, torch.zeros])

@@ -95,3 +95,12 @@ def test_channels_in_another_unit_are_not_empty(spd):
     for call in partial(common_subspace, torch.zeros(2, 3, 3)), partial(common_subspace, spd(), tol=0):
         with pytest.raises(InputError):
             call()
+
+
+@pytest.mark.usefixtures("backend")
+def test_signals_that_were_referenced_in_single_precision_are_singular_in_double():
+    x = torch.randn(200, 8, 100)
+    matrices = covariance((x - x.mean(dim=1, keepdim=True)).double(), "empirical")
+    basis = common_subspace(matrices)
+    reduced = basis.mT @ matrices @ basis
+    assert_close(distance(matrices, matrices[0]), distance(reduced, reduced[0]), rtol=0, atol=0.1)

@@ -84,6 +84,9 @@ def test_the_contract(name):
         converted = copy.deepcopy(network).to(dtype)(new)
         assert converted.dtype == dtype
         assert accuracy(converted, new_labels) > 0.8
+    averaged = AveragedModel(network, use_buffers=True).eval()
+    for _ in range(3):
+        averaged.update_parameters(network)
     update_bn(x.split(16), averaged)
     assert accuracy(averaged(new), new_labels) > 0.8
 
@@ -94,7 +97,7 @@ def test_groups_centre_each_subject_and_adapt_does_it_once_for_all(name):
     network(x, groups)
     others = x * torch.tensor([[1e6], [1e3], [1.0]]) ** groups[:, None, None]
     together = network.eval()(others, groups + 2)
-    assert_close(together, network(x, groups + 2), rtol=1e-2, atol=1e-2)
+    assert_close(together, network(x, groups + 4), rtol=1e-2, atol=1e-2)
     network.adapt(others, groups + 2)
     assert_close(network(others[-1:], 3), together[-1:], rtol=1e-3, atol=1e-3)
 
@@ -155,6 +158,14 @@ def test_ready_tokens_give_the_same_logits():
         ready(x)
     with pytest.raises(InputError, match="groups"):
         ready(torch.tensor(tokens), 0)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch", "ignore::FutureWarning:torch")
+def test_spdtransnet_exports_with_a_dynamic_batch():
+    network, (x, _) = build("SPDTransNet", features={"bands": [None, (8, 13)]}), trials(6, 0)
+    network(x)
+    exported = torch.export.export(network.eval(), (x[:3],), dynamic_shapes=({0: torch.export.Dim("batch")},))
+    assert_close(exported.module()(x), network(x))
 
 
 def test_the_published_size_is_the_runners():

@@ -1,6 +1,7 @@
 """Layers with state, under the tools that people train with."""
 
 import copy
+import pickle
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -41,7 +42,9 @@ every_kind = pytest.mark.parametrize("per_subject", [False, True])
 
 @every_kind
 @pytest.mark.parametrize("rescale", [True, False])
-@pytest.mark.parametrize("probe", [torch.randn, torch.rand, torch.zeros])
+@pytest.mark.parametrize(
+    "probe", [torch.randn, torch.rand, torch.zeros, lambda *shape: 100 * torch.randn(shape)]
+)
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, nullcontext])
 def test_shape_probes_leave_no_trace(per_subject, rescale, probe, mode):
     probed, plain = Net(per_subject, rescale), Net(per_subject, rescale)
@@ -58,7 +61,7 @@ def test_shape_probes_leave_no_trace(per_subject, rescale, probe, mode):
 
 def test_a_unit_near_one_settles_too():
     layer = Covariance()
-    for _ in range(8):
+    for _ in range(32):
         layer(1e5 * volts())
     layer(volts())
     assert layer.unit_exponent == 0
@@ -87,10 +90,62 @@ def test_averaging_a_model_with_itself_gives_that_model(per_subject, use_buffers
     averaged = AveragedModel(untrained if early else model, use_buffers=use_buffers, **how).eval()
     for _ in range(20):
         averaged.update_parameters(model)
-    if per_subject and early:
-        adapt(averaged, volts(), SUBJECTS)
     assert averaged.module.front[0].unit_exponent == -5
     assert_close(averaged(volts(1), SUBJECTS), model.eval()(volts(1), SUBJECTS), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("use_buffers", [True, False])
+def test_an_averaged_copy_follows_the_subjects_and_a_plain_copy_does_not(use_buffers):
+    model = Net(per_subject=True)
+    model(volts(), 0)
+    averaged, snapshot = AveragedModel(model, use_buffers=use_buffers).eval(), copy.deepcopy(model)
+    before = copy.deepcopy(snapshot.state_dict())
+    adapt(averaged, volts(9), 5)
+    for seed in range(1, 4):
+        model(seed * volts(seed), SUBJECTS)
+        averaged.update_parameters(model)
+    assert_close(snapshot.state_dict(), before)
+    for other in pickle.loads(pickle.dumps(averaged.module)), averaged.module:
+        assert_close(other(volts(), SUBJECTS), model.eval()(volts(), SUBJECTS))
+        assert other.norms[0].subjects.tolist() == [0, 5, 7, 1001]
+
+
+def test_an_average_of_state_dicts_renames_no_subject():
+    model = Net(per_subject=True)
+    model(volts(count=218), torch.arange(218) // 2)
+    shadow, other = copy.deepcopy(model.state_dict()), Net(per_subject=True)
+    for _ in range(20):
+        for key, value in model.state_dict().items():
+            shadow[key].copy_(0.9 * shadow[key] + 0.1 * value)
+    other.load_state_dict(shadow)
+    assert other.norms[0].subjects.tolist() == list(range(109))
+    assert other.front[0].unit_exponent == -5
+
+
+@every_kind
+@pytest.mark.parametrize(("mode", "batches"), [(torch.no_grad, 1), (nullcontext, 9)])
+def test_a_probe_after_loading_leaves_the_statistics_and_a_new_unit_takes_them_over(
+    per_subject, mode, batches
+):
+    model, loaded = Net(per_subject), Net(per_subject)
+    del model.norms[1], loaded.norms[1]
+    for _ in range(batches):
+        model(volts())
+    loaded.load_state_dict(model.state_dict())
+    with mode():
+        loaded(torch.randn(2, 4, 40))
+    assert_close(loaded.eval()(volts(1)), model.eval()(volts(1)))
+    for _ in range(6):
+        loaded.train()(1e6 * volts())
+    assert_close(loaded.eval()(1e6 * volts(1)), model(volts(1)), rtol=0, atol=1e-3)
+
+
+def test_subjects_that_were_measured_without_gradients_stay():
+    model = Net(per_subject=True)
+    with torch.no_grad():
+        model(volts(), SUBJECTS)
+    model(volts(), 99)
+    assert model.norms[0].subjects.tolist() == [0, 7, 1001, 99]
 
 
 @pytest.mark.parametrize("synchronised", [False, True])

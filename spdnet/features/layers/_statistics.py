@@ -12,10 +12,8 @@ from torch import Tensor
 from spdnet._errors import InputError
 from spdnet.features._whitening import FAINT
 from spdnet.geometry import geodesic, mean
-from spdnet.geometry._dispatch import like_first
-from spdnet.geometry._operators import opaque
 from spdnet.nn._checks import can_update_buffers, has_values
-from spdnet.nn._state import EARLY_BATCHES, Adaptive, as_subjects, at_least_single
+from spdnet.nn._state import EARLY_BATCHES, Adaptive, as_subjects, at_least_single, judged, zeros_if_measured
 
 _FEW = 8  # Examples, too few to centre a subject on.
 _OTHER_UNIT = math.log(100)  # Between the powers of two batches.
@@ -108,13 +106,6 @@ def _like(values: Tensor, other: Tensor) -> Tensor:
     return values.view(*values.shape, *[1] * (other.ndim - values.ndim))
 
 
-@opaque(like_first)
-def _zeros_if_measured(counts: Tensor) -> Tensor:
-    if not (counts > 0).all():
-        raise InputError("The layer has no statistics of these examples yet. Train it, or call adapt, first.")
-    return torch.zeros_like(counts)
-
-
 class RunningStatistics(Adaptive):
     """Whatever ``measure`` asks of a batch's statistics, kept for each subject and for everyone together.
 
@@ -136,7 +127,7 @@ class RunningStatistics(Adaptive):
             self.layout[name] = slice(size, size := size + values.numel()), tuple(values.shape[1:])
         self.register_buffer("pooled", torch.zeros(1, size, dtype=at_least_single(None)))
         self._register_table({"by_subject": self.pooled[:0].clone()})
-        self._only_probed = True
+        self._only_probed, self._strangers = True, dict[int, list[float]]()
 
     def reset_parameters(self) -> None:
         self._resize(0)
@@ -145,7 +136,11 @@ class RunningStatistics(Adaptive):
 
     def _forget(self) -> None:
         for rows in self.pooled, self.by_subject:
-            rows[:, :_POWER] = 0
+            rows[:, _BATCHES] = 0
+
+    def _drop_probes(self) -> None:
+        self.reset_parameters()
+        self._only_probed = False
 
     def reserve(self, subjects: int) -> None:
         """Hold empty rows for so many subjects from 0, and no others. Training then changes no shapes."""
@@ -168,6 +163,8 @@ class RunningStatistics(Adaptive):
             return
         if learns and not self._adapting:
             self._start_training_batch()
+            self._strangers.clear()
+        self._follow_origin()
         subjects, index = None, powers.new_zeros(len(powers), dtype=torch.long)
         if owners is not None:
             present, index = owners.unique(return_inverse=True)
@@ -175,12 +172,32 @@ class RunningStatistics(Adaptive):
         rows, live = self._rows(subjects, alone).to(powers.dtype), powers > 0
         counts = _group_sums(live.to(powers.dtype), index, len(rows))
         power = _group_sums(torch.where(live, powers, 1.0).log(), index, len(rows)) / counts.clamp_min(1)
+        if subjects is not None and not alone and (self._adapting or not learns):
+            self._warn_of_parts(subjects, self._adapting | (rows[:, _EXAMPLES] == 0), counts, power)
         if not learns:
-            yield self._for_evaluation(rows, index, counts, warns=subjects is not None and not alone)
+            yield self._for_evaluation(rows, index, counts)
             return
-        rates = self._advance(rows, counts, power, rate, anew=self._adapting)
-        yield (batch := BatchStatistics(self.layout, rows, index, rates))
-        self._keep(batch.moved_rows(), subjects, counts)
+        rates, left_out = self._advance(rows, counts, power, rate, anew=self._adapting)
+        yield (batch := BatchStatistics(self.layout, rows, index, torch.where(left_out, 1.0, rates)))
+        self._keep(torch.where(left_out[:, None], rows, batch.moved_rows()), subjects, counts * ~left_out)
+
+    def _warn_of_parts(self, subjects: list[int], new: Tensor, counts: Tensor, power: Tensor) -> None:
+        """Part of a subject's examples may be all of one class, which centring would erase."""
+        if not (new.any() and self.pooled[0, _EXAMPLES]):
+            return
+        for subject, is_new, *batch in zip(
+            subjects, new.tolist(), counts.tolist(), power.tolist(), strict=True
+        ):
+            earlier = self._strangers.setdefault(subject, batch) if is_new and not self._adapting else batch
+            if is_new and (batch[0] < _FEW or math.dist(batch, earlier) > 1e-3):
+                part = (
+                    f"fewer than {_FEW} examples" if batch[0] < _FEW else "each batch of their examples apart"
+                )
+                warnings.warn(
+                    f"A new subject is centred on {part}, which can erase the classes. Give all of a "
+                    "subject's examples in one batch, or call adapt with them first; it needs no labels.",
+                    stacklevel=2,
+                )
 
     def _fixed(self, powers: Tensor, owners: Tensor | None) -> BatchStatistics:
         """For a compiler or a transform, under which nothing may depend on which subjects are known."""
@@ -188,7 +205,7 @@ class RunningStatistics(Adaptive):
         if owners is not None:  # An unknown one matches no row, and so has seen no examples.
             rows = ((owners[:, None] == self.subjects)[..., None] * self.by_subject).sum(dim=1)
             index = torch.arange(powers.shape[0], device=powers.device)
-        rows = rows.to(powers.dtype) + _zeros_if_measured(rows[:, _EXAMPLES, None])
+        rows = rows.to(powers.dtype) + zeros_if_measured(rows[:, _EXAMPLES, None])
         return BatchStatistics(self.layout, rows, index, None)
 
     def _rows(self, subjects: list[int] | None, alone: bool) -> Tensor:
@@ -199,36 +216,34 @@ class RunningStatistics(Adaptive):
         new = torch.zeros_like(self.pooled[0])
         return torch.stack([self.by_subject[known[each]] if each in known else new for each in subjects])
 
-    def _for_evaluation(self, rows: Tensor, index: Tensor, counts: Tensor, warns: bool) -> BatchStatistics:
+    def _for_evaluation(self, rows: Tensor, index: Tensor, counts: Tensor) -> BatchStatistics:
         """Those who have no statistics are centred on their examples here; a lone one, as everyone is."""
         unknown, trained = rows[:, _EXAMPLES] == 0, self.pooled[0, _EXAMPLES] > 0
-        if warns and trained and (unknown & (counts < _FEW)).any():
-            warnings.warn(
-                f"A new subject has fewer than {_FEW} examples in this batch, too few to centre them on. "
-                "Give all of a subject's examples together, or call adapt with them first.",
-                stacklevel=2,
-            )
         rows = torch.where((unknown & (counts <= 1) & trained)[:, None], self.pooled.to(rows.dtype), rows)
         unknown = rows[:, _EXAMPLES] == 0
         rows[:, _EXAMPLES] += unknown * counts
         return BatchStatistics(self.layout, rows, index, unknown.to(rows.dtype) if unknown.any() else None)
 
-    def _advance(self, rows: Tensor, counts: Tensor, power: Tensor, rate: float | None, anew: bool) -> Tensor:
-        """Count a batch into ``rows``, and give its share of each."""
-        after_probes = (rows[:, _BATCHES] < EARLY_BATCHES) & ((power - rows[:, _POWER]).abs() > _OTHER_UNIT)
-        rows[:, :_POWER] *= ~((after_probes & (counts > 0)) | anew)[:, None]
-        seen = rows[:, _EXAMPLES] if self._averages_evenly else rows[:, _EXAMPLES].clamp_max(self.memory)
-        shares = counts / (seen + counts) if rate is None else torch.full_like(counts, rate)
+    def _advance(
+        self, rows: Tensor, counts: Tensor, power: Tensor, rate: float | None, anew: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Count a batch into ``rows``. Gives its share of each, and which it is left out of."""
+        other_unit = ((power - rows[:, _POWER]).abs() > _OTHER_UNIT) & (counts > 0)
+        restarts, left_out, batches = judged(rows[:, _BATCHES] * (not anew), other_unit, self._may_restart)
+        counts, examples = counts * ~left_out, rows[:, _EXAMPLES] * ~restarts
+        seen = examples if self._averages_evenly else examples.clamp_max(self.memory)
+        shares = counts / (seen + counts) if rate is None else rate * (counts > 0).to(counts.dtype)
         rates = torch.where(seen > 0, shares, 1.0).to(rows.dtype)
-        rows[:, _EXAMPLES] += counts
-        # Adapted statistics are no probe's.
-        rows[:, _BATCHES] += EARLY_BATCHES if anew else 1
+        rows[:, _EXAMPLES] = examples + counts
+        rows[:, _BATCHES] = 2 * EARLY_BATCHES if anew else batches  # Adapted statistics are no probe's.
         rows[:, _POWER] = rows[:, _POWER].lerp(power, rates)
-        return rates
+        return rates, left_out
 
     @torch.no_grad()
     def _keep(self, rows: Tensor, subjects: list[int] | None, counts: Tensor) -> None:
-        replaces_pooled = self._adapting and (self._only_probed or not self.pooled[0, _EXAMPLES])
+        replaces_pooled = self._adapting and bool(
+            self.pooled[0, _BATCHES] < EARLY_BATCHES if self._only_probed else not self.pooled[0, _EXAMPLES]
+        )
         self._only_probed &= not self._adapting
         if subjects is None:
             self.pooled.copy_(rows)
@@ -237,7 +252,7 @@ class RunningStatistics(Adaptive):
         self.by_subject[places] = rows.to(self.pooled.dtype)
         if counts.any() and (replaces_pooled or not self._adapting):
             usual = (rows * (counts / counts.sum())[:, None]).sum(dim=0, keepdim=True).to(self.pooled.dtype)
-            rate = self._advance(self.pooled, counts.sum()[None], usual[:, _POWER], None, replaces_pooled)
+            rate, _ = self._advance(self.pooled, counts.sum()[None], usual[:, _POWER], None, replaces_pooled)
             self.pooled[:, _FIRST:].lerp_(usual[:, _FIRST:], rate.to(usual.dtype))
 
     def extra_repr(self) -> str:

@@ -13,6 +13,9 @@ from spdnet.features._layout import channel_groups
 from spdnet.features._whitening import Statistics
 from spdnet.features.kinds._trial_tokens import band_tokens, waves_of
 from spdnet.features.layers._front import Front, WindowBank, definite
+from spdnet.nn._checks import has_values
+
+_RESOLVED, _MOST_EXAMINED = 1e-5, 8
 
 
 class CovarianceTokens(Front):
@@ -24,7 +27,10 @@ class CovarianceTokens(Front):
     A subject who has none is centred on their examples in the batch, unless `adapt` has measured them.
 
     It has no form of ``history``, of ``whitening="euclid"``, or of potentials outside ``order="tangent"``.
+    In single precision, flat windows and nearly singular empirical covariances get a higher floor.
     """
+
+    _calls = 0
 
     def __init__(
         self, n_chans: int, n_times: int, sfreq: float, *, padding: float = 0.0, **settings: Any
@@ -53,12 +59,30 @@ class CovarianceTokens(Front):
 
     def _augmented_tokens(self, z: Tensor, statistics: Statistics) -> list[Tensor]:
         settings, live, tokens = self.settings, self._bank.live(z, statistics), []
+        if examines := settings.estimator == "empirical" and z.dtype == torch.float32 and has_values(z):
+            self._calls += 1
+            examines = self._calls.bit_count() == 1 and hasattr(self, "statistics")  # Ever more rarely.
         for band, windows in enumerate(self._bank.windows(z, settings.steps, settings.statistic == "range")):
-            covariances = definite(str(band), windows.covariances(0, settings.estimator), statistics)
+            covariances = windows.covariances(0, settings.estimator)
+            if examines:
+                self._warn_if_beyond_precision(covariances.detach()[:_MOST_EXAMINED][live[:_MOST_EXAMINED]])
+            covariances = definite(str(band), covariances, statistics)
             columns = settings.alpha * settings.statistics_of(windows)[0]
             enriched = settings.enriched(covariances, columns, live, statistics, str(band))
             tokens.append(settings.tokens_of(enriched, z.dtype))
         return tokens
+
+    def _warn_if_beyond_precision(self, covariances: Tensor) -> None:
+        # An absolute floor hides what a single window lacks, but not what all of them lack.
+        matrices = covariances.sum(dim=0, keepdim=True) if self.settings.absolute_floor else covariances
+        values = torch.linalg.eigvalsh(matrices)
+        if 2 * (values[:, 0] < _RESOLVED * values[:, -1]).sum() > len(values):
+            warnings.warn(
+                "The covariances are nearly singular, as after ICA or in short windows, so in single "
+                "precision these tokens may differ from those of covariance_tokens. For the same, call "
+                'double() on this layer, which is a network\'s front; or set estimator="oas".',
+                stacklevel=2,
+            )
 
     def _trial_tokens(self, z: Tensor, statistics: Statistics, group: str) -> list[Tensor]:
         settings, bank, count = self.settings, self._bank, len(self._bank.places)

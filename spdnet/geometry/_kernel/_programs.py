@@ -43,7 +43,7 @@ from spdnet.geometry._kernel._lanes import (
     where,
 )
 from spdnet.geometry._kernel._precondition import precondition_rows
-from spdnet.geometry._scalar import EXP, FLOOR_POWER, LOG, NOISE_EPSILONS
+from spdnet.geometry._scalar import DOUBLE_NOISE, EXP, FLOOR_POWER, LOG, SINGLE_NOISE
 
 _SQUARED_HEADROOM = HEADROOM**2
 _TAYLOR = tuple(1 / math.factorial(k + 1) for k in range(15))
@@ -96,7 +96,7 @@ def apply_function(
     """f(X) or f(X X^T), and its spectra and bases unless those are empty. Refused results are NaN."""
     n = matrices.shape[1]
     matrix, basis, spare, values, mapped, _ = _partition(scratch, n)
-    noise, any_refused = NOISE_EPSILONS * epsilon(matrix), False
+    noise, any_refused = by_precision(matrix, SINGLE_NOISE, DOUBLE_NOISE) * epsilon(matrix), False
     least = epsilon(matrix) ** FLOOR_POWER
     # An indefinite matrix is shifted until it has a factor; a singular one, only by rounding errors.
     first, growth, limit = (0.5, 2.0, 8.0 * n) if kind == EXP else (noise, 4.0, 4 * min(slack, 1.0))

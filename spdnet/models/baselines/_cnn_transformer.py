@@ -64,7 +64,7 @@ class CNNTransformer(Network):
     Settings: ``variant`` (light, base or medium), ``kernel`` in samples, ``dropout`` and ``encoder_dropout``.
     """
 
-    _settings, _front, _needs_sfreq = CNNTransformerSettings, AlignedSignal, False
+    _settings, _front, _usual_sfreq = CNNTransformerSettings, AlignedSignal, 1.0
 
     def _build(self, sfreq: float, settings: CNNTransformerSettings) -> None:
         width, layers = _WIDTH_AND_LAYERS[settings.variant]

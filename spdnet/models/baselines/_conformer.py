@@ -112,7 +112,7 @@ class Conformer(Network):
     (2 here, 6 as published), ``heads``, ``feedforward``, ``encoder_dropout`` and ``classifier_width``.
     """
 
-    _settings, _front, _needs_sfreq = ConformerSettings, ScaledSignal, False
+    _settings, _front, _usual_sfreq = ConformerSettings, ScaledSignal, 1.0
     _sizes: ClassVar = {"small": {"model": {"layers": 2}}}
 
     def _build(self, sfreq: float, settings: ConformerSettings) -> None:
@@ -156,7 +156,7 @@ class ConvLSTM(Network):
     and ``hidden``.
     """
 
-    _settings, _front, _needs_sfreq = ConvLSTMSettings, ScaledSignal, False
+    _settings, _front, _usual_sfreq = ConvLSTMSettings, ScaledSignal, 1.0
     _sizes: ClassVar = {"small": {"model": {"hidden": 64}}}
 
     def _build(self, sfreq: float, settings: ConvLSTMSettings) -> None:

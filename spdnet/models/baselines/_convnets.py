@@ -53,10 +53,10 @@ class EEGNet(Network):
 
     Settings, with lengths in seconds: ``filters``, ``depth``, ``kernel``, ``first_step``,
     ``separable_kernel``, ``second_step``, ``hidden``, ``channel_dropout``, ``first_dropout`` and
-    ``second_dropout``.
+    ``second_dropout``. Without ``sfreq``, they become the samples that they are at 160 Hz.
     """
 
-    _settings, _front = EEGNetSettings, AlignedSignal
+    _settings, _front, _usual_sfreq = EEGNetSettings, AlignedSignal, 160.0
     _sizes: ClassVar = {"small": {"model": {"filters": 12}}}
 
     def _build(self, sfreq: float, settings: EEGNetSettings) -> None:
@@ -160,9 +160,10 @@ class ShallowConvNet(Network):
     """ShallowConvNet (Schirrmeister et al., 2017): the log power of learned filters over time and space.
 
     Settings, with lengths in seconds: ``filters``, ``kernel``, ``pool``, ``stride`` and ``dropout``.
+    Without ``sfreq``, they become the samples that they are at 250 Hz.
     """
 
-    _settings, _front = ShallowConvNetSettings, AlignedSignal
+    _settings, _front, _usual_sfreq = ShallowConvNetSettings, AlignedSignal, 250.0
 
     def _build(self, sfreq: float, settings: ShallowConvNetSettings) -> None:
         n_chans, n_times = self.input_shape
@@ -229,7 +230,7 @@ class SimpleCNN(Network):
     Settings: ``widths``, ``kernel`` in samples, and ``dropout``.
     """
 
-    _settings, _front, _needs_sfreq = SimpleCNNSettings, ScaledSignal, False
+    _settings, _front, _usual_sfreq = SimpleCNNSettings, ScaledSignal, 1.0
 
     def _build(self, sfreq: float, settings: SimpleCNNSettings) -> None:
         blocks = [

@@ -120,7 +120,7 @@ class IITNet(SequenceNetwork):
     ``stem_stride``, ``resnet_dropout``, ``hidden`` and ``lstm_layers``.
     """
 
-    _settings, _front, _needs_sfreq = IITNetSettings, ScaledSignal, False
+    _settings, _front, _usual_sfreq = IITNetSettings, ScaledSignal, 1.0
     _sizes: ClassVar = {"small": {"model": _SMALL | {"context": 0}}, "published": {}}
 
     def _build(self, sfreq: float, settings: IITNetSettings) -> None:

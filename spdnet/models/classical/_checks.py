@@ -9,6 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 
 from spdnet._errors import InputError, unknown_name
+from spdnet.geometry._checks import ASYMMETRY_LIMIT
 from spdnet.geometry._geometries import METRICS
 
 Metric = str | Mapping[str, str]
@@ -50,11 +51,15 @@ def as_bands(covariances: ArrayLike, *, definite: bool = True) -> np.ndarray:
         roots[roots == 0] = 1
         eigenvalues = np.linalg.eigvalsh(matrices / roots / roots.swapaxes(-1, -2))
         sound = eigenvalues[..., 0] > np.finfo(np.float64).eps * eigenvalues[..., -1]
+    with np.errstate(invalid="ignore"):
+        sound &= (matrices - matrices.swapaxes(-1, -2)).max(axis=(-1, -2)) <= ASYMMETRY_LIMIT * np.abs(
+            matrices
+        ).max(axis=(-1, -2))
     if not sound.all():
         example, band = np.argwhere(~sound)[0]
         raise InputError(
-            f"The matrix of example {example}, band {band} is not finite and positive definite. After an "
-            "average reference or ICA, put CommonSubspace first in a Pipeline; or estimate it with "
+            f"The matrix of example {example}, band {band} is not symmetric positive definite. After "
+            "an average reference or ICA, put CommonSubspace first in a Pipeline; or estimate it with "
             'shrinkage, as covariance(x, estimator="oas") does.'
         )
     return matrices

@@ -21,7 +21,7 @@ from spdnet._errors import InputError
 from spdnet.features._arrays import group_numbers
 
 _MORE_THAN_A_SUBJECT = 1.5  # Times the examples of the largest one in training.
-_latest: tuple[object, Mapping[bytes, int]] = None, {}
+_latest: tuple[object, dict[bytes, int]] = None, {}
 """A search clones many times."""
 
 
@@ -40,7 +40,7 @@ def _digests(X: Any) -> list[bytes]:
     return [hashlib.blake2b(np.asarray(row).tobytes(), digest_size=12).digest() for row in rows]
 
 
-def _groups_of(search: Mapping[str, Any]) -> Mapping[bytes, int] | None:
+def _groups_of(search: Mapping[str, Any]) -> dict[bytes, int] | None:
     global _latest
     routed = search.get("routed_params")
     groups = routed.get("splitter", {}).get("split", {}).get("groups") if routed else None
@@ -52,7 +52,27 @@ def _groups_of(search: Mapping[str, Any]) -> Mapping[bytes, int] | None:
     return latest[1]
 
 
-class GroupAware(BaseEstimator):
+class InSearch(BaseEstimator):
+    """An estimator that knows the groups of the search that cloned it, if any."""
+
+    _search_groups: dict[bytes, int] | None = None
+    """Shared by the steps of a pipeline."""
+
+    def __sklearn_clone__(self) -> Self:
+        other, searches = super().__sklearn_clone__(), list(_searches())
+        if searches:
+            other._search_groups = next(filter(None, map(_groups_of, searches)), self._search_groups)
+        return other
+
+    def _handed_on(self, X: Any, result: np.ndarray) -> np.ndarray:
+        """``result``, whose rows the next step will recognise as it would those of ``X``."""
+        if (known := self._search_groups) is not None:
+            pairs = zip(_digests(X), _digests(result), strict=True)
+            known.update({new: known[old] for old, new in pairs if old in known})
+        return result
+
+
+class GroupAware(InSearch):
     """An estimator whose methods take ``groups``, and get them in a cross-validation."""
 
     __metadata_request__fit = {"groups": True}  # noqa: RUF012
@@ -61,14 +81,7 @@ class GroupAware(BaseEstimator):
     __metadata_request__predict_proba = {"groups": True}  # noqa: RUF012
     __metadata_request__score = {"groups": True}  # noqa: RUF012
 
-    _search_groups: Mapping[bytes, int] | None = None
     _largest_group: int | None = None
-
-    def __sklearn_clone__(self) -> Self:
-        other, searches = super().__sklearn_clone__(), list(_searches())
-        if searches:
-            other._search_groups = next(filter(None, map(_groups_of, searches)), self._search_groups)
-        return other
 
     def _group_numbers(self, X: Any, groups: ArrayLike | None, count: int, *, fitting: bool) -> np.ndarray:
         if groups is None and self._search_groups is not None:
@@ -79,7 +92,7 @@ class GroupAware(BaseEstimator):
                 raise InputError(
                     f"This {type(self).__name__} centres each subject apart, but the groups do not reach it "
                     "through the steps before it. Call sklearn.set_config(enable_metadata_routing=True), and "
-                    'give params={"groups": groups} in place of groups=.'
+                    'give params={"groups": groups} in place of groups=, with the default scoring.'
                 )
         numbers = group_numbers(groups, count)
         if fitting:
@@ -87,8 +100,8 @@ class GroupAware(BaseEstimator):
         elif groups is None and count > _MORE_THAN_A_SUBJECT * (self._largest_group or count):
             warnings.warn(
                 f"These {count} examples are centred as one subject's, and in training none had more than "
-                f"{self._largest_group}. If they are of several, give groups; a scorer other than the "
-                "default cannot pass them through a Pipeline.",
+                f"{self._largest_group}. If they are of several, give groups. Through another library's "
+                "steps, only the default scoring passes them on.",
                 stacklevel=4,
             )
         return numbers

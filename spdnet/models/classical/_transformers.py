@@ -39,7 +39,7 @@ from spdnet.models.classical._checks import (
     check_shape,
     metrics_for,
 )
-from spdnet.models.classical._groups import GroupAware
+from spdnet.models.classical._groups import GroupAware, InSearch
 
 MOTOR_BANDS = tuple((low, low + 2) for low in range(8, 30, 2))
 
@@ -85,7 +85,7 @@ class TakesStacks:
         return tags
 
 
-class FilterBankCovariances(TakesStacks, TransformerMixin, BaseEstimator):
+class FilterBankCovariances(TakesStacks, TransformerMixin, InSearch):
     """Maps trials ``(trials, channels, times)`` to covariances ``(trials, bands, channels, channels)``.
 
     Each trial is filtered by itself, forwards and backwards, with a Butterworth filter for each of ``bands``
@@ -117,7 +117,7 @@ class FilterBankCovariances(TakesStacks, TransformerMixin, BaseEstimator):
         matrices = np.stack([self._covariances(trials, band) for band in self.bands], axis=1)
         if self.unit_trace and trials.shape[1] > 1:
             matrices /= np.trace(matrices, axis1=-2, axis2=-1)[..., None, None]
-        return matrices
+        return self._handed_on(X, matrices)
 
     def _check_bands(self) -> None:
         sound = [
@@ -138,7 +138,7 @@ class FilterBankCovariances(TakesStacks, TransformerMixin, BaseEstimator):
         return covariance(torch.from_numpy(trials.copy()), self.estimator).numpy()
 
 
-class CommonSubspace(TakesStacks, TransformerMixin, BaseEstimator):
+class CommonSubspace(TakesStacks, TransformerMixin, InSearch):
     """Reduces singular covariances to the directions in which the training matrices vary: B^T X B.
 
     ``basis_`` is B, ``(n, rank)``, from `spdnet.geometry.common_subspace` with this ``tol``.
@@ -155,7 +155,7 @@ class CommonSubspace(TakesStacks, TransformerMixin, BaseEstimator):
     def transform(self, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
         check_shape(as_bands(X, definite=False), self.shape_)
-        return self.basis_.T @ as_numbers(X, "X") @ self.basis_
+        return self._handed_on(X, self.basis_.T @ as_numbers(X, "X") @ self.basis_)
 
 
 class TangentSpace(TakesStacks, TransformerMixin, BaseEstimator):

@@ -145,7 +145,7 @@ class SPDTransNet(SequenceNetwork):
         self.intra_position = PositionBlock(bands * windows, size, residual=settings.position_residual)
         self.intra = _encoder(settings, settings.intra_layers, settings.intra_heads)
         membership = torch.arange(length) * pooled // length == torch.arange(pooled)[:, None]
-        self.register_buffer("groups", membership, persistent=False)
+        self.register_buffer("groups", membership.to(torch.get_default_dtype()), persistent=False)
         if settings.context:
             self.inter_position = PositionBlock(
                 (2 * settings.context + 1) * pooled, size, residual=settings.position_residual
@@ -191,11 +191,11 @@ class SPDTransNet(SequenceNetwork):
     def _summarise(self, epochs: Tensor) -> Tensor:
         """From ``(epochs, bands, windows, d)`` to ``(epochs, pooled_tokens, size)``."""
         step = self._chunk_size(self.groups.shape[1], self.settings.intra_heads, epochs.device)
-        pooling = self.groups.to(epochs.dtype) / self.groups.sum(1, keepdim=True)
+        pooling = (self.groups / self.groups.sum(1, keepdim=True)).to(epochs.dtype)
         summaries = []
-        for chunk in epochs.split(step):
+        for chunk in [epochs] if torch.compiler.is_compiling() else epochs.split(step):
             tokens = self.intra(self._projected(chunk))
-            summaries.append(pooling.expand(len(chunk), -1, -1) @ tokens)
+            summaries.append(pooling.expand(chunk.shape[0], -1, -1) @ tokens)
         return torch.cat(summaries)
 
     def _projected(self, epochs: Tensor) -> Tensor:

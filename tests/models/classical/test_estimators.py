@@ -7,6 +7,7 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from pyriemann import classification, tangentspace
+from pyriemann.estimation import Covariances
 from pyriemann.geometry.mean import mean_riemann
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -100,6 +101,7 @@ def test_one_trial_of_each_class_is_enough(estimator):
         ({"y": np.linspace(20.5, 80, 120)}, "continuous"),
         ({"y": np.where(y, 1, np.nan)}, "NaN"),
         ({"y": np.eye(2)[y]}, "one per example"),
+        ({"X": np.tril(X)}, "symmetric"),
         ({"y": None}, "one per example"),
         ({"sample_weight": -np.ones(120)}, "sample_weight"),
         ({"sample_weight": y}, "class 0"),
@@ -185,9 +187,11 @@ def test_in_a_pipeline_groups_are_routed_or_refused():
     assert_allclose(
         cross_val_score(make_pipeline(Recentre(), *last), X, y, groups=groups, cv=FOLDS), expected
     )
-    pipeline = make_pipeline(
-        FilterBankCovariances(60, [None], "empirical", unit_trace=False), Recentre(), *last
-    )
+    bank = FilterBankCovariances(60, [None], "empirical", unit_trace=False)
+    own = make_pipeline(bank, CommonSubspace(), Recentre(), *last)
+    found = cross_val_score(own, signals, y, groups=groups, cv=FOLDS, scoring="balanced_accuracy")
+    assert_allclose(found, expected, atol=0.03)
+    pipeline = make_pipeline(Covariances(), Recentre(), *last)
     with pytest.raises(InputError, match="enable_metadata_routing"):
         cross_val_score(pipeline, signals, y, groups=groups, cv=FOLDS, error_score="raise")
     with sklearn.config_context(enable_metadata_routing=True):
