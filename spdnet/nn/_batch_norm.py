@@ -108,7 +108,7 @@ class SPDBatchNorm(Adaptive):
     def reset_parameters(self) -> None:
         for parameter in self.parameters():
             parameter.zero_()
-        self._resize(0)
+        self._clear_table()
         self.running_mean.zero_().diagonal(dim1=-2, dim2=-1).fill_(1)
         self.running_offset.zero_()
         self.running_variance.fill_(1)

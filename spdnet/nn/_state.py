@@ -177,6 +177,11 @@ class Adaptive(Stateful):
             self.subjects.copy_(torch.tensor(list(rows)))
         return [rows[subject] for subject in subjects]
 
+    def _clear_table(self) -> None:
+        if self._table:
+            self._resize(0)
+            self._changes.nan_to_num_(0, 0, 0).clamp_(0, 2**20)  # After to_empty it may hold anything.
+
     def _resize(self, count: int) -> None:
         for name in self._table:
             old = getattr(self, name)

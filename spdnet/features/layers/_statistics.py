@@ -130,7 +130,7 @@ class RunningStatistics(Adaptive):
         self._only_probed, self._strangers = True, dict[int, list[float]]()
 
     def reset_parameters(self) -> None:
-        self._resize(0)
+        self._clear_table()
         self.pooled.zero_()
         self._only_probed = True
 
