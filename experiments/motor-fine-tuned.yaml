@@ -1,9 +1,9 @@
 title: Imagined left against right fist, fine-tuned per subject
 remarks:
-  - The study leaves out subjects 38, 88, 89, 92, 100 and 104, and has folds of its own; give those as split.folds.
+  - The folds are the study's, which leave out subjects 38, 88, 89, 92, 100 and 104.
   - Broadband scores can come from the eyes alone. Run --control eyes-only beside this.
 task: {name: motor, corpus: eegmmidb, runs: [4, 8, 12]}
-split: {folds: 5, protocol: fine-tuned}
+split: {folds: ../data/folds/eegmmidb_5fold.json, protocol: fine-tuned}
 models:
   light:
     name: cnn-transformer

@@ -1,8 +1,8 @@
 title: Four imagined movements, calibrated on five trials per class
 remarks:
-  - The study leaves out subjects 38, 88, 89, 92, 100 and 104, and has folds of its own; give those as split.folds.
+  - The folds are the study's, which leave out subjects 38, 88, 89, 92, 100 and 104.
 task: {name: motor, corpus: eegmmidb, runs: [4, 6, 8, 10, 12, 14]}
-split: {folds: 5, protocol: calibrated}
+split: {folds: ../data/folds/eegmmidb_5fold.json, protocol: calibrated}
 models:
   fbcsp: &published {features: {span: [0.5, 3.5], recentre: false}, training: {mirror: false}}
   fgmdm: *published

@@ -1,9 +1,9 @@
 title: Four imagined movements
 remarks:
-  - The study leaves out subjects 38, 88, 89, 92, 100 and 104, and has folds of its own; give those as split.folds.
+  - The folds are the study's, which leave out subjects 38, 88, 89, 92, 100 and 104.
   - Broadband scores can come from the eyes alone. Run --control eyes-only beside this.
 task: {name: motor, corpus: eegmmidb, runs: [4, 6, 8, 10, 12, 14]}
-split: {folds: 5}
+split: {folds: ../data/folds/eegmmidb_5fold.json}
 models:
   eegnet:
     features: {span: [-1.0, 5.0], z_score: example, align: false, resample: null}

@@ -1,6 +1,6 @@
 # An open corpus, which --download fetches, and models that a CPU can train.
-title: Sleep staging on Sleep-EDF
-task: {name: sleep, corpus: sleep-edf}
+title: Sleep staging on Sleep-EDF's cassette study
+task: {name: sleep, corpus: sleep-edf-cassette}
 split: {folds: 10}
 models:
   spdtransnet: {}

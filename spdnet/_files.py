@@ -159,8 +159,8 @@ def _digest(path: Path, size: int, modified: int) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def files_under(root: Path) -> Iterator[Path]:
-    """Files that are not hidden, following links but entering each folder once."""
+def files_under(root: Path, skipping: Sequence[str] = ()) -> Iterator[Path]:
+    """Files that are not hidden, following links but entering each folder once, and none of ``skipping``."""
     pending, seen = [root], {root}
     while pending:
         try:
@@ -174,6 +174,6 @@ def files_under(root: Path) -> Iterator[Path]:
                 continue
             if not path.is_dir():
                 yield path
-            elif (target := path.resolve()) not in seen:
+            elif path.name.lower() not in skipping and (target := path.resolve()) not in seen:
                 seen.add(target)
                 pending.append(path)

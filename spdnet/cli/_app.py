@@ -62,6 +62,8 @@ def cv(
     blocks: options.Blocks = None,
     channels: options.Channels = None,
     runs: options.Runs = None,
+    events: options.Events = None,
+    window: options.Window = None,
     band: options.Band = None,
     seed: options.Seed = 0,
     control: options.Control = None,
@@ -85,6 +87,8 @@ def cv(
         blocks=blocks,
         channels=channels,
         runs=runs,
+        events=events,
+        window=window,
         band=band,
         seed=seed,
         control=control,
@@ -113,6 +117,8 @@ def train(
     blocks: Annotated[int | None, Option(metavar="N", help="Validate on one 20-minute block in N.")] = None,
     channels: options.Channels = None,
     runs: options.Runs = None,
+    events: options.Events = None,
+    window: options.Window = None,
     band: options.Band = None,
     seed: options.Seed = 0,
     skip_unreadable: options.SkipUnreadable = False,
@@ -131,6 +137,8 @@ def train(
         blocks=blocks,
         channels=channels,
         runs=runs,
+        events=events,
+        window=window,
         band=band,
         seed=seed,
         settings=settings,
@@ -174,11 +182,15 @@ def predict(
         str | None,
         Option(metavar="NAME", help="What the hypnograms' integer codes mean, such as aasm or rk."),
     ] = None,
+    events: Annotated[
+        str | None,
+        Option(metavar="A,B,...", help="Cut trials at these events, and not at those of training."),
+    ] = None,
 ) -> None:
     """Label new recordings with a saved model."""
     from spdnet.cli._predict import predict_files
 
-    predict_files(model, recordings, out, plot, same_subject, channels, hypnogram or [], coding)
+    predict_files(model, recordings, out, plot, same_subject, channels, hypnogram or [], coding, events)
 
 
 @app.command()
@@ -261,6 +273,8 @@ def inspect(
     out: Annotated[Path | None, Option(metavar="DIR", help="Where the tables and figures go.")] = None,
     channels: options.Channels = None,
     runs: options.Runs = None,
+    events: options.Events = None,
+    window: options.Window = None,
     export: Annotated[
         bool, Option("--export", help="Also write each subject's cleaned trials as an MNE epochs file.")
     ] = False,
@@ -270,7 +284,17 @@ def inspect(
     settings = options.parse_assignments(assignments)
     from spdnet.report._inspect import inspect_data
 
-    inspect_data(data, task=task, out=out, channels=channels, runs=runs, export=export, settings=settings)
+    inspect_data(
+        data,
+        task=task,
+        out=out,
+        channels=channels,
+        runs=runs,
+        events=events,
+        window=window,
+        export=export,
+        settings=settings,
+    )
 
 
 @app.command()

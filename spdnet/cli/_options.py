@@ -9,7 +9,9 @@ from spdnet._errors import InputError
 
 Data = Annotated[
     Path,
-    Argument(metavar="DATA", help="A corpus as its publisher lays it out, a manifest CSV, or epochs files."),
+    Argument(
+        metavar="DATA", help="A published corpus, a BIDS tree, a manifest CSV, recordings or epochs files."
+    ),
 ]
 Model = Annotated[Path, Argument(metavar="MODEL_DIR", help="A folder that `spdnet train` wrote.")]
 RunFolder = Annotated[Path, Option(metavar="DIR", help="The run folder to write.")]
@@ -28,7 +30,14 @@ Channels = Annotated[
     str | None, Option(metavar="A,B,...", help="Channels to use. Default: the corpus's usual ones.")
 ]
 Runs = Annotated[
-    str | None, Option(metavar="4,8,12", help="Runs to use. Default: 4,8,12 for motor, all for quality.")
+    str | None, Option(metavar="4,8,12", help="Runs to use. Default: 4,8,12 for motor, else all.")
+]
+Events = Annotated[
+    str | None,
+    Option(metavar="A,B,...", help="For epochs: cut trials at these events. Rename one as in left=T1."),
+]
+Window = Annotated[
+    tuple[float, float] | None, Option(metavar="START END", help="A trial's seconds, from its event.")
 ]
 Band = Annotated[
     tuple[float, float] | None, Option(metavar="LO HI", help="Band-pass everything first, in Hz.")

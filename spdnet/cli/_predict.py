@@ -11,7 +11,7 @@ from spdnet._errors import InputError
 from spdnet._files import check_place, replacing, write_json
 from spdnet._notes import listed, wrapped
 from spdnet.datasets._subjects import relative_paths
-from spdnet.io.recordings._epochs import holds_trials
+from spdnet.io.recordings._epochs import holds_epochs
 from spdnet.training import Labelling, load_model
 from spdnet.training._labelling import check_output
 from spdnet.training._requests import holds_several
@@ -28,13 +28,17 @@ def predict_files(
     channels: str | None,
     hypnograms: Sequence[Path],
     coding: str | None,
+    events: str | None,
 ) -> None:
     if plot is not None:
         check_place(plot)
         if plot.suffix.lower() not in _PICTURE_SUFFIXES:
             raise InputError(f"--plot {plot} must end in one of {', '.join(_PICTURE_SUFFIXES)}.")
     trained = load_model(model)
-    predictor, requests = trained._predictor, trained._requests(given, channels, hypnograms, coding)
+    predictor, requests = (
+        trained._predictor.cutting_at(events),
+        trained._requests(given, channels, hypnograms, coding),
+    )
     several = len(given) > 1 or holds_several(given[0])
     outputs = dict(zip(requests, _outputs([each.source for each in requests], out, several), strict=True))
     for output in outputs.values():
@@ -107,7 +111,7 @@ def _write_plot(path: Path, labelling: Labelling, recording: Path, channel: str)
 
     figure = (
         plot_labelling(labelling)
-        if holds_trials(recording)
+        if holds_epochs(recording)
         else plot_labelling(labelling, recording, channel)
     )
     with replacing(path) as temporary:

@@ -158,6 +158,8 @@ def load(
     *,
     context: int | tuple[int, int] = 0,
     channels: str | Sequence[str] | None = None,
+    events: str | Sequence[str | int] | None = None,
+    window: tuple[float, float] | None = None,
     span: tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -165,7 +167,8 @@ def load(
     """The examples that ``spdnet cv DATA --task TASK`` would use, as a torch dataset.
 
     ``context`` adds so many consecutive epochs on each side, or ``(before, after)``; beyond a recording they
-    are zeros. ``span`` is the seconds from each onset, by default those that the runner's models read.
+    are zeros. ``events`` and ``window`` cut the epochs task's trials from continuous recordings.
+    ``span`` is the seconds from each onset, by default those that the runner's models read.
     ``band`` band-passes each recording before it is cut. ``settings`` are the task's, as in
     ``{"unit": "uV"}`` or ``{"runs": [4, 8, 12]}``.
 
@@ -177,6 +180,7 @@ def load(
         values["channels"] = (
             [name.strip() for name in channels.split(",")] if isinstance(channels, str) else channels
         )
+    values |= {key: value for key, value in (("events", events), ("window", window)) if value is not None}
     options, margins = checked(kind.settings, values, "task."), _margins(context, kind.sequential)
     corpus = kind.load(Path(data), options)
     if span is None:

@@ -26,7 +26,8 @@ class Record:
     path: Path
     load: Loader
     start: float
-    """Where the loaded signal begins, in seconds from the start of the file."""
+    """Where the loaded signal begins, in seconds from the start of the file. Where trials begin some seconds
+    after their events, it and ``stop`` are so much earlier."""
     stop: float
     """Where it ends."""
     onsets: np.ndarray
@@ -42,6 +43,7 @@ class Record:
     """The start and end of whatever is to be detected, in seconds from the start of the file."""
     whole: "Record | None" = None
     """Where the labels chose a part of the file: all of it, unlabelled, as `predict` would meet it."""
+    session: str | None = None
 
     def with_loader(self, change: Callable[[Loader], Loader]) -> Self:
         return replace(self, load=change(self.load), whole=self.whole and self.whole.with_loader(change))
@@ -78,12 +80,16 @@ class Dataset:
     """The labels of all the channels that the first recording holds."""
     joins_files: bool = False
     """Whether a subject's files are one signal to every statistic, as the files may go with the classes."""
+    levels_files: bool = False
+    """Whether each of them first loses its offset, which an amplifier sets anew for every recording."""
     cleaned_together: bool = False
     """Whether they are one signal to the cleaning too."""
     first_time: float | Literal["unstated"] | None = None
     """Of a stored trial's first sample, in seconds from its event. An archive does not state it."""
     find_period: Callable[[Signal], Span | None] | None = None
     """Chooses, without labels, the part of a long recording that statistics are taken from."""
+    ranking: tuple[str, ...] = ()
+    """As `Corpus` has it."""
 
     @property
     def is_sleep(self) -> bool:

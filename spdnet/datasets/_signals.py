@@ -14,13 +14,17 @@ from pydantic import Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._files import file_digest
-from spdnet._notes import Note
+from spdnet._notes import Note, listed
 from spdnet._settings import Settings
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import CORPORA
+from spdnet.features._base import Loader
 from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import (
+    is_dummy,
+    is_numbered,
     named_pairs,
+    names_eeg_or_eog,
     namesakes,
     stand_in_notes,
     stand_ins,
@@ -143,10 +147,13 @@ class DefaultChannels:
             chosen = self._shared(names, montages)
         else:  # The most common montage, so that a refusal names the odd file and not the others.
             chosen = list(Counter(suitable).most_common(1)[0][0])
+            bad = Counter(each.label for header in headers for each in header.channels if each.bad)
+            chosen = [label for label in chosen if 2 * bad[label] <= len(headers)]
         if not chosen:
             raise InputError(
                 f"The recordings, such as {headers[0].path}, have no good EEG channel in common. "
-                "Give a folder with one montage, or choose with --channels."
+                "Give a folder with one montage, or choose with --channels from: "
+                f"{listed(headers[0].labels, 30)}."
             )
         if self.usual:
             lacking = min(header.path.name for header in montages if not _offers(header, self.usual))
@@ -155,8 +162,11 @@ class DefaultChannels:
                 f"channels. The EEG channels that all of them share are used: {', '.join(chosen)}."
             ]
         present = dict.fromkeys(standard_name(label) for header in headers for label in header.labels)
-        others = ", ".join(name for name in present if self.narrows and not namesakes(name, chosen))
-        return chosen, [f"Channels left out, not being good EEG in every file: {others}."] * bool(others)
+        others = ", ".join(name for name in present if not (is_dummy(name) or namesakes(name, chosen)))
+        cause = (
+            "being good EEG in every file" if self.narrows else "known to be good EEG or EOG in most files"
+        )
+        return chosen, [f"Channels left out, not {cause}: {others}."] * bool(others)
 
     def _shared(self, names: Iterable[str], montages: Sequence[Header]) -> list[str]:
         def has(header: Header, wanted: Sequence[str]) -> bool:
@@ -171,6 +181,18 @@ class DefaultChannels:
             if reverse not in shared and all(has(header, [*shared, name]) for header in montages):
                 shared.append(name)
         return shared
+
+
+def known_channels(headers: Sequence[Header], kinds: Sequence[str]) -> Callable[[Channel], bool]:
+    """Tells the channels whose label or type shows one of the ``kinds``; failing any, numbered ones."""
+
+    def is_known(channel: Channel) -> bool:
+        is_named = channel.kind == "eog" or channel.stated == "eeg" or names_eeg_or_eog(channel.label)
+        return channel.kind in kinds and is_named
+
+    if any(each.kind == "eeg" and is_known(each) for header in headers for each in header.channels):
+        return is_known
+    return lambda channel: is_known(channel) or (channel.kind == "eeg" and is_numbered(channel.label))
 
 
 def _offers(header: Header, channels: Sequence[str]) -> bool:
@@ -190,13 +212,13 @@ def _chosen_channels(
     roles: list[str] = []
     for name in (name for own in pairs.values() for name, _ in own):
         roles += [name] * (not namesakes(name, roles))
-    listed = next((source.channels for source in naming if not pairs[source.path]), ())
+    in_order = next((source.channels for source in naming if not pairs[source.path]), ())
     silent = [each for each, source in zip(headers, sources, strict=False) if not source.channels]
     notes: list[str] = []
     channels: Sequence[str] = settings.channels or ()
     if not channels and (silent or not sources):
         channels, notes = default.pick(silent or headers)
-    channels, chosen = channels or listed or roles, []
+    channels, chosen = channels or in_order or roles, []
     for source in sources:
         given = source.channels
         if settings.channels and pairs.get(source.path):  # --channels may take some of the manifest's.
@@ -329,3 +351,7 @@ class CleanedLoader:
         return hashlib.sha256(
             (self.plain.fingerprint() + self.cleaning.model_dump_json()).encode()
         ).hexdigest()
+
+
+def cleaned(plain: SignalLoader, settings: Cleaning) -> Loader:
+    return CleanedLoader(plain, settings.cleaning) if settings.cleans else plain

@@ -39,6 +39,12 @@ _NUMBERED = re.compile(r"([^\W\d_]+)[-_ ]?0*(\d+)")
 _GLUED = re.compile(r"(\D*\d+)(\D.*)|([A-Z]?[a-z]{2,})([A-Z].*)")
 _SUFFIX = re.compile(r"(\.fif\.gz|\.\w+)$", re.IGNORECASE)
 
+SUBJECT_REMEDY = (
+    "Say where it stands: --set task.subject=folder for a folder to each subject, "
+    "task.subject=file for a file "
+    'to each, or a pattern such as task.subject="_(P[0-9]+)". Or name the files as in sub-01_run-1_epo.fif.'
+)
+
 
 class Doubt(InputError):
     """The paths can be read in more than one way, or in none. The caller adds the remedy."""
@@ -95,7 +101,10 @@ def subjects_by_path(folder: Path, paths: Sequence[Path], classes: Iterable[str]
     are set aside, and those that all the paths share.
     """
     marked = [marked_subject(path) for path in paths]
-    owner = None if any(marked) else marked_subject(Path(folder.absolute().name))
+    above = folder.absolute()
+    while re.fullmatch(r"eeg|ses-\w+", above.name, re.IGNORECASE):
+        above = above.parent
+    owner = None if any(marked) else marked_subject(Path(above.name))
     if owner and re.search(r"\d", owner):
         return [owner] * len(paths)
     ignored = {word for name in classes for word in re.findall(r"[^\W\d_]{2,}", name.casefold())}

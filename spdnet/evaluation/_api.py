@@ -33,6 +33,18 @@ def as_list(items: str | Sequence[Any]) -> list[Any]:
     )
 
 
+def task_options(task: str, channels: Any, runs: Any, events: Any, window: Any) -> dict[str, Any]:
+    """The task's settings that have arguments of their own."""
+    if task.lower() != "epochs" and (events is not None or window is not None):
+        raise InputError(f"--events and --window are for --task epochs, not {task}. Leave them out.")
+    lists = {
+        key: as_list(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
+    }
+    return lists | {
+        key: value for key, value in (("events", events), ("window", window)) if value is not None
+    }
+
+
 def _configure(
     data: _Data,
     task: str,
@@ -41,6 +53,8 @@ def _configure(
     blocks: int | None = None,
     channels: _Names | None = None,
     runs: str | Sequence[int] | None = None,
+    events: str | Sequence[str | int] | None = None,
+    window: tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
     seed: int = 0,
     control: str | None = None,
@@ -50,9 +64,7 @@ def _configure(
     names = [name if ":" in name else name.lower() for name in as_list(models)]
     if not names or len(set(names)) < len(names):
         raise InputError(f"--model must name one model or more, each once, not {models!r}.")
-    chosen = {
-        key: as_list(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
-    }
+    chosen = task_options(task, channels, runs, events, window)
     values: dict[str, Any] = {
         "data": as_manifest(data) if isinstance(data, Mapping) else data,
         "seed": seed,
@@ -83,6 +95,8 @@ def cross_validate(
     blocks: int | None = None,
     channels: _Names | None = None,
     runs: str | Sequence[int] | None = None,
+    events: str | Sequence[str | int] | None = None,
+    window: tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
     seed: int = 0,
     control: str | None = None,
@@ -98,7 +112,8 @@ def cross_validate(
     Parameters
     ----------
     data
-        A corpus's folder, archive or manifest. For sleep, also ``{subject: raw}`` with annotated MNE Raws.
+        A corpus's folder, a BIDS tree, an archive or a manifest.
+        For sleep, also ``{subject: raw}`` with annotated MNE Raws.
     task
         ``"sleep"``, ``"motor"``, ``"epochs"``, ``"quality"`` or ``"seizure"``.
     models
@@ -111,6 +126,8 @@ def cross_validate(
         Instead, so many folds of blocks within recordings, which hold out no subject.
     channels, runs
         Those to use; by default, the task's choice.
+    events, window
+        For the epochs task on continuous recordings: where to cut trials, and ``(start, end)`` in seconds.
     band
         ``(low, high)`` in Hz, to which everything is band-passed first.
     seed
@@ -133,7 +150,9 @@ def cross_validate(
     dict
         The content of the run's ``metrics.json``.
     """
-    config = _configure(data, task, models, folds, blocks, channels, runs, band, seed, control, settings)
+    config = _configure(
+        data, task, models, folds, blocks, channels, runs, events, window, band, seed, control, settings
+    )
     return _run(config, Path(out), Display(verbose), dry_run, fold=fold, scheduler=scheduler, mlflow=mlflow)
 
 
@@ -147,6 +166,8 @@ def train(
     blocks: int | None = None,
     channels: _Names | None = None,
     runs: str | Sequence[int] | None = None,
+    events: str | Sequence[str | int] | None = None,
+    window: tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
     seed: int = 0,
     control: str | None = None,
@@ -157,7 +178,7 @@ def train(
 
     Parameters
     ----------
-    data, task, channels, runs, band, seed, settings, verbose
+    data, task, channels, runs, events, window, band, seed, settings, verbose
         As for `cross_validate`.
     model
         Its name.
@@ -172,7 +193,9 @@ def train(
     -------
     TrainedModel
     """
-    config = _configure(data, task, model, folds, blocks, channels, runs, band, seed, control, settings)
+    config = _configure(
+        data, task, model, folds, blocks, channels, runs, events, window, band, seed, control, settings
+    )
     return train_model(config, Path(out), Display(verbose))
 
 

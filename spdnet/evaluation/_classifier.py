@@ -40,7 +40,7 @@ _ALONE: dict[str, dict[str, Any]] = {
     "model": {"context": 0, "sequence_length": 1},
     "training": {"run_length": 1},
 }
-_USED_SETTINGS = ("task.mirrored", "split.validation")
+_USED_SETTINGS = ("task.mirrored", "task.epoch_seconds", "split.validation")
 
 
 class _Given(NamedTuple):
@@ -269,9 +269,11 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
     ) -> Dataset:
         _, count, samples = given.trials.shape
         duration, sleep, settings = samples / given.sfreq, self.task == "sleep", config.task_settings
-        if sleep and abs(duration - EPOCH_SECONDS) > 1e-6:
+        epoch = getattr(settings, "epoch_seconds", None) or EPOCH_SECONDS
+        if sleep and abs(duration - epoch) > 1e-6:
             raise InputError(
-                f'task="sleep" takes epochs of {EPOCH_SECONDS:g} s, and X has {duration:g} s. Cut them so.'
+                f'task="sleep" takes epochs of {epoch:g} s, and X has {duration:g} s. Cut them so, '
+                "or set task.epoch_seconds."
             )
         names = np.arange(len(labels)) if given.groups is None else np.asarray(given.groups)
         records = [each.record(str(names[each.rows[0]]), labels[each.rows]) for each in subjects]

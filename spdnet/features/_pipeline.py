@@ -51,6 +51,8 @@ class Pipeline:
     """Statistics of the training subjects, which take the place of each scope's own."""
     alter: Callable[[Signal], np.ndarray] | None = None
     """Changes the samples, to see what a model relies on."""
+    levels: bool = False
+    """Whether each stretch loses its offset before it is joined."""
 
     def __post_init__(self) -> None:
         if self.band is not None and self.band[1] > self.sfreq / 2:
@@ -94,6 +96,13 @@ class Pipeline:
 
     def _read(self, stretch: Stretch) -> Signal:
         data, onsets = stretch.load(), stretch.onsets
+        if self.levels:
+            data = (
+                data
+                - np.array(
+                    [np.median(row[np.isfinite(row)]) if np.isfinite(row).any() else 0 for row in data]
+                )[:, None]
+            )
         if stretch.cut:
             length = round(self.duration * self.sfreq)
             starts = np.rint(onsets * self.sfreq).astype(int)

@@ -8,7 +8,7 @@ from functools import lru_cache
 from spdnet._errors import InputError, MissingChannel
 
 _ELECTRODE = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|[FCTPOIAMN])(\d{1,2}|Z)", re.IGNORECASE)
-_JOINED_PAIR = re.compile(rf"({_ELECTRODE.pattern}) ?(?P<ear>[AM][12])", re.IGNORECASE)
+_JOINED_PAIR = re.compile(rf"({_ELECTRODE.pattern}|E[12]|[LR]OC) ?(?P<ear>[AM][12])", re.IGNORECASE)
 # Ours, and MNE's, which makes T8-P8-0 of the first T8-P8.
 _COPY_NUMBER = re.compile(r" #\d+$|(?<=[A-Za-z][\dzZ])-\d$")
 _DUMMY = re.compile(r"[-._ ]*(-\d+| #\d+)?")
@@ -16,7 +16,19 @@ _DUMMY = re.compile(r"[-._ ]*(-\d+| #\d+)?")
 _COMMON_REFERENCES = ("REF", "LE", "LER", "CLE")
 _TEN_TEN = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _KINDS = {"EEG": "eeg", "EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg"}
-_OTHER_SENSORS = ("RESP", "TEMP", "SAO2", "EVENT", "MARKER", "STATUS", "LIGHT", "SOUND")
+_EYES = re.compile(r"^E[12]-[AM][12]$|\b(?:[LR]OC|EYES?)\b")
+_MUSCLES = re.compile(r"CHIN|SUBMENT|MENTAL|TIB|\b[LR]?LEGS?(?![A-Z])|\b[LR]AT\b")
+_OTHER_SENSORS = re.compile(
+    r"^(?:RESP|TEMP|SAO2|EVENT|MARKER|STATUS|LIGHT|SOUND)|\b(?:ABD|THOR|CHEST|SNOR|AIRFLOW|FLOW|NASAL|THERM|"
+    r"PLET|PULSE|SPO2|BATT|PHONO|PHOTIC|POSITION|ACCEL|GYRO|GSR|TRIG|(?:STIM?|ACC|AUX|DC|EXG|ERG|EDA|PPG)(?![A-Z]))"
+)
+_ROWS = "AFP|AFF|FFC|FFT|FCC|FTT|CCP|TTP|CPP|TPP|PPO|POO|OI|FP|AF|FC|FT|CP|TP|PO|[FCTPOIN]"
+_SCALP_SITE = re.compile(
+    rf"(?:(?:{_ROWS})(?:\d{{1,2}}H?|Z)|0[12](?=[AM]))(?:(?:{_ROWS}|[AM])(?:\d{{1,2}}|Z))?"
+)
+_OTHER_SITE = re.compile(r"(?:[AM][12]|0[12])(?:-[AM][12]|-REF|-LE)?|E\d{1,3}(?:-\w+)?")
+_NUMBERED = re.compile(r"(?:CH|CHAN|CHANNEL|ELECTRODE|SIGNAL)?[ _-]?\d{1,3}")
+_SENSOR_PREFIX = re.compile(r"^(?:EEG[\s_:-]+|EOG[\s_:-]+(?=(?:E[12](?!\d)|[LR]OC)))", re.IGNORECASE)
 
 
 def channel_kind(label: str, is_voltage: bool) -> str:
@@ -25,14 +37,33 @@ def channel_kind(label: str, is_voltage: bool) -> str:
     for word, kind in _KINDS.items():
         if word in label.upper():
             return kind
-    return "eeg" if is_voltage and not label.upper().startswith(_OTHER_SENSORS) else "misc"
+    words = label.upper().replace("_", " ")
+    if not is_voltage or _OTHER_SENSORS.search(words):
+        return "misc"
+    if _MUSCLES.search(words):
+        return "emg"
+    return "eog" if _EYES.search(words) or _EYES.search("-".join(_electrodes(label))) else "eeg"
+
+
+def names_eeg_or_eog(label: str) -> bool:
+    """Whether the label itself shows that a voltage is from the scalp or the eyes."""
+    name, kind = without_copy_number(label).upper(), channel_kind(label, True)
+    if kind != "eeg" or "EEG" in name:
+        return kind in ("eeg", "eog")
+    sites = re.findall(r"[A-Z\d]+", name)
+    return any(map(_SCALP_SITE.fullmatch, sites)) or _OTHER_SITE.fullmatch("-".join(sites)) is not None
+
+
+def is_numbered(label: str) -> bool:
+    """Whether a label says nothing but its place, as ``ch1`` does."""
+    return _NUMBERED.fullmatch(label.upper()) is not None
 
 
 def sleep_role(label: str) -> str:
-    """As `channel_kind`, for a voltage, with the names that sleep laboratories give the eyes and muscles."""
-    if re.search(r"CHIN|SUBMENT|\bLEG|\b[LR]AT\b", label.upper()):
+    """As `channel_kind`, for a voltage in a sleep laboratory, where E1 and E2 are always at the eyes."""
+    if _MUSCLES.search(label.upper()):
         return "emg"
-    return "eog" if _electrodes(label)[0] in ("LOC", "ROC", "E1", "E2") else channel_kind(label, True)
+    return "eog" if _electrodes(label)[0] in ("E1", "E2") else channel_kind(label, True)
 
 
 def names_a_voltage(label: str) -> bool:
@@ -49,7 +80,7 @@ def without_copy_number(label: str) -> str:
 
 
 def _bare(label: str) -> str:
-    return re.sub(r"^EEG[\s_:-]+", "", label.strip(), flags=re.IGNORECASE).rstrip(". ")
+    return _SENSOR_PREFIX.sub("", label.strip()).rstrip(". ")
 
 
 @lru_cache(maxsize=8192)
@@ -71,6 +102,8 @@ def standard_name(label: str) -> str:
         electrodes = electrodes[:1]
     if all(_ELECTRODE.fullmatch(electrode) for electrode in electrodes):
         return "-".join(electrodes).replace("Z", "z").replace("FP", "Fp")
+    if label.strip().upper().startswith("EOG"):
+        return _bare(label)
     return re.sub(r"^EEG\s+", "", label.strip(), flags=re.IGNORECASE).rstrip(". ") or label
 
 

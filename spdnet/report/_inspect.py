@@ -22,7 +22,7 @@ from spdnet.datasets._trials import export_epochs, export_path
 from spdnet.datasets.corpora._registry import detect_task
 from spdnet.datasets.tasks._registry import task_called
 from spdnet.datasets.tasks._task import Task
-from spdnet.evaluation._api import as_list
+from spdnet.evaluation._api import task_options
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._plan import overview
 from spdnet.features._cleaning import Cleaning
@@ -69,6 +69,8 @@ def inspect_data(
     out: str | PathLike[str] | None = None,
     channels: str | Sequence[str] | None = None,
     runs: str | Sequence[int] | None = None,
+    events: str | Sequence[str | int] | None = None,
+    window: tuple[float, float] | None = None,
     export: bool = False,
     settings: Mapping[str, Any] | None = None,
     verbose: bool = True,
@@ -76,10 +78,14 @@ def inspect_data(
     """Do what ``spdnet inspect`` does. ``settings`` are the task's, as in ``{"task.notch": 60}``."""
     data, display = Path(data), Display(verbose)
     values = {key.removeprefix("task."): value for key, value in (settings or {}).items()}
-    values |= {
-        key: as_list(items) for key, items in (("channels", channels), ("runs", runs)) if items is not None
-    }
-    name = task.lower() if task else detect_task(data, str(values.get("corpus")).lower())
+    name = (
+        task.lower()
+        if task
+        else "epochs"
+        if events or window
+        else detect_task(data, str(values.get("corpus")).lower())
+    )
+    values |= task_options(name, channels, runs, events, window)
     kind = task_called(name)
     chosen = checked(kind.settings, values, "task.")
     for key in values.keys() & chosen.inactive():

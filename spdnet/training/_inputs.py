@@ -27,7 +27,9 @@ def pipeline_for(
     joins = dataset.joins_files and (features.scope == "subject" or not features.has_scope)
     find_period = None if features.follows_labels else dataset.find_period
     sizes = dataset.channels, dataset.sfreq, dataset.duration
-    return Pipeline(features, *sizes, band, dataset.mains, joins, find_period, reference)
+    return Pipeline(
+        features, *sizes, band, dataset.mains, joins, find_period, reference, levels=dataset.levels_files
+    )
 
 
 class Inputs:

@@ -6,17 +6,19 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from spdnet._errors import InputError, MissingChannel
 from spdnet._notes import Caution, Note, worded
-from spdnet._settings import Settings
+from spdnet._settings import Settings, checked
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._screening import rejections
 from spdnet.datasets._signals import InMemory, SignalSettings
 from spdnet.datasets._subjects import Doubt
+from spdnet.datasets.tasks._epochs import EpochsSettings
+from spdnet.datasets.tasks._sleep import SleepSettings
 from spdnet.datasets.tasks._task import Classify, Reading, Task
 from spdnet.features._base import Span
 from spdnet.features._cleaning import rejection_notes
@@ -79,8 +81,23 @@ class Predictor:
         """Whether a recording's labels owe nothing to the others that are given."""
         return not (self.task.stored_trials or self.pipeline.by_subject)
 
+    def cutting_at(self, events: str | Sequence[str | int] | None) -> Self:
+        if events is None:
+            return self
+        start = self.like.first_time
+        if not isinstance(self.settings, EpochsSettings) or not isinstance(start, float):
+            raise InputError(
+                "--events is for a model of the epochs task that knows when its trials start. Leave it out."
+            )
+        start = self.settings.crop[0] if self.settings.crop else start
+        window = self.settings.window or (start, start + self.like.duration)
+        changes = {"events": events, "window": window}
+        return replace(self, settings=checked(EpochsSettings, self.settings.model_dump() | changes, "task."))
+
     def label(self, requests: Sequence[Request], same_subject: bool) -> list[Labelling]:
-        scorings = [_scoring(each, each.hypnogram) if each.hypnogram else None for each in requests]
+        scorings = [
+            _scoring(each, each.hypnogram, self.settings) if each.hypnogram else None for each in requests
+        ]
         labellings = map(self._labelling, self._results(requests, same_subject, None))
         return [
             compared(labelling, scoring, request.hypnogram) if scoring and request.hypnogram else labelling
@@ -307,8 +324,9 @@ class Predictor:
         return replace(labelling, summary=self.task.summarise(labelling, self.settings))
 
 
-def _scoring(request: Request, path: Path) -> Hypnogram:
-    return read_hypnogram(path, recording=request.source, coding=request.coding)
+def _scoring(request: Request, path: Path, settings: SignalSettings) -> Hypnogram:
+    epoch = settings.epoch_seconds if isinstance(settings, SleepSettings) else None
+    return read_hypnogram(path, recording=request.source, coding=request.coding, epoch_seconds=epoch)
 
 
 def absence_notes(classes: Sequence[str], seen: np.ndarray, where: str = "") -> list[Note]:

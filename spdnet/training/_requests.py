@@ -11,13 +11,17 @@ from typing import Any
 from spdnet._errors import InputError
 from spdnet._files import files_under
 from spdnet._notes import listed
+from spdnet._settings import Settings
 from spdnet.datasets._records import Dataset
+from spdnet.datasets.corpora._bids import bids_recordings, recordings_under
 from spdnet.datasets.corpora._manifest import MANIFEST_SUFFIXES, read_manifest
 from spdnet.datasets.corpora._registry import find_corpus
+from spdnet.datasets.tasks._epochs import is_continuous
+from spdnet.io._bids import entities, plain_label, sidecar
 from spdnet.io._channels import named_pairs, namesakes, split_names, stand_ins
 from spdnet.io.hypnograms._stages import stages_among
 from spdnet.io.recordings._epochs import find_epochs
-from spdnet.io.recordings._reading import RECORDING_SUFFIXES, open_recording
+from spdnet.io.recordings._reading import RECORDING_SUFFIXES, holds_signals, open_recording
 from spdnet.training._labelling import is_prediction
 
 Channels = str | Sequence[str] | Mapping[str, str]
@@ -45,13 +49,14 @@ def requests_for(
     sources: Sequence[Any],
     like: Dataset,
     stored_trials: bool,
+    choice: Settings,
     channels: Channels | None,
     hypnograms: Sequence[Any],
     coding: str | None,
 ) -> list[Request]:
     if hypnograms and not like.is_sleep:
         raise InputError("--hypnogram is for sleep, and this model has another task. Leave it out.")
-    requests = [each for source in sources for each in _within(source, like, stored_trials)]
+    requests = [each for source in sources for each in _within(source, like, stored_trials, choice)]
     if channels is not None:
         given = split_names(channels) if isinstance(channels, str) else channels
         shared = stand_ins(given, like.channels, "--channels")
@@ -64,12 +69,13 @@ def requests_for(
     return [replace(each, coding=each.coding or coding) for each in requests]
 
 
-def _within(source: Any, like: Dataset, stored_trials: bool) -> list[Request]:
+def _within(source: Any, like: Dataset, stored_trials: bool, choice: Settings) -> list[Request]:
     if isinstance(source, list | tuple) or not holds_several(source):
         return [Request(source)]
     path = Path(source)
     if path.is_dir():
-        return [Request(each) for each in (find_epochs(path) if stored_trials else _recordings(path))]
+        holds_trials = stored_trials and not is_continuous(path)
+        return [Request(each) for each in (find_epochs(path) if holds_trials else _recordings(path, choice))]
     if not like.is_sleep:
         raise InputError(f"{path} is a table, and only sleep has manifests. Give the recordings themselves.")
     requests = []
@@ -91,16 +97,15 @@ def _holds_stages(path: Path) -> bool:
     return False
 
 
-def _holds_signals(path: Path) -> bool:
-    """A damaged file counts, so that it is refused by name."""
-    try:
-        return path.suffix.lower() in RECORDING_SUFFIXES and bool(open_recording(path).header.channels)
-    except InputError:
-        return True
-
-
-def _recordings(folder: Path) -> list[Path]:
-    if not (found := sorted(filter(_holds_signals, files_under(folder)))):
+def _recordings(folder: Path, choice: Settings) -> list[Path]:
+    """In a BIDS tree, those of the kind that the model was trained on."""
+    found = bids_recordings(folder)
+    for key, setting in (("task", "bids_task"), ("acq", "acquisition")):
+        wanted = {
+            plain_label(each.lower().removeprefix(f"{key}-")) for each in getattr(choice, setting, None) or ()
+        }
+        found = [each for each in found if plain_label(entities(each.name).get(key)) in wanted] or found
+    if not (found := found or sorted(filter(holds_signals, recordings_under(folder)))):
         raise InputError(
             f"{folder} holds no recording. Give a folder with {', '.join(RECORDING_SUFFIXES)} files."
         )
@@ -135,12 +140,14 @@ def _by_name(recordings: Sequence[Path], folder: Path) -> list[Path]:
     files, result = list(files_under(folder)), []
     for recording in recordings:
         begins = re.compile(re.escape(_SIGNAL_ENDING.sub("", recording.stem.casefold())) + r"[-_. ]")
-        found = [each for each in files if begins.match(each.name.casefold()) and not _holds_signals(each)]
+        found = [each for each in files if begins.match(each.name.casefold()) and not holds_signals(each)]
         found = [
             each for each in found if not (each.name.lower().endswith(_NO_SCORING) or is_prediction(each))
         ]
         found = [each for each in found if each.parent.samefile(recording.parent)] or found
         found = [published[recording.name]] if recording.name in published else found
+        if (table := sidecar(recording, "events.tsv")) and table.resolve().is_relative_to(folder.resolve()):
+            found = [table]
         if len(found) != 1 or found[0] in result:
             cause = f"could be {listed(each.name for each in found)}" if found else "is not there"
             cause = f"would be {found[0].name}, as another's is" if len(found) == 1 else cause

@@ -127,6 +127,7 @@ class TrainedModel:
         channels: Channels | None = None,
         hypnogram: _Hypnograms = None,
         coding: str | None = None,
+        events: str | Sequence[str | int] | None = None,
     ) -> list[Labelling]: ...
     @overload
     def predict(
@@ -137,6 +138,7 @@ class TrainedModel:
         channels: Channels | None = None,
         hypnogram: _Hypnograms = None,
         coding: str | None = None,
+        events: str | Sequence[str | int] | None = None,
     ) -> Labelling: ...
     def predict(
         self,
@@ -146,6 +148,7 @@ class TrainedModel:
         channels: Channels | None = None,
         hypnogram: _Hypnograms = None,
         coding: str | None = None,
+        events: str | Sequence[str | int] | None = None,
     ) -> Labelling | list[Labelling]:
         """Label every example of a file, an MNE Raw or, for the epochs task, MNE Epochs.
 
@@ -157,9 +160,11 @@ class TrainedModel:
         recording's stands for which of the model's, as in ``{"Fpz-Cz": "C4-M1"}``, or lists them in the
         model's order. With a ``hypnogram`` for each recording, or their folder, the summary holds the
         ``agreement``; ``coding`` is that of `spdnet.io.read_hypnogram`.
+
+        A model of the epochs task cuts a continuous recording as in training, or else at ``events``.
         """
         requests = self._requests(_as_list(recording), channels, _as_list(hypnogram or []), coding)
-        labellings = self._predictor.label(requests, same_subject)
+        labellings = self._predictor.cutting_at(events).label(requests, same_subject)
         return labellings if holds_several(recording) else labellings[0]
 
     @cached_property
@@ -217,7 +222,13 @@ class TrainedModel:
     ) -> list[Request]:
         predictor = self._predictor
         return requests_for(
-            sources, predictor.like, predictor.task.stored_trials, channels, hypnograms, coding
+            sources,
+            predictor.like,
+            predictor.task.stored_trials,
+            predictor.settings,
+            channels,
+            hypnograms,
+            coding,
         )
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from spdnet import InputError
-from spdnet.io._channels import match_channels, standard_name
+from spdnet.io._channels import match_channels, names_eeg_or_eog, standard_name
 
 LABELS = ["C3..", "Fcz.", "EEG Fpz-Cz", "EOG horizontal", "T8-P8 #1", "T8-P8 #2"]
 
@@ -32,3 +32,35 @@ def test_names_match_across_spellings_in_the_order_asked():
 def test_refusals(wanted, message):
     with pytest.raises(InputError, match=message):
         match_channels(wanted, LABELS, "a.edf")
+
+
+@pytest.mark.parametrize(
+    "label", ["C3-M2", "EEG(sec)", "C3A2", "PSG_F3", "FCC3h", "01-M2", "E1-M2", "LOC", "EOG(L)", "M1"]
+)
+def test_labels_that_show_eeg_or_eog(label):
+    assert names_eeg_or_eog(label)
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        "Abdomen",
+        "Left Leg",
+        "Voltage (battery",
+        "PHONO",
+        "Chin1-M2",
+        "ECG1-A2",
+        "1-F",
+        "X Axis",
+        "RIP Sum",
+        "DC03",
+    ],
+)
+def test_labels_that_do_not(label):
+    assert not names_eeg_or_eog(label)
+
+
+def test_the_prefix_eog_is_passed_over_before_an_eye_electrode():
+    labels = ["E1-M2", "EOG ROC-A1", "EEG Fp1-M2", "EOG Fp1-M2"]
+    assert match_channels(["EOG E1-M2", "ROC-M1", "Fp1-M2"], labels, "") == [0, 1, 2]
+    assert [standard_name(each) for each in ("EOG E1-M2", "EOG horizontal")] == ["E1-M2", "EOG horizontal"]

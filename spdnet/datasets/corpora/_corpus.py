@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from spdnet._errors import InputError
+from spdnet._notes import Note
 
 
 @dataclass(frozen=True)
@@ -25,16 +26,19 @@ class Source:
     """Its own for those of the corpus, where a manifest says: all in order, or as pairs WANTED=OWN."""
     place: str = ""
     """Where the manifest says so."""
+    session: str | None = None
 
 
 @dataclass(frozen=True)
 class Corpus:
     sources: tuple[Source, ...]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     channels: tuple[str, ...] | None = None
     """Those that published work uses, where the task's own choice would differ."""
     wake_margin: float | None = 30.0
     """Minutes of wake that are customarily kept around sleep. None keeps all."""
+    ranking: tuple[str, ...] = ()
+    """The subjects in the order by which published folds number them, where their names do not give it."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class Layout:
     """How to get the corpus by hand, as a sentence without its full stop."""
     fetch: Callable[[Path, Sequence[int]], None] | None = None
     """Downloads into a folder what it lacks: all of the corpus or, where it has runs, the given ones."""
+    yields_to: tuple[str, ...] = ()
+    """Unless it is named, it is passed over where one of these corpora is present too."""
 
 
 def index_by_name(files: Iterable[Path], name_of: Callable[[Path], str]) -> dict[str, Path]:
@@ -80,7 +86,9 @@ def paired_nights(
     recordings = index_by_name((path for path in files if path.stem.upper().endswith("PSG")), night)
     hypnograms = index_by_name((path for path in files if not path.stem.upper().endswith("PSG")), night)
     sources = tuple(
-        Source(name, name[:subject_length], path, scoring=hypnograms[name])
+        Source(
+            name, name[:subject_length], path, scoring=hypnograms[name], session=name[subject_length:] or None
+        )
         for name, path in recordings.items()
         if name in hypnograms
     )

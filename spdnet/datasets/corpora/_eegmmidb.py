@@ -17,6 +17,9 @@ CUES: dict[int, dict[str, str]] = {
 
 _FILE_NAME = re.compile(r"S\d{3}R\d{2}\.edf", re.IGNORECASE)
 
+OFTEN_LEFT_OUT = ("S088", "S089", "S092", "S100", "S104", "S106")
+"""Their rate, timing or labels differ from the others'."""
+
 MOTOR_CHANNELS = ("C3", "C4", "Cz", "CP3", "CP4", "FC3", "FC4", "FCz")
 
 

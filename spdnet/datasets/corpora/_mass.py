@@ -24,8 +24,9 @@ def _cohort(number: int) -> Layout:
         tasks=("sleep",),
         recognises=lambda path: file_name.fullmatch(path.name) is not None,
         collect=_collect,
-        obtain="Apply for it at http://ceams-carsm.ca/mass/, which asks for ethics approval",
+        obtain="Apply for it at https://borealisdata.ca/dataverse/MASS, which asks for ethics approval",
+        yields_to=() if number in (1, 3) else ("mass-ss1", "mass-ss3"),
     )
 
 
-MASS_SS1, MASS_SS3 = _cohort(1), _cohort(3)
+MASS_COHORTS = tuple(map(_cohort, range(1, 6)))

@@ -13,7 +13,7 @@ import numpy as np
 from spdnet._errors import InputError, unknown_name
 from spdnet._files import replacing, write_text
 from spdnet.datasets._signals import SIMULATOR
-from spdnet.datasets.corpora._dodh import DODH_CHANNELS
+from spdnet.datasets.corpora._dreem import DODH_CHANNELS
 from spdnet.datasets.corpora._manifest import COLUMNS, MANIFEST
 from spdnet.datasets.corpora._mass import MASS_CHANNELS
 from spdnet.datasets.simulate._nights import draw_sleeper, draw_stages, synthesise_night

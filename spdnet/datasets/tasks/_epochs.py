@@ -1,4 +1,4 @@
-"""A user's own trials, with any channels, rate, length and classes."""
+"""A user's own trials, with any channels, rate, length and classes: stored ones, or cut at events."""
 
 import hashlib
 import json
@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal
@@ -15,51 +16,61 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
+from spdnet._files import files_under
 from spdnet._notes import Note
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import (
     DefaultChannels,
     InMemory,
-    SignalSettings,
     cleaning_notes,
     common_signals,
     read_each,
 )
 from spdnet.datasets._subjects import (
+    SUBJECT_REMEDY,
     Doubt,
     new_subjects,
+    relative_paths,
+    subjects_by_path,
+    subjects_by_rule,
     trial_subjects,
 )
 from spdnet.datasets._trials import export_epochs, laid_out, resampled_trials, trial_onsets
+from spdnet.datasets.corpora._bids import (
+    BIDS,
+    NOT_RAW,
+    as_names,
+    bids_recordings,
+    recordings_under,
+    session_of,
+)
+from spdnet.datasets.tasks._continuous import CuttingSettings, cut_corpus, read_new
 from spdnet.datasets.tasks._motor import Motor, MotorSettings
 from spdnet.datasets.tasks._task import Reading, Task, unlabelled
-from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import namesakes
-from spdnet.io.recordings._epochs import EpochsFile, epochs_digest, find_epochs, open_epochs
-from spdnet.io.recordings._header import Channel
-from spdnet.io.recordings._reading import stored_voltages
-
-_SUBJECT_REMEDY = (
-    "Say where it stands: --set task.subject=folder for a folder to each subject, "
-    "task.subject=file for a file "
-    'to each, or a pattern such as task.subject="_(P[0-9]+)". Or name the files as in sub-01_run-1_epo.fif.'
+from spdnet.io.recordings._epochs import (
+    EpochsFile,
+    epochs_digest,
+    find_epochs,
+    holds_epochs,
+    holds_trials,
+    open_epochs,
 )
+from spdnet.io.recordings._header import Channel
+from spdnet.io.recordings._reading import RECORDING_SUFFIXES, stored_voltages
+
+_CUT_ALREADY = "Training filtered whole recordings, and these trials are filtered one by one."
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6}
 
 
-def _two_names(value: Any) -> Any:
-    value = value.split(",") if isinstance(value, str) else value
-    return [str(name).strip() for name in value] if isinstance(value, list | tuple) else value
-
-
-class EpochsSettings(Cleaning, SignalSettings):
+class EpochsSettings(CuttingSettings):
     """The channels are the EEG channels that are good in every file, unless chosen."""
 
     crop: tuple[float, float] | None = None
     """The seconds to keep, on the epochs' own time axis, which for an archive starts at 0."""
     unit: Literal["V", "mV", "uV"] = "V"
     """Of an archive's ``X``. MNE's files are in volts."""
-    mirrored: Annotated[tuple[str, str] | None, BeforeValidator(_two_names)] = None
+    mirrored: Annotated[tuple[str, str] | None, BeforeValidator(as_names)] = None
     """Two classes that become each other when the hemispheres are swapped."""
     subject: str | None = Field(default=None, min_length=1, repr=False)
     """What names the subject in a file's path: ``folder``, ``file``, or a regular expression."""
@@ -178,9 +189,16 @@ class Epochs(Task[EpochsSettings]):
     stored_trials = True
 
     def load(self, data: Path, settings: EpochsSettings) -> Dataset:
-        if settings.corpus is not None:
+        if settings.corpus not in (None, BIDS):
             raise InputError("task.corpus has no meaning for epochs. Leave it out.")
         data = Path(data)
+        if settings.cuts or settings.corpus or is_continuous(data):
+            return self._cut(data, settings)
+        settings.refuse_choice(data)
+        if settings.event_column:
+            raise InputError(
+                f"task.event_column is for continuous recordings, and {data} holds none. Leave it out."
+            )
         _, files, notes = read_each(find_epochs(data), open_epochs, settings.skip_unreadable)
         if settings.unit != "V" and not files[0].is_archive:
             raise InputError("task.unit is for .npz archives; MNE's epochs are in volts. Leave it out.")
@@ -194,7 +212,7 @@ class Epochs(Task[EpochsSettings]):
                 files, paths, data if data.is_dir() else data.parent, classes, settings.subject
             )
         except Doubt as doubt:
-            raise InputError(f"The subjects of {data} are in doubt. {doubt} {_SUBJECT_REMEDY}") from None
+            raise InputError(f"The subjects of {data} are in doubt. {doubt} {SUBJECT_REMEDY}") from None
 
         records = []
         for subject, places in _by_subject(subjects).items():
@@ -207,7 +225,18 @@ class Epochs(Task[EpochsSettings]):
                 name, share = (stem, None) if len(rows) == file.trials else (f"{stem}:{subject}", subject)
                 load = _TrialLoader(parts, own, cut)
                 records.append(
-                    Record(name, subject, file.header.path, load, 0.0, stop, onsets, labels, share=share)
+                    Record(
+                        name,
+                        subject,
+                        file.header.path,
+                        load,
+                        0.0,
+                        stop,
+                        onsets,
+                        labels,
+                        share=share,
+                        session=session_of(paths[number]),
+                    )
                 )
         remarks = [*notes, *origins, *cleaning_notes(headers, cut.channels, cut.sfreq, settings, "subject")]
         return replace(
@@ -216,11 +245,34 @@ class Epochs(Task[EpochsSettings]):
             first_time="unstated" if files[0].is_archive else files[0].first_time,
         )
 
+    def _cut(self, data: Path, settings: EpochsSettings) -> Dataset:
+        if data.is_file() and holds_trials(data):
+            raise InputError(
+                f"The trials of {data} are cut already. Leave out --events and --window; task.crop "
+                "shortens them."
+            )
+        for name, is_set in (("crop", settings.crop), ("unit", settings.unit != "V")):
+            if is_set:
+                raise InputError(
+                    f"task.{name} is for stored trials, and these are cut by --window. Leave it out."
+                )
+        records, classes, signals, (first, last), notes = cut_corpus(data, settings, settings.subject)
+        return replace(
+            self.dataset(records, classes, signals, round(last - first, 9), settings, notes),
+            mirrored_classes=mirrored_classes(classes, settings.mirrored),
+            first_time=first,
+        )
+
     def traits(self, settings: EpochsSettings) -> Mapping[str, Any]:
-        return {"cleaning": settings.cleaning, "joins_files": True, "cleaned_together": True}
+        own = {"levels_files": True} if settings.cuts else {"cleaned_together": True}
+        return {"cleaning": settings.cleaning, "joins_files": True, **own}
 
     def simulate(self, folder: Path, settings: EpochsSettings, subjects: int) -> Path:
         task, motor = Motor(), MotorSettings(channels=settings.channels)
+        if settings.cuts:
+            raise InputError(
+                "--smoke cannot simulate your events. Check the experiment with --dry-run instead."
+            )
         with TemporaryDirectory() as scratch:
             dataset = task.load(task.simulate(Path(scratch), motor, subjects), motor)
             export_epochs(dataset, settings.crop, folder / "epochs")
@@ -229,7 +281,19 @@ class Epochs(Task[EpochsSettings]):
     def read(
         self, sources: Sequence[Any], likes: Sequence[Dataset], settings: EpochsSettings, one_subject: bool
     ) -> list[Reading]:
-        """Every trial of each file. Onsets count as if its trials were end to end."""
+        """Every trial of each file. The onsets of stored ones count as if they were end to end."""
+        continuous = [each for each in sources if _is_recording(each)]
+        if continuous and not settings.cuts:
+            raise InputError(
+                f"{continuous[0]} is a continuous recording, and the model was trained on stored trials. Say "
+                "where to cut it, with --events, or give mne.Epochs."
+            )
+        if continuous and len(continuous) < len(sources):
+            raise InputError(
+                "Some of the files are continuous, and some hold trials. Give one kind at a time."
+            )
+        if continuous:
+            return _read_continuous(sources, likes, settings, one_subject)
         like = likes[0]  # Only a manifest of nights gives recordings their own channels.
         files, notes = zip(
             *(_as_trained(open_epochs(source), like, settings) for source in sources), strict=True
@@ -238,6 +302,8 @@ class Epochs(Task[EpochsSettings]):
             subjects = [np.full(file.trials, "its subject") for file in files]
         else:
             subjects = new_subjects(files, sources, like.classes, settings.subject)
+        if settings.cuts:
+            notes = tuple((*own, _CUT_ALREADY) for own in notes)
         whole = settings.model_copy(update={"crop": None})
         cut, readings = _Cut(like.channels, like.sfreq, round(like.duration * like.sfreq), whole), []
         for subject, places in _by_subject(subjects).items():
@@ -252,6 +318,46 @@ class Epochs(Task[EpochsSettings]):
                 marks = () if set(marks) == {"1"} else marks  # What MNE calls events without a name.
                 readings.append(Reading(number, record, rows * like.duration, notes[number], None, marks))
         return readings
+
+
+def is_continuous(data: Path) -> bool:
+    """Whether ``data`` holds recordings, and no trials other than those derived from a BIDS tree."""
+    if not data.is_dir():
+        return _is_recording(data)
+    files = list(files_under(data, skipping=NOT_RAW if bids_recordings(data) else ()))
+    if any(holds_trials(path) and path.suffix.lower() != ".npz" for path in files):
+        return False
+    if sets := [path for path in files if path.suffix.lower() == ".set"]:
+        return not holds_epochs(min(sets))
+    return sum(map(holds_trials, files)) != 1 and bool(recordings_under(data))
+
+
+def _is_recording(source: Any) -> bool:
+    if not isinstance(source, str | PathLike):
+        import mne
+
+        return isinstance(source, mne.io.BaseRaw)
+    path = Path(source)
+    return path.is_file() and path.suffix.lower() in RECORDING_SUFFIXES and not holds_epochs(path)
+
+
+def _read_continuous(
+    sources: Sequence[Any], likes: Sequence[Dataset], settings: EpochsSettings, one_subject: bool
+) -> list[Reading]:
+    subjects = [""] * len(sources)
+    if not one_subject and len(sources) > 1:
+        folder, paths = relative_paths(sources)
+        try:
+            subjects = (
+                subjects_by_rule(paths, rule) if (rule := settings.subject) and rule != "folder" else []
+            )
+        except InputError:  # New files need not be named as those of training were.
+            subjects = []
+        subjects = subjects or subjects_by_path(folder, paths, likes[0].classes)
+    return [
+        replace(read_new(source, subject, like, settings), source=number)
+        for number, (source, subject, like) in enumerate(zip(sources, subjects, likes, strict=True))
+    ]
 
 
 def _as_trained(

@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import Field
 
 from spdnet._errors import InputError, unknown_name
-from spdnet.datasets._records import Dataset, Loader, Record
+from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import (
-    CleanedLoader,
     DefaultChannels,
     SignalLoader,
     SignalSettings,
+    cleaned,
     cleaning_notes,
     common_signals,
     read_each,
@@ -25,6 +25,7 @@ from spdnet.datasets.corpora._eegmmidb import (
     EEGMMIDB,
     EXECUTED_RUNS,
     MOTOR_CHANNELS,
+    OFTEN_LEFT_OUT,
     check_runs,
     run_of,
 )
@@ -93,7 +94,7 @@ class Motor(Task[MotorSettings]):
                 )
             onsets = np.array([cue.onset for cue in cues])
             labels = np.array([classes.index(CUES[run][cue.text]) for cue in cues], dtype=np.int64)
-            load = _cleaned(signals.loader(source.path, 0.0, stop), settings)
+            load = cleaned(signals.loader(source.path, 0.0, stop), settings)
             records.append(
                 Record(source.name, source.subject, source.path, load, 0.0, stop, onsets, labels, run)
             )
@@ -138,7 +139,7 @@ class Motor(Task[MotorSettings]):
         known = all(each == meanings[0] for each in meanings)
         return replace(
             reading,
-            record=replace(reading.record, load=_cleaned(plain, settings)),
+            record=replace(reading.record, load=cleaned(plain, settings)),
             notes=(*reading.notes, *cleaning_notes([file.header], like.channels, like.sfreq, settings)),
             marks=tuple(meanings[0][cue.text] for cue in _cues(file) if known),
         )
@@ -159,13 +160,10 @@ def _cues(file: RecordingFile) -> list[Annotation]:
     ]
 
 
-def _cleaned(plain: SignalLoader, settings: MotorSettings) -> Loader:
-    return CleanedLoader(plain, settings.cleaning) if settings.cleans else plain
-
-
 def _opened(path: Path) -> tuple[Header, list[Annotation]]:
     file = open_recording(path)
-    return file.header, file.annotations()
+    annotations = file.annotations()
+    return file.header, annotations
 
 
 def _run_notes(corpus: Corpus, runs: Sequence[int]) -> list[str]:
@@ -178,6 +176,11 @@ def _run_notes(corpus: Corpus, runs: Sequence[int]) -> list[str]:
     notes = [f"Runs missing for {', '.join(some)}: {missing}." for missing, some in lacking.items()]
     if len({run in EXECUTED_RUNS for run in runs}) > 1:
         notes.append("The runs mix executed and imagined movements.")
+    if odd := [subject for subject in subjects if subject in OFTEN_LEFT_OUT]:
+        notes.append(
+            f"Most studies leave out {', '.join(odd)}, for faults in rate, timing or labels. "
+            "A folds file can too."
+        )
     return notes
 
 

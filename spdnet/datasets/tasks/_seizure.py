@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,21 @@ import numpy as np
 from pydantic import Field
 
 from spdnet._errors import InputError, unknown_name
+from spdnet._notes import listed
 from spdnet.datasets._records import Dataset, Record
-from spdnet.datasets._signals import DefaultChannels, SignalSettings, common_signals, read_headers
+from spdnet.datasets._signals import (
+    DefaultChannels,
+    SignalSettings,
+    common_signals,
+    known_channels,
+    read_each,
+    read_headers,
+)
+from spdnet.datasets.corpora._bids import Choice
+from spdnet.datasets.corpora._bids_labels import with_seizures
 from spdnet.datasets.corpora._chbmit import CHBMIT
-from spdnet.datasets.corpora._corpus import Source
-from spdnet.datasets.corpora._registry import find_corpus
+from spdnet.datasets.corpora._corpus import Corpus, Source
+from spdnet.datasets.corpora._registry import find_bids, find_corpus
 from spdnet.datasets.tasks._task import Labelled, Task, tiles
 from spdnet.io._channels import standard_name
 from spdnet.io.recordings._header import Channel, Header
@@ -25,7 +36,7 @@ CLASSES = ("background", "seizure")
 _SCALP_CHANNEL = re.compile(r"[A-Z]{1,2}p?(\d+|z)(-[A-Z]{1,2}p?(\d+|z))?")
 
 
-class SeizureSettings(SignalSettings):
+class SeizureSettings(Choice, SignalSettings):
     """The channels are the double banana, or else the EEG that all files share, unless chosen."""
 
     segment: float = Field(10.0, ge=1, le=300)
@@ -41,9 +52,12 @@ class Seizure(Task[SeizureSettings]):
     )
 
     def load(self, data: Path, settings: SeizureSettings) -> Dataset:
-        corpus = find_corpus(data, "seizure", settings.corpus)
+        bids = find_bids(data, "seizure", settings.corpus, settings)
+        corpus = _labelled(bids, settings) if bids else find_corpus(data, "seizure", settings.corpus)
         sources, headers, skipped = read_headers(corpus.sources, settings)
-        signals = common_signals(headers, settings, DefaultChannels(corpus.channels, _is_scalp))
+        is_eeg = known_channels(headers, ("eeg",))
+        suits = (lambda channel: is_eeg(channel) and not channel.bad) if bids else _is_scalp
+        signals = common_signals(headers, settings, DefaultChannels(corpus.channels, suits))
         records, notes = [], [*corpus.notes, *skipped]
         for source, header in zip(sources, headers, strict=True):
             notes += _checked_seizures(source, header)
@@ -66,6 +80,7 @@ class Seizure(Task[SeizureSettings]):
                     onsets,
                     labels,
                     events=source.events,
+                    session=source.session,
                 )
             )
         for label, name in enumerate(CLASSES):
@@ -101,6 +116,25 @@ class Seizure(Task[SeizureSettings]):
         return super().summarise(labelled, settings) | {
             "events": [{"onset": round(start, 6), "duration": round(end - start, 6)} for start, end in events]
         }
+
+
+def _labelled(corpus: Corpus, settings: SeizureSettings) -> Corpus:
+    """The recordings of a BIDS tree that say where their seizures are."""
+    _, read, notes = read_each(corpus.sources, with_seizures, settings.skip_unreadable)
+    tabled = [source for source, _ in read if source.scoring != source.path]
+    if tabled and (
+        silent := [source.name for source, _ in read if source.scoring == source.path and not source.events]
+    ):
+        notes.append(f"Left out, with no events.tsv to say whether they hold seizures: {listed(silent)}.")
+        read = [each for each in read if each[0].name not in silent]
+    if others := sorted({name for _, names in read for name in names}):
+        notes.append(f"Events that are not taken for seizures: {listed(others, 12)}.")
+        if not any(source.events for source, _ in read):
+            raise InputError(
+                f"No event of {read[0][0].scoring} or the others is a seizure: {listed(others, 12)}. "
+                'Call each "sz".'
+            )
+    return replace(corpus, sources=tuple(source for source, _ in read), notes=(*corpus.notes, *notes))
 
 
 def _is_scalp(channel: Channel) -> bool:

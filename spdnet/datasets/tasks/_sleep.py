@@ -1,4 +1,4 @@
-"""Sleep staging: one of five stages for each 30 s of a night.
+"""Sleep staging: one of five stages for each epoch of a night.
 
 Whitening centres a recording on its own mean. A day of wake moves that mean far from a night's, so a long
 recording takes its statistics from its calmest hours.
@@ -17,14 +17,24 @@ from pydantic import Field, field_validator
 from spdnet._errors import InputError
 from spdnet._notes import listed
 from spdnet.datasets._records import UNSCORED, Dataset, Record
-from spdnet.datasets._signals import CommonSignals, DefaultChannels, SignalSettings, common_signals, read_each
+from spdnet.datasets._signals import (
+    CommonSignals,
+    DefaultChannels,
+    SignalSettings,
+    common_signals,
+    known_channels,
+    read_each,
+)
+from spdnet.datasets.corpora._bids import Choice
+from spdnet.datasets.corpora._bids_labels import with_stages
 from spdnet.datasets.corpora._corpus import Source
-from spdnet.datasets.corpora._registry import find_corpus
+from spdnet.datasets.corpora._registry import find_bids, find_corpus
+from spdnet.datasets.corpora._sleep_edf import CASSETTE, SLEEP_EDF
 from spdnet.datasets.tasks._task import Classify, Labelled, Task, tiles, unlabelled
 from spdnet.features._base import Signal, Span
 from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS, NO_STAGE, STAGES, stated_coding
-from spdnet.io.recordings._header import Channel, Header
+from spdnet.io.recordings._header import Header
 from spdnet.io.recordings._reading import open_recording
 
 _LABELS = {NO_STAGE: UNSCORED} | {stage: index for index, stage in enumerate(STAGES)}
@@ -39,10 +49,8 @@ _FEWEST_SLEEP_EPOCHS = 20
 # N1 is where a model puts drowsy wake, so it is no evidence either way.
 _EVIDENCE = np.array([{"W": -0.5, "N1": 0.0}.get(stage, 1.0) for stage in STAGES])
 
-_MINUTES = EPOCH_SECONDS / 60
 
-
-class SleepSettings(SignalSettings):
+class SleepSettings(Choice, SignalSettings):
     """The channels are those of the published work on the corpus, or else the EEG and EOG, unless chosen."""
 
     wake_margin: Annotated[float, Field(ge=0)] | Literal["auto"] | None = "auto"
@@ -51,6 +59,9 @@ class SleepSettings(SignalSettings):
     coding: str | None = None
     """What integer codes in the hypnograms mean, unless a manifest's column says: a name such as ``aasm``
     or ``rk``, or pairs as in ``0=W 1=REM``."""
+    epoch_seconds: float | None = Field(default=None, ge=1, le=300)
+    """The length of the scored epochs. Unless it is stated, it is 30 s, and a hypnogram that suggests another
+    is refused."""
 
     @field_validator("coding", mode="before")
     @classmethod
@@ -70,14 +81,21 @@ class Sleep(Task[SleepSettings]):
     settings, headline, sequential = SleepSettings, "macro_f1", True
 
     def load(self, data: Path, settings: SleepSettings) -> Dataset:
-        corpus = find_corpus(data, "sleep", settings.corpus)
+        bids, epoch = (
+            find_bids(data, "sleep", settings.corpus, settings),
+            settings.epoch_seconds or EPOCH_SECONDS,
+        )
+        corpus = with_stages(bids) if bids else find_corpus(data, "sleep", settings.corpus)
         margin = corpus.wake_margin if settings.wake_margin == "auto" else settings.wake_margin
         sources, nights, skipped = read_each(
-            corpus.sources, lambda source: _opened(source, settings.coding), settings.skip_unreadable
+            corpus.sources, lambda source: _opened(source, settings), settings.skip_unreadable
         )
         headers = [header for header, _ in nights]
         signals = common_signals(
-            headers, settings, DefaultChannels(corpus.channels, _is_eeg_or_eog, narrows=False), sources
+            headers,
+            settings,
+            DefaultChannels(corpus.channels, known_channels(headers, ("eeg", "eog")), narrows=False),
+            sources,
         )
 
         records, notes, trimmed = [], [], 0
@@ -86,16 +104,18 @@ class Sleep(Task[SleepSettings]):
             onsets, labels, remarks = _recorded_epochs(source, header, hypnogram, signals.sfreq)
             for remark in remarks:
                 noted[remark].append(source.name)
-            kept = _scored_period(labels, margin)
+            kept = _scored_period(labels, margin, epoch)
             if not np.any(labels[kept] != UNSCORED):
                 notes.append(f"{source.name} is left out: it has no epoch of sleep.")
                 continue
             trimmed += len(labels) - len(labels[kept])
             onsets, labels = onsets[kept], labels[kept]
-            start, stop = float(onsets[0]), float(onsets[-1] + EPOCH_SECONDS)
+            start, stop = float(onsets[0]), float(onsets[-1] + epoch)
             load = signals.loader(source.path, start, stop)
             record = Record(source.name, source.subject, source.path, load, start, stop, onsets, labels)
-            records.append(replace(record, whole=_whole(record, header.duration, signals)))
+            records.append(
+                replace(record, whole=_whole(record, header.duration, epoch, signals), session=source.session)
+            )
         if not records:
             raise InputError(f"No night in {data} has an epoch scored as sleep. Check the hypnograms.")
 
@@ -105,10 +125,8 @@ class Sleep(Task[SleepSettings]):
             notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
         if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
             notes.append(f"Epochs without a stage, kept as context and never scored: {unscored}.")
-        dataset = self.dataset(
-            records, STAGES, signals, EPOCH_SECONDS, settings, [*corpus.notes, *skipped, *notes]
-        )
-        return replace(dataset, resolved={"wake_margin": margin})
+        dataset = self.dataset(records, STAGES, signals, epoch, settings, [*corpus.notes, *skipped, *notes])
+        return replace(dataset, resolved={"wake_margin": margin}, ranking=corpus.ranking)
 
     def traits(self, settings: SleepSettings) -> Mapping[str, Any]:
         return {"find_period": _night_of}
@@ -116,7 +134,7 @@ class Sleep(Task[SleepSettings]):
     def simulate(self, folder: Path, settings: SleepSettings, subjects: int) -> Path:
         from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
 
-        corpus = settings.corpus or "sleep-edf"
+        corpus = SLEEP_EDF.name if settings.corpus in (None, CASSETTE.name) else str(settings.corpus)
         return simulate_sleep_corpus(
             folder / corpus, corpus=corpus, subjects=subjects, hours=40 / 60, channels=settings.channels
         )
@@ -125,7 +143,7 @@ class Sleep(Task[SleepSettings]):
         self, signal: Signal, classify: Classify, settings: SleepSettings, usual_seconds: float
     ) -> Span | None:
         """The sleep period and its margin of wake, found by scoring the night until the two agree."""
-        whole = (0.0, len(signal.onsets) * EPOCH_SECONDS)
+        whole = (0.0, len(signal.onsets) * signal.duration)
         span = _night_of(signal, max(usual_seconds, _NIGHT_SECONDS)) or whole
         if settings.wake_margin is None and span == whole:
             return None
@@ -136,7 +154,7 @@ class Sleep(Task[SleepSettings]):
         )
         shortest = shortest_night(usual_seconds)
         for _ in range(_MOST_ROUNDS - 1):
-            found = _sleep_period(classify(span), margin)
+            found = _sleep_period(classify(span), margin, signal.duration)
             # In another mix of stages N3 looks like wake, and the search would close in on a scrap.
             if found is None or found[1] - found[0] < shortest or _overlap(found, span) >= _SETTLED:
                 break
@@ -144,7 +162,7 @@ class Sleep(Task[SleepSettings]):
         return span
 
     def summarise(self, labelled: Labelled, settings: SleepSettings) -> dict[str, Any]:
-        return sleep_statistics(labelled.predicted)
+        return sleep_statistics(labelled.predicted, labelled.duration)
 
 
 def shortest_night(usual_seconds: float) -> float:
@@ -152,105 +170,107 @@ def shortest_night(usual_seconds: float) -> float:
     return _LEAST_OF_USUAL * min(usual_seconds, _NIGHT_SECONDS)
 
 
-def _is_eeg_or_eog(channel: Channel) -> bool:
-    return channel.kind in ("eeg", "eog")
-
-
-def _whole(record: Record, seconds: float, signals: CommonSignals) -> Record | None:
+def _whole(record: Record, seconds: float, epoch: float, signals: CommonSignals) -> Record | None:
     """The record's epochs, carried on to both ends of the file."""
     if record.start == 0 and record.stop == seconds:
         return None
-    first = record.start - EPOCH_SECONDS * int(record.start / EPOCH_SECONDS + 1e-9)
+    first = record.start - epoch * int(record.start / epoch + 1e-9)
     onsets, load = (
-        first + tiles(seconds - first + 1e-6, EPOCH_SECONDS),
+        first + tiles(seconds - first + 1e-6, epoch),
         signals.loader(record.path, 0.0, seconds),
     )
     return replace(record, load=load, start=0.0, stop=seconds, onsets=onsets, labels=unlabelled(onsets))
 
 
-def _opened(source: Source, coding: str | None) -> tuple[Header, Hypnogram]:
+def _opened(source: Source, settings: SleepSettings) -> tuple[Header, Hypnogram]:
     header, scoring = open_recording(source.path).header, source.scoring or source.path
-    return header, read_hypnogram(scoring, recording=source.path, coding=source.coding or coding)
+    return header, read_hypnogram(
+        scoring,
+        recording=source.path,
+        coding=source.coding or settings.coding,
+        epoch_seconds=settings.epoch_seconds,
+    )
 
 
 def _recorded_epochs(
     source: Source, header: Header, hypnogram: Hypnogram, sfreq: float
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """Onsets and labels of the epochs that lie wholly within the signal, and the hypnogram's notes."""
-    scoring = source.scoring or source.path
+    scoring, epoch = source.scoring or source.path, hypnogram.epoch_seconds
     labels = np.array([_LABELS[stage] for stage in hypnogram.stages], dtype=np.int64)
     # An epoch begins with the sample in which its onset falls.
     first = math.floor(hypnogram.onset * sfreq + 1e-6) / sfreq
-    onsets = first + EPOCH_SECONDS * np.arange(len(labels))
-    inside = (onsets >= 0) & (onsets + EPOCH_SECONDS <= header.duration + 1e-6)
+    onsets = first + epoch * np.arange(len(labels))
+    inside = (onsets >= 0) & (onsets + epoch <= header.duration + 1e-6)
     if not inside.any():
         raise InputError(
             f"{scoring} scores no part of {source.path.name}: by their start times it covers "
-            f"{onsets[0]:.0f} s to {onsets[-1] + EPOCH_SECONDS:.0f} s of a signal that lasts "
+            f"{onsets[0]:.0f} s to {onsets[-1] + epoch:.0f} s of a signal that lasts "
             f"{header.duration:.0f} s. Check that the two files belong together."
         )
     return onsets[inside], labels[inside], hypnogram.notes
 
 
-def _scored_period(labels: np.ndarray, wake_margin: float | None) -> slice:
+def _scored_period(labels: np.ndarray, wake_margin: float | None, epoch: float) -> slice:
     if wake_margin is None:
         return slice(None)
     asleep = np.flatnonzero((labels != UNSCORED) & (labels != _LABELS["W"]))
     if len(asleep) == 0:
         return slice(0)
-    margin = int(min(wake_margin * 60 / EPOCH_SECONDS, len(labels)))
+    margin = int(min(wake_margin * 60 / epoch, len(labels)))
     return slice(max(asleep[0] - margin, 0), asleep[-1] + 1 + margin)
 
 
 def _night_of(signal: Signal, seconds: float = _NIGHT_SECONDS) -> Span | None:
     """The calmest hours of a recording that holds more than a night."""
-    return _calmest(signal, seconds) if len(signal.onsets) * EPOCH_SECONDS > _LONGER * seconds else None
+    return _calmest(signal, seconds) if len(signal.onsets) * signal.duration > _LONGER * seconds else None
 
 
 def _calmest(signal: Signal, seconds: float) -> Span:
     """The stretch with the least fast activity, which muscle raises in wake."""
-    length, count = round(EPOCH_SECONDS * signal.sfreq), round(seconds / EPOCH_SECONDS)
+    epoch = signal.duration
+    length, count = round(epoch * signal.sfreq), round(seconds / epoch)
     starts = np.rint(signal.onsets * signal.sfreq).astype(int)
     power = np.array([np.diff(signal.data[:, start : start + length], n=2).var(axis=1) for start in starts])
     power[~(power > 0)] = np.inf  # A dropout is not calm sleep.
     ranks = np.stack([np.searchsorted(np.sort(channel), channel) for channel in power.T]).sum(axis=0)
     first = int(np.convolve(ranks, np.ones(count), mode="valid").argmin())
-    return first * EPOCH_SECONDS, (first + count) * EPOCH_SECONDS
+    return first * epoch, (first + count) * epoch
 
 
-def _sleep_period(probabilities: np.ndarray, margin: float) -> Span | None:
+def _sleep_period(probabilities: np.ndarray, margin: float, epoch: float) -> Span | None:
     """The stretch with the most evidence of sleep, so that stray epochs by day do not stretch it."""
     totals = np.concatenate([[0.0], np.cumsum(np.nan_to_num(probabilities) @ _EVIDENCE)])
     last = int((totals - np.minimum.accumulate(totals)).argmax())
     first = int(totals[: last + 1].argmin())
     if last - first < _FEWEST_SLEEP_EPOCHS:
         return None
-    end = len(probabilities) * EPOCH_SECONDS
-    return max(first * EPOCH_SECONDS - margin, 0.0), min(last * EPOCH_SECONDS + margin, end)
+    end = len(probabilities) * epoch
+    return max(first * epoch - margin, 0.0), min(last * epoch + margin, end)
 
 
 def _overlap(one: Span, other: Span) -> float:
     return (min(one[1], other[1]) - max(one[0], other[0])) / (max(one[1], other[1]) - min(one[0], other[0]))
 
 
-def sleep_statistics(stages: Sequence[str]) -> dict[str, float | None]:
+def sleep_statistics(stages: Sequence[str], epoch: float = EPOCH_SECONDS) -> dict[str, float | None]:
     """Sleep begins with its first epoch of any stage. What never happens has the latency ``None``."""
-    hypnogram = np.array(stages)
+    hypnogram, each = np.array(stages), epoch / 60
     asleep = np.flatnonzero(np.isin(hypnogram, STAGES[1:]))
     period = hypnogram[asleep[0] : asleep[-1] + 1] if len(asleep) else hypnogram[:0]
 
     def after_onset(stage: str) -> float | None:
-        return _MINUTES * int(np.argmax(period == stage)) if stage in period else None
+        return each * int(np.argmax(period == stage)) if stage in period else None
 
     def minutes(part: np.ndarray, stage: str) -> float:
-        return _MINUTES * int(np.sum(part == stage))
+        return each * int(np.sum(part == stage))
 
     return {
-        "recording_minutes": _MINUTES * len(hypnogram),
-        "sleep_period_minutes": _MINUTES * len(period),
-        "total_sleep_minutes": _MINUTES * len(asleep),
+        "recording_minutes": each * len(hypnogram),
+        "sleep_period_minutes": each * len(period),
+        "total_sleep_minutes": each * len(asleep),
         "sleep_efficiency": len(asleep) / max(int(np.sum(hypnogram != NO_STAGE)), 1),
-        "sleep_latency_minutes": _MINUTES * int(asleep[0]) if len(asleep) else None,
+        "sleep_latency_minutes": each * int(asleep[0]) if len(asleep) else None,
         "N3_latency_minutes": after_onset("N3"),
         "REM_latency_minutes": after_onset("REM"),
         "wake_after_onset_minutes": minutes(period, "W"),

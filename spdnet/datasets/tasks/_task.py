@@ -17,6 +17,7 @@ from spdnet.datasets._signals import CommonSignals, SignalLoader, SignalSettings
 from spdnet.datasets._subjects import relative_paths, subjects_by_path
 from spdnet.datasets.corpora._registry import download
 from spdnet.features._base import Signal, Span
+from spdnet.io.recordings._derivations import Pick
 from spdnet.io.recordings._header import RecordingFile
 from spdnet.io.recordings._reading import (
     amplitude_notes,
@@ -74,7 +75,7 @@ class Task(ABC, Generic[Options]):
     shown: ClassVar[tuple[str, ...]] = ()
     """Those of its own metrics that the results show."""
     stored_trials: ClassVar[bool] = False
-    """Whether trials come without the signal around them, so that a preset's span does not apply."""
+    """Whether the user has chosen the seconds of a trial, so that a preset's span does not apply."""
     survey_span: ClassVar[Span | None] = None
     """The seconds from each onset that are surveyed and exported; by default, the whole example."""
 
@@ -141,17 +142,10 @@ class Task(ABC, Generic[Options]):
     def _read_one(self, source: Any, subject: str, like: Dataset, settings: Options) -> Reading:
         file, sfreq = open_recording(source), like.sfreq
         header, picks = file.header, pick_voltages(file.header, like.channels)
-        rates = sorted({pick.channel.sfreq for pick in picks} - {sfreq})
-        notes = [f"Resampled from {rate:g} Hz to the model's {sfreq:g} Hz." for rate in rates]
-        if rates and rates[0] < sfreq:
-            notes.append(
-                f"The model learnt from frequencies above {rates[0] / 2:g} Hz too, which are missing here."
-            )
-        notes += reading_notes(header, picks) + missing_notes(header, picks) + amplitude_notes(file, picks)
         onsets, span = self._onsets(file, like.duration), (0.0, header.duration)
         load = SignalLoader(source, like.channels, sfreq, *span)
         record = Record(str(header.path), subject, header.path, load, *span, onsets, unlabelled(onsets))
-        return Reading(0, record, onsets, tuple(notes), header.start)
+        return Reading(0, record, onsets, tuple(model_notes(file, picks, sfreq)), header.start)
 
     def _onsets(self, file: RecordingFile, duration: float) -> np.ndarray:
         if not len(onsets := tiles(file.header.duration, duration)):
@@ -173,6 +167,22 @@ class Task(ABC, Generic[Options]):
     def summarise(self, labelled: Labelled, settings: Options) -> dict[str, Any]:
         counts = Counter(labelled.predicted)
         return {f"{name}_epochs": counts[name] for name in labelled.classes}
+
+
+def model_notes(file: RecordingFile, picks: Sequence[Pick], sfreq: float) -> list[str]:
+    """How a new recording differs from what a model at ``sfreq`` expects."""
+    rates = sorted({pick.channel.sfreq for pick in picks} - {sfreq})
+    notes = [f"Resampled from {rate:g} Hz to the model's {sfreq:g} Hz." for rate in rates]
+    if rates and rates[0] < sfreq:
+        notes.append(
+            f"The model learnt from frequencies above {rates[0] / 2:g} Hz too, which are missing here."
+        )
+    return (
+        notes
+        + reading_notes(file.header, picks)
+        + missing_notes(file.header, picks)
+        + amplitude_notes(file, picks)
+    )
 
 
 def tiles(seconds: float, duration: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Dividing a dataset into folds: by subjects, by blocks, or as a JSON file says."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple, Self
@@ -13,7 +13,7 @@ from spdnet._errors import InputError, unknown_name
 from spdnet._notes import listed
 from spdnet._settings import Settings
 from spdnet.datasets._records import Dataset, Selection, deal_subjects
-from spdnet.io.text._tables import folded, read_json
+from spdnet.io.text._tables import folded, read_json, read_text
 from spdnet.io.text._yaml import lower_keys
 
 _SHAPE = 'a list of {"train": [...], "validation": [...], "test": [...]}, alone or under the key "folds"'
@@ -69,6 +69,26 @@ def read_folds(path: Path, subjects: Iterable[str] = ()) -> list[dict[str, list[
     return [_read_fold(entry, f"Fold {number} of {path}", spellings) for number, entry in enumerate(entries)]
 
 
+def _reranked(
+    folds: list[dict[str, list[str]]], path: Path, ranking: Sequence[str]
+) -> tuple[list[dict[str, list[str]]], list[str]]:
+    """Where the authors gave ranks, a list beside the folds guesses whose each is. The corpus knows."""
+    beside = path.with_name(f"{path.stem}-ranking.txt")
+    if not beside.is_file():
+        return folds, []
+    guessed = read_text(beside).split()
+    if len(guessed) != len(ranking):
+        return folds, [
+            f"The subjects of {path.name} are inferred. They are exact only with all {len(guessed)} files, "
+            "each with its record_id."
+        ]
+    meant = dict(zip(guessed, ranking, strict=True))
+    exact = [{key: [meant.get(name, name) for name in part] for key, part in fold.items()} for fold in folds]
+    return exact, [
+        f"The subjects of {path.name} are found by the rank of their record_id, as its authors did."
+    ]
+
+
 def _read_fold(entry: object, where: str, spellings: _Spellings) -> dict[str, list[str]]:
     given = lower_keys(entry, where) if isinstance(entry, dict) else {}
     given.pop("fold", None)
@@ -104,7 +124,7 @@ class SplitSettings(Settings):
     blocks: int | None = Field(None, ge=2)
     validation: float = Field(0.17, gt=0, lt=1)
     """Share of the subjects (or blocks) outside the test part that is kept for validation."""
-    protocol: Literal["subjects", "calibrated", "fine-tuned", "within", "runs"] = "subjects"
+    protocol: Literal["subjects", "calibrated", "fine-tuned", "within", "runs", "sessions"] = "subjects"
     shots: int = Field(5, ge=1)
     run_pairs: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...] = _SIX_EXPERIMENTS
     """Training runs and test runs."""
@@ -121,7 +141,7 @@ class SplitSettings(Settings):
             raise ValueError("--folds and --blocks are two kinds of split; give one of them")
         if self.blocks and self.protocol != "subjects":
             raise ValueError(f"protocol={self.protocol} has no use for --blocks; leave it out")
-        if (self.protocol == "runs" and self.folds) or (
+        if (self.protocol in ("runs", "sessions") and self.folds) or (
             self.protocol == "within" and isinstance(self.folds, Path)
         ):
             raise ValueError(f"protocol={self.protocol} has no use for --folds {self.folds}; leave it out")
@@ -262,7 +282,7 @@ def _by_subjects(
 
 
 def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.Generator) -> Split:
-    given = read_folds(path, dataset.subjects)
+    given, notes = _reranked(read_folds(path, dataset.subjects), path, dataset.ranking)
     named = {subject for fold in given for part in fold.values() for subject in part}
     present = set(dataset.subjects)
     if not named & present:
@@ -270,7 +290,6 @@ def _by_file(dataset: Dataset, path: Path, validation: float, random: np.random.
             f"{path} names subjects such as {min(named)}, but the data have ones such as {min(present)}. "
             "Give the folds file of this corpus."
         )
-    notes = []
     if absent := sorted(named - present):
         notes.append(f"{len(absent)} subjects of {path.name} are not in the data: {listed(absent, 8)}.")
     if unused := sorted(present - named):
@@ -313,6 +332,13 @@ def _draw_blocks(blocks: list[Selection], share: float, random: np.random.Genera
         [block for block in blocks if 2 * len(block.rows) >= longest], share, random
     )
     return train + short, held
+
+
+def validated_in_blocks(
+    dataset: Dataset, records: Collection[int], share: float, random: np.random.Generator
+) -> tuple[list[Selection], list[Selection]]:
+    """Training and validation blocks of some of the records."""
+    return _draw_blocks([block for block in _blocks(dataset) if block.record in records], share, random)
 
 
 def _by_blocks(dataset: Dataset, count: int, validation: float, random: np.random.Generator) -> Split:

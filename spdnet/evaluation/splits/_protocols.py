@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._notes import worded
+from spdnet._notes import listed, worded
 from spdnet._settings import checked
 from spdnet.datasets._records import UNSCORED, Dataset, Selection
 from spdnet.evaluation._config import Config
-from spdnet.evaluation.splits._folds import Fold, Split, SplitSettings, make_split
+from spdnet.evaluation.splits._folds import Fold, Split, SplitSettings, make_split, validated_in_blocks
+from spdnet.io._bids import plain_label
 
 _WITHIN_FOLDS = 5
 _FINE_TUNING_FOLDS = 4
@@ -22,11 +23,13 @@ def protocol_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Spli
     """The split that ``settings.protocol`` names."""
     if settings.protocol == "subjects":
         return make_split(dataset, settings, seed)
+    random = np.random.default_rng([seed, 1])
+    if settings.protocol == "sessions":
+        return _by_sessions(dataset, settings.validation, random)
     if dataset.sequential:
         raise InputError(
             f"split.protocol={settings.protocol} is for trials, and these examples are consecutive."
         )
-    random = np.random.default_rng([seed, 1])
     if settings.protocol == "within":
         return _within(dataset, settings, random)
     if settings.protocol == "runs":
@@ -157,6 +160,51 @@ def _by_runs(dataset: Dataset, settings: SplitSettings, random: np.random.Genera
         raise InputError("No subject has the runs of any pair in split.run_pairs. Name them all in --runs.")
     description = "from some runs of a subject to their other runs"
     return Split(folds, False, description, tuple(notes), tests_repeat=True, groups=tuple(groups))
+
+
+def _by_sessions(dataset: Dataset, share: float, random: np.random.Generator) -> Split:
+    """Trials have a model for each subject. A night is too little for that, so nights are pooled."""
+    if dataset.labels_belong_to_subjects():
+        raise InputError(
+            "The labels belong to subjects, so their other sessions would give them away. "
+            "Set split.protocol=subjects."
+        )
+    sessions: dict[str, dict[str, list[int]]] = {subject: {} for subject in dataset.subjects}
+    for index, record in enumerate(dataset.records):
+        if record.session is None:
+            raise InputError(
+                f"split.protocol=sessions needs the session of {record.path}. Put it in the path, "
+                "as in ses-2."
+            )
+        sessions[record.subject].setdefault(plain_label(record.session), []).append(index)
+    tested = {subject: own for subject, own in sessions.items() if len(own) > 1}
+    if not tested:
+        raise InputError("No subject has two sessions. Add some, or set split.protocol=subjects.")
+    notes = ["NOT subject-held-out: each model has seen other sessions of the subjects it is scored on."]
+    if alone := [subject for subject in sessions if subject not in tested]:
+        notes.append(f"Not scored, having one session only: {listed(alone)}.")
+    folds = []
+    if dataset.sequential:
+        for place in range(max(map(len, tested.values()))):
+            held = [
+                index
+                for own in tested.values()
+                for each in [*own.values()][place : place + 1]
+                for index in each
+            ]
+            rest = set(range(len(dataset.records))).difference(held)
+            test = [Selection(index, np.arange(len(dataset.records[index].labels))) for index in held]
+            folds.append(Fold(*validated_in_blocks(dataset, rest, share, random), test))
+        return Split(
+            folds, False, f"{len(folds)} folds, each holding out a session of every subject", tuple(notes)
+        )
+    for subject, own in tested.items():
+        trials = _trials(dataset, subject)
+        for held in own.values():
+            is_held = np.isin(trials[:, 0], held)
+            folds.append(_with_validation(trials[~is_held], trials[is_held], share, random))
+    description = "from a subject's other sessions to each held-out one"
+    return Split(folds, False, description, tuple(notes))
 
 
 def transfer_source(config: Config, target: Dataset) -> Dataset:

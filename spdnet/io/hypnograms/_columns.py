@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from spdnet._errors import InputError
-from spdnet.io.hypnograms._stages import clock, is_stage, number, stage_named
+from spdnet.io.hypnograms._stages import clock, is_stage, stage_named
+from spdnet.io.text._numbers import number
 from spdnet.io.text._tables import MOST_TITLE_LINES, cells_of, rows_of
 
 # A comma comes late, as beside any other delimiter it may be a decimal mark.
 _DELIMITERS = "\t;|, "
-EVENT_COLUMNS = ("trial type", "annotation", "description", "event", "value")
+EVENT_COLUMNS = ("trial type", "annotation", "description", "event", "value", "class")
 # Each in order of preference.
 _NAMES = {
     "stage": (
@@ -21,13 +22,23 @@ _NAMES = {
     ),
     "onset": (
         *("onset", "elapsed", "elapsed time", "clock", "clock time", "start", "start time", "starttime"),
-        *("begin", "time", "timestamp", "datetime", "seconds"),
+        *("begin", "from", "time", "timestamp", "datetime", "seconds"),
     ),
     "duration": ("duration", "length"),
-    "end": ("end", "end time", "stop"),
+    "end": ("end", "end time", "endtime", "stop", "stop time", "to", "until"),
     "epoch": ("epoch", "epoch number", "epoch no", "page"),
 }
 _UNIT = re.compile(r"(.*?)(?: ?[\[(](.*)[\])]| (s|secs?|seconds|ms|min|minutes|samples?))?")
+
+VAGUE_TIMES = ("", "time", "timestamp", "seconds", "elapsed", "elapsed time")
+"""Names that do not say whether a stage begins or ends then."""
+_LUNA_COLUMNS = {
+    3: ["class", "start", "stop"],
+    4: ["class", "instance", "start", "stop"],
+    6: ["class", "instance", "channel", "start", "stop", "meta"],
+}
+_REMEDY = "Name the columns in a first line, as in: onset,duration,stage"
+_MOST_CODE = 20
 
 Rows = list[tuple[int, list[str]]]
 
@@ -46,28 +57,71 @@ class Table(NamedTuple):
     preamble: list[str]
     """Comments and titles."""
     notes: list[str]
+    passed_over: list[int]
+    """The blank lines, and the titles that may be labels, before the last row."""
 
 
 def find_columns(path: Path, text: str) -> Table:
-    lines = text.split("\n")
-    comments = [line for line in lines if _is_comment(line)]
-    lines = ["" if _is_comment(line) else line for line in lines]
-    if header := _find_header(lines):
+    written = text.split("\n")
+    comments = [line for line in written if _is_comment(line)]
+    lines = ["" if _is_comment(line) else line for line in written]
+    if header := _find_header(lines) or _implied_header(path, written):
         index, delimiter, names = header
         rows = [row for row in rows_of(path, lines, index + 1, delimiter) if any(row[1])]
         columns, notes = _named_columns(path, names, rows)
-        titles = lines[:index]
+        titles, first = lines[: index + 1][:-1], index + 1
+        _refuse_rows_among(path, titles)
     else:
         rows, titles = _bare_rows(path, lines)
-        columns = _bare_columns(path, rows)
-        notes = [
-            f'"{title[:60]}" is taken for a title.'
-            for title in titles
-            if _name(title)[0] not in _NAMES["stage"]
-        ]
+        columns, notes = _bare_columns(path, rows)
+        notes += [f'"{title[:60]}" is taken for a title.' for title in titles if not _is_heading(title)]
+        above = written[: rows[0][0] - 1] if rows else []
+        first = max((at for at, line in enumerate(above, 1) if not _may_be_label(line)), default=0)
+        while first and first < len(above) and not above[first].strip():  # It sets a title apart.
+            first += 1
     if not rows:
         raise InputError(f"{path} has no sleep stages, such as W, N1 or REM. Give the hypnogram file.")
-    return Table(columns, [line for line, _ in rows], comments + titles, notes)
+    taken = dict(rows)
+    passed_over = [
+        at for at in range(first + 1, rows[-1][0]) if at not in taken and not _is_comment(written[at - 1])
+    ]
+    return Table(columns, [line for line, _ in rows], comments + titles, notes, passed_over)
+
+
+def _is_heading(title: str) -> bool:
+    return _name(title)[0] in _NAMES["stage"] or title.startswith("*")
+
+
+def _may_be_label(line: str) -> bool:
+    title = line.strip(_DELIMITERS + '"')
+    return not (
+        _is_comment(line) or _is_heading(title) or len(title.split()) > 3 or re.search(r"[:=\[]", title)
+    )
+
+
+def _refuse_rows_among(path: Path, titles: Sequence[str]) -> None:
+    for line, title in enumerate(titles, 1):
+        cells = _split(title)[1]
+        if any(map(stage_named, cells)) and any(map(_is_time, cells)):
+            raise InputError(
+                f"Line {line} of {path} holds a stage, and lies above the column names. "
+                "Move those to the top."
+            )
+
+
+def _implied_header(path: Path, lines: Sequence[str]) -> tuple[int, str, list[str]] | None:
+    """Column names in the comment just above the rows, as MNE and NumPy write them; or Luna's."""
+    first = next((at for at, line in enumerate(lines) if line.strip() and not _is_comment(line)), None)
+    if first is None:
+        return None
+    if first and (header := _find_header([lines[first - 1].lstrip(' "#%/')])):
+        for delimiter in _DELIMITERS:
+            if len(cells_of(lines[first], delimiter)) == len(header[2]):
+                return first - 1, delimiter, header[2]
+    for delimiter in "\t " if path.suffix.lower() == ".annot" else "":
+        if names := _LUNA_COLUMNS.get(len(cells_of(lines[first], delimiter))):
+            return first - 1, delimiter, names
+    return None
 
 
 def _is_comment(line: str) -> bool:
@@ -109,13 +163,22 @@ def _column(rows: Rows, index: int, name: str = "", unit: str = "") -> Column:
 
 
 def _named_columns(path: Path, header: list[str], rows: Rows) -> tuple[dict[str, Column], list[str]]:
+    names, units = map(list, zip(*map(_name, header), strict=True))
+    if rows and all(re.fullmatch(r"(\[.*\])?", cell) for cell in rows[0][1]):  # Nox has a row of units.
+        for index, cell in enumerate(rows.pop(0)[1][: len(units)]):
+            units[index] = units[index] or cell[1:-1].casefold()
     for line, cells in rows:
+        if (
+            names[-1] in EVENT_COLUMNS
+            and len(cells) > len(header)
+            and not any(map(is_stage, cells[len(header) - 1 :]))
+        ):
+            cells[len(header) - 1 :] = [", ".join(cells[len(header) - 1 :])]  # A remark, with commas.
         if any(cells[len(header) :]):
             raise InputError(
                 f"Line {line} of {path} has {len(cells)} cells under {len(header)} column names. "
                 "Put quotes around a cell that holds the delimiter."
             )
-    names, units = zip(*map(_name, header), strict=True)
     columns, notes = {}, []
     for role in _NAMES:
         if not (found := _candidates(role, names)):
@@ -130,9 +193,27 @@ def _named_columns(path: Path, header: list[str], rows: Rows) -> tuple[dict[str,
         columns["stage"] = events
     elif sum(name in _NAMES["stage"] or "stage" in name.split() for name in names) > 1:
         notes.append(f'The stages are those of the column "{header[names.index(columns["stage"].name)]}".')
-    if not columns.keys() & {"onset", "epoch"} and (others := [cell for cell in header if cell][:6]):
+    if not columns.keys() & {"onset", "epoch", "end"} and (others := [cell for cell in header if cell][:6]):
+        for index, name in enumerate(header):
+            steps = _steps(_column(rows, index))
+            if (
+                len(set(steps)) > 1
+                and min(steps) > 0
+                and names[index] != columns["stage"].name
+                and ("duration" not in columns and not any(step % 10 for step in steps))
+            ):
+                raise InputError(
+                    f'The column "{name}" of {path} may say when each stage begins, or when it ends. Call it '
+                    "onset or end, or delete it."
+                )
         notes.append(f"None of the columns {', '.join(others)} is known as a time, so each row is an epoch.")
     return columns, notes
+
+
+def _steps(column: Column) -> list[float]:
+    """From each cell to the next, if all are numbers."""
+    values = [value for value in map(number, column.cells) if value is not None]
+    return [b - a for a, b in pairwise(values)] if len(values) == len(column.cells) else []
 
 
 def _split(line: str) -> tuple[str, list[str]]:
@@ -149,7 +230,7 @@ def _split(line: str) -> tuple[str, list[str]]:
 def _bare_rows(path: Path, lines: Sequence[str]) -> tuple[Rows, list[str]]:
     titles: list[str] = []
     for index, line in enumerate(lines):
-        delimiter, cells = _split(line) if line.strip() else ("", [])
+        delimiter, cells = _split(line) if line.strip() and not line.startswith("*") else ("", [])
         if cells:
             rows = [
                 (at, [cell for cell in row if cell]) for at, row in rows_of(path, lines, index, delimiter)
@@ -165,7 +246,8 @@ def _bare_rows(path: Path, lines: Sequence[str]) -> tuple[Rows, list[str]]:
         if not (title := line.strip(_DELIMITERS + '"')):
             continue
         # Dropping a misspelt first stage would shift all the others.
-        if re.fullmatch(r"\w{1,8}", title) and _name(title)[0] not in _NAMES["stage"]:
+        repeats = title in titles and re.search(r"\w", title)
+        if (re.fullmatch(r"\w{1,8}", title) or repeats) and not _is_heading(title):
             raise InputError(
                 f'Line {index + 1} of {path} has the unknown stage "{title}". '
                 "Use W, S1 to S4, N1 to N3, R or ?, or begin the line with # if it is a title."
@@ -176,27 +258,44 @@ def _bare_rows(path: Path, lines: Sequence[str]) -> tuple[Rows, list[str]]:
     return [], []
 
 
-def _bare_columns(path: Path, rows: Rows) -> dict[str, Column]:
-    """A stage alone; or beside an onset or epoch number; or beside an onset and a duration."""
+def _bare_columns(path: Path, rows: Rows) -> tuple[dict[str, Column], list[str]]:
+    """A stage alone; or beside a time, an epoch number or a flag; or beside an onset and a duration."""
     width = len(rows[0][1]) if rows else 1
-    remedy = "Name the columns in a first line, as in: onset,duration,stage"
     for line, cells in rows:
         if len(cells) != width and (width == 1 or len(cells) > width or any(map(stage_named, cells))):
             raise InputError(
-                f"Line {line} of {path} has {len(cells)} cells, and the first row {width}. {remedy}"
+                f"Line {line} of {path} has {len(cells)} cells, and the first row {width}. {_REMEDY}"
             )
     if width > 3:
-        raise InputError(f"{path} has {width} columns without names. {remedy}")
+        raise InputError(f"{path} has {width} columns without names. {_REMEDY}")
     columns = [_column(rows, index) for index in range(width)]
     worded = [column for column in columns if any(map(stage_named, set(column.cells)))]
     if len(worded) > 1 or (not worded and width == 3):
-        raise InputError(f"{path} has several columns that may be the stages. {remedy}")
+        raise InputError(f"{path} has several columns that may be the stages. {_REMEDY}")
     stage = worded[0] if worded else columns[-1]
+    if width == 2 and set(columns[1].cells) <= {"0", "1"} and not _may_be_times(columns[0]):
+        return {"stage": columns[0]}, ["Its second column, of 0 and 1, is taken for a flag and not read."]
+    if width == 2 and not worded and not _may_be_times(columns[0]):
+        if not _may_be_times(columns[1]):
+            raise InputError(f"{path} has several columns that may be the stages. {_REMEDY}")
+        stage = columns[0]
     times = [column for column in columns if column is not stage]
     if times and times[0].cells[:3] in (["0", "1", "2"], ["1", "2", "3"]):
         roles = ("epoch", "duration" if len(set(times[-1].cells)) == 1 else "onset")
-    elif width == 3 and len(rows) > 2 and times[1].cells[:-1] == times[0].cells[1:]:
+    elif width == 3 and len(rows) > 2 and _are_ends(*times):
         roles = ("onset", "end")
     else:
         roles = ("onset", "duration")
-    return {"stage": stage, **dict(zip(roles, times, strict=False))}
+    return {"stage": stage, **dict(zip(roles, times, strict=False))}, []
+
+
+def _may_be_times(column: Column) -> bool:
+    """Or epoch numbers. Codes are small, and do not count upwards."""
+    values = [number(cell) or 0 for cell in column.cells]
+    return clock(column.cells[0]) is not None or max(values) > _MOST_CODE or set(_steps(column)) == {1}
+
+
+def _are_ends(starts: Column, others: Column) -> bool:
+    """Whether most rows end where the next begins. As durations, they would double from row to row."""
+    pairs = list(zip(others.cells, starts.cells[1:], strict=False))
+    return 2 * sum(end == start or (number(end) or 0) == number(start) for end, start in pairs) > len(pairs)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -17,7 +18,7 @@ DAY_SECONDS = 86_400.0
 STAGES = ("W", "N1", "N2", "N3", "REM")
 NO_STAGE = "?"
 _NUMBERS = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "4": "N3"}
-_STAGE_PREFIX = re.compile(r"(?:sleep|nrem)?[ _-]?stage[ _-]*(?=\d)|(?:sleep[ _-]?)?stage[ _-]+")
+_STAGE_PREFIX = re.compile(r"(?:sleep|nrem)?[ _-]?(?:stage|stadium)[ _-]*(?=\d)|(?:sleep[ _-]?)?stage[ _-]+")
 _CODE = re.compile(r"([+-]?[0-9]{1,6})(?:[.,]0*(?:e[+-]?0+)?)?", re.IGNORECASE)
 _PAIR = re.compile(r"\s*([^:=]{1,40}?)\s*[:=]\s*([^:=]{1,40}?)\s*")
 
@@ -32,8 +33,6 @@ CODINGS: dict[str, dict[int, str]] = {
 ANY_DAY = datetime(2000, 1, 1)
 """Stands in where only the time of day is known."""
 
-_NUMBER = re.compile(r"[+-]?(?:[0-9]{1,30}(?:[.,][0-9]*)?|[.,][0-9]+)(?:e[+-]?[0-9]{1,2})?", re.IGNORECASE)
-_GROUPED = re.compile(r"\+?[1-9][0-9]{0,2}([ ,.'\u2019])[0-9]{3}(?:\1[0-9]{3}){0,3}(?:(?!\1)[.,][0-9]+)?")
 _CLOCK = re.compile(
     r"(?:(?P<date>\d{1,4}[./ -]\w{1,9}[./ -]\d{1,4})[ T,-]+)?"
     r"(?P<hours>\d{1,3})(?P<mark>[:.])(?P<minutes>[0-5]\d)(?P=mark)(?P<seconds>[0-5]\d(?:[.,]\d+)?)"
@@ -48,12 +47,12 @@ def _by_spelling(spellings: Mapping[str, str]) -> dict[str, str]:
 
 _NAMES = _by_spelling(
     {
-        "W": "w|wake|awake|wakefulness",
+        "W": "w|wake|awake|wakefulness|wach",
         "N1": "n1|nrem1|nonrem1",
         "N2": "n2|nrem2|nonrem2",
         "N3": "n3|n4|nrem3|nrem4|nonrem3|nonrem4",
         "REM": "r|rem",
-        NO_STAGE: "?|movementtime|unscored|notscored",
+        NO_STAGE: "?|movementtime|unscored|notscored|nostage|unknownstage|unstaged|notstaged|unscorable",
     }
 )
 # Among other events, these may be markers that have nothing to do with sleep.
@@ -64,9 +63,11 @@ _WEAK_NAMES = _by_spelling(
         "N2": "s2",
         "N3": "s3|s4|sws|slowwave|3/4",
         "REM": "rapideyemovement",
-        NO_STAGE: "m|mt|movement|u|uns|unknown|art|artefact|artifact|n/a|#n/a|na|nan",
+        NO_STAGE: "m|mt|movement|u|uns|unknown|undefined|art|artefact|artifact|artefakt|n/a|#n/a|na|nan|a|l",
     }
 )
+# Domino's artefact and Luna's lights. Each could be a stage instead, unless that stage has another name.
+_LETTERS = {"a": ("W", "artefact or awake"), "l": ("N2", "lights on or light sleep")}
 
 
 class Coding(NamedTuple):
@@ -91,10 +92,18 @@ class Scored:
     start: datetime | None = None
     """The clock time of onset zero."""
     dated: bool = False
-    timing: Literal["clock", "elapsed", "either", "none"] = "elapsed"
+    timing: Literal["clock", "elapsed", "either"] = "elapsed"
     """``clock`` cannot be aligned without start times; ``elapsed`` can; ``either`` is for hh:mm:ss that
-    may be one or the other; ``none`` is for a bare list of stages."""
+    may be one or the other."""
+    counted: bool = False
+    """Whether it lists one stage for each epoch, and does not say how long that is."""
     notes: list[str] = field(default_factory=list)
+    letters: str = ""
+    """Those of ``A`` and ``L`` that its format is known to use for no stage."""
+    passed_over: list[int] = field(default_factory=list)
+    """In a bare list: the lines that were not counted, and may yet be epochs."""
+    unnamed_times: bool = False
+    """Whether nothing says that its times are beginnings, or in seconds."""
 
 
 def stage_named(text: str, *, weak: bool = True) -> str | None:
@@ -120,7 +129,7 @@ def is_stage(text: str) -> bool:
     return stage_named(text) is not None or stage_code(text) is not None
 
 
-def stages_among(events: Sequence[Annotation]) -> list[Annotation]:
+def stages_among(events: Sequence[Annotation], epoch: float = EPOCH_SECONDS) -> list[Annotation]:
     """Drop arousals, markers and the like. A code or weak name counts only if it lasts whole epochs."""
     prefixed = any(claims_stage(text) for text in {event.text for event in events})
     return [
@@ -128,8 +137,23 @@ def stages_among(events: Sequence[Annotation]) -> list[Annotation]:
         for event in events
         if claims_stage(event.text)
         or stage_named(event.text, weak=False)
-        or (not prefixed and is_stage(event.text) and event.duration and not event.duration % EPOCH_SECONDS)
+        or (not prefixed and is_stage(event.text) and event.duration and not event.duration % epoch)
     ]
+
+
+def with_lengths(bouts: list[Annotation], epoch: float, notes: list[str]) -> list[Annotation]:
+    """Give a length to the stages that only say when they begin."""
+    if any(bout.duration for bout in bouts):
+        return [bout if bout.duration else bout._replace(duration=epoch) for bout in bouts]
+    starts = sorted({bout.onset for bout in bouts})
+    lengths = {begin: end - begin for begin, end in pairwise(starts)}
+    # Where nearly every epoch has a row, a jump is a gap rather than a bout.
+    listed = sum(a.text == b.text for a, b in pairwise(bouts)) > len(bouts) / 2
+    if listed and 2 * sum(abs(step - epoch) <= 0.5 for step in lengths.values()) > len(lengths):
+        lengths = {}
+    if any(length > 1.5 * epoch for length in lengths.values()):
+        notes.append("It gives no durations, so its last stage is taken to last one epoch.")
+    return [bout._replace(duration=lengths.get(bout.onset, epoch)) for bout in bouts]
 
 
 def legend(text: str) -> list[tuple[int, str]]:
@@ -178,6 +202,11 @@ def decoded(scored: Scored, given: Coding | None, path: Path) -> tuple[list[Anno
                 f'{path} has the unknown stage "{text[:60]}". Use W, S1 to S4, N1 to N3, R or ?.'
             )
     notes = []
+    for text in stages:
+        rival, meanings = _LETTERS.get(text.strip().casefold(), ("", ""))
+        if rival and rival not in stages.values() and text.strip().upper() not in scored.letters:
+            raise InputError(f'{path} has the stage "{text}", which may be {meanings}. Write ? or {rival}.')
+        notes += [f'"{text}" is taken for no stage.'] * bool(rival)
     if codes:
         coding = _choose(set(codes.values()), set(stages.values()), scored.coding, given, path)
         stages |= {text: coding.stages[code] for text, code in codes.items()}
@@ -211,9 +240,25 @@ def _choose(codes: set[int], named: set[str], own: Coding | None, given: Coding 
     return coding
 
 
-def require_epoch_length(seconds: float, path: Path) -> None:
-    if seconds != EPOCH_SECONDS:
-        raise InputError(f"{path} is scored in epochs of {seconds:g} s. Export it with 30 s epochs.")
+def either_end(path: Path, first: float) -> InputError:
+    return InputError(
+        f"The times in {path} may say when each stage begins, the first at {first:g} s, or when it ends, "
+        "as in "
+        "Visbrain's exports. Call that column onset or end, in a first line."
+    )
+
+
+def length_remedy(seconds: float | None) -> str:
+    value = "SECONDS" if seconds is None else f"{seconds:g}"
+    return f"state the length, with --set task.epoch_seconds={value} or epoch_seconds={value}"
+
+
+def require_epoch_length(seconds: float, epoch: float, path: Path) -> None:
+    if seconds != epoch:
+        raise InputError(
+            f"{path} is scored in epochs of {seconds:g} s. Export it with {epoch:g} s epochs, or "
+            f"{length_remedy(seconds)}."
+        )
 
 
 class Clock(NamedTuple):
@@ -227,17 +272,6 @@ class Clock(NamedTuple):
     @property
     def moment(self) -> datetime:
         return (self.day or ANY_DAY) + timedelta(seconds=self.seconds)
-
-
-def number(text: str) -> float | None:
-    """With a decimal point or comma. ``1,560`` is taken for 1.56: see `grouped_number`."""
-    return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else grouped_number(text)
-
-
-def grouped_number(text: str) -> float | None:
-    """A number whose thousands are set apart, as in ``1,560`` or ``1.560,0``."""
-    match = _GROUPED.fullmatch(text)
-    return float(text.replace(match[1], "").replace(",", ".")) if match else None
 
 
 def clock(text: str) -> Clock | None:

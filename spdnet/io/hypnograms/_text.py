@@ -1,31 +1,33 @@
-"""Scorings as text: lists of stages, Dreem's JSON, tables, BIDS events, RemLogic and EDFbrowser."""
+"""Scorings as text: lists of stages, Dreem's JSON, tables, BIDS events, and scoring programs' exports."""
 
 import re
 from bisect import bisect_right
 from collections import Counter
+from datetime import datetime
 from itertools import accumulate, pairwise
 from pathlib import Path
 
 from spdnet._errors import InputError
-from spdnet.io.hypnograms._columns import EVENT_COLUMNS, Column, Table, find_columns
+from spdnet.io._bids import sidecars
+from spdnet.io.hypnograms._columns import EVENT_COLUMNS, VAGUE_TIMES, Column, Table, find_columns
 from spdnet.io.hypnograms._stages import (
     CODINGS,
     DAY_SECONDS,
-    EPOCH_SECONDS,
     NO_STAGE,
     Coding,
     Scored,
     clock,
-    grouped_number,
+    either_end,
     interval,
     legend,
-    number,
     require_epoch_length,
     stage_code,
     stage_named,
     stages_among,
+    with_lengths,
 )
 from spdnet.io.recordings._header import Annotation
+from spdnet.io.text._numbers import grouped_number, number
 from spdnet.io.text._tables import read_json
 
 _UNITS = dict.fromkeys(("", "s", "sec", "secs", "seconds"), 1.0) | {"ms": 1e-3, "min": 60.0, "minutes": 60.0}
@@ -33,27 +35,29 @@ _EPOCH_LENGTH = re.compile(
     r"(?:(?:value|stage) per|epoch[ _]?(?:length|duration)|\brate)\W{0,4}(\d{1,4}(?:\.\d+)?) ?(?:s|$)", re.I
 )
 _START = re.compile(
-    r"\W*(?:scoring |hypnogram )?start(?:[ _]?time)?\s*[:=\t,;][\s,;]*(.{1,40}?)[\s,;\"]*", re.I
+    r"\W*(?:orig_time|(?:scoring |hypnogram )?start(?:[ _]?time)?)\s*[:=\t,;][\s,;]*(.{1,40}?)[\s,;\"]*", re.I
 )
+_VISBRAIN = re.compile(r"\*(?:datafile|duration_sec)", re.I)
 _OTHER_EVENT = re.compile(
     r"light|arousal|pn(?:o)?ea|desat|spindle|snor|position|record|limb|leg|^bad|cap-|^n/a$", re.I
 )
 
 
-def read_scoring_json(path: Path) -> Scored:
+def read_scoring_json(path: Path, epoch: float) -> Scored:
     content = read_json(path)
     if not isinstance(content, list) or not all(isinstance(item, str | int | float) for item in content):
-        raise InputError(f"{path} is not a list of stages. Give one stage for each 30 s, as in [0, 0, 1].")
-    bouts = [Annotation(at * EPOCH_SECONDS, EPOCH_SECONDS, str(item)) for at, item in enumerate(content)]
-    return Scored(bouts, Coding(CODINGS["dreem"], "of Dreem", assumed=True), timing="none")
+        raise InputError(f"{path} is not a list of stages. Give one stage for each epoch, as in [0, 0, 1].")
+    bouts = [Annotation(at * epoch, epoch, str(item)) for at, item in enumerate(content)]
+    return Scored(bouts, Coding(CODINGS["dreem"], "of Dreem", assumed=True), counted=True)
 
 
 def sidecar_coding(events: Path, column: str) -> Coding | None:
-    """The ``Levels`` of a column, from the JSON file of the same name."""
-    sidecar = events.with_suffix(".json")
-    if not column or sidecar == events or not sidecar.is_file():
+    """The ``Levels`` of a column, from the JSON file of the same name or the nearest that it inherits."""
+    if not column or events.suffix.lower() == ".json":
         return None
-    levels = _entry(_entry(read_json(sidecar), column), "levels")
+    inherited = sidecars(events, "events.json") if events.name.lower().endswith("events.tsv") else []
+    files = filter(Path.is_file, (events.with_suffix(".json"), *inherited))
+    levels = next(filter(None, (_entry(_entry(read_json(each), column), "levels") for each in files)), None)
     stages = {}
     for key, meaning in levels.items() if isinstance(levels, dict) else ():
         description = str(_entry(meaning, "description") or meaning)
@@ -68,16 +72,19 @@ def _entry(content: object, name: str) -> object:
     return next((value for key, value in items if key.casefold().replace("_", " ") == name), None)
 
 
-def read_scoring_text(path: Path, text: str) -> Scored:
+def read_scoring_text(path: Path, text: str, epoch: float) -> Scored:
     table = find_columns(path, text)
     scored = Scored([], _own_coding(path, table), notes=table.notes)
-    if "onset" in table.columns:
-        _read_timed(path, table, scored)
-    else:
-        _read_counted(path, table, scored)
+    is_domino = any(line.casefold().startswith("signal id") for line in table.preamble)
+    scored.letters = "A" * is_domino + "L" * path.suffix.lower().endswith("annot")
+    if any(map(_VISBRAIN.match, table.preamble)) and table.columns.keys() == {"stage", "onset"}:
+        table.columns["end"] = table.columns.pop("onset")
+        scored.notes.append("As in Visbrain's exports, each time is the end of its stage.")
+    is_timed = "onset" in table.columns or ("end" in table.columns and "epoch" not in table.columns)
+    (_read_timed if is_timed else _read_counted)(path, table, scored, epoch)
     for line in (line[:200] for line in table.preamble):
-        if "onset" not in table.columns and (length := _EPOCH_LENGTH.search(line)):
-            require_epoch_length(float(length[1]), path)
+        if not is_timed and (length := _EPOCH_LENGTH.search(line)):
+            require_epoch_length(float(length[1]), epoch, path)
         if scored.start is None and (stated := _START.fullmatch(line)) and stated[1][0].isdigit():
             start = clock(stated[1]) or clock(f"{stated[1]}:00")
             if start is None:
@@ -99,59 +106,117 @@ def _own_coding(path: Path, table: Table) -> Coding | None:
     return sidecar_coding(path, name) or known
 
 
-def _read_counted(path: Path, table: Table, scored: Scored) -> None:
+def _read_counted(path: Path, table: Table, scored: Scored, epoch: float) -> None:
     """Rows that follow one another, or are numbered."""
     stages = table.columns["stage"].cells
-    durations = [EPOCH_SECONDS] * len(stages)
+    durations = [epoch] * len(stages)
     if "duration" in table.columns:
         durations = _seconds(path, table.lines, table.columns["duration"])
     onsets = list(accumulate(durations[:-1], initial=0.0))
-    scored.timing = "none"
+    scored.counted = "duration" not in table.columns
     if "epoch" in table.columns:
         numbers = _seconds(path, table.lines, table.columns["epoch"]._replace(unit=""))
         origin = min(min(numbers), 1)
-        if origin < 0 or any(epoch % 1 for epoch in numbers):
+        if origin < 0 or any(each % 1 for each in numbers):
             raise InputError(
                 f"The epochs of {path} are not numbered from 0 or 1. Give a column onset instead."
             )
         if min(numbers) > 1:
             scored.notes.append(f"It begins with epoch {min(numbers):g}, taken as counted from 1.")
-        onsets = [(epoch - origin) * EPOCH_SECONDS for epoch in numbers]
-    elif blank := table.lines[-1] - table.lines[0] + 1 - len(set(table.lines)):
-        scored.notes.append(f"Blank lines among the stages are not counted as epochs: {blank}.")
+        onsets = [(each - origin) * epoch for each in numbers]
+    elif table.passed_over:
+        scored.passed_over = table.passed_over
+        if blank := sum(line > table.lines[0] for line in table.passed_over) or (
+            not table.preamble and len(table.passed_over)
+        ):
+            scored.notes.append(f"Blank lines among the stages are not counted as epochs: {blank}.")
     scored.bouts = list(map(Annotation, onsets, durations, (stage or NO_STAGE for stage in stages)))
 
 
-def _read_timed(path: Path, table: Table, scored: Scored) -> None:
+def _read_timed(path: Path, table: Table, scored: Scored, epoch: float) -> None:
     columns, stage = table.columns, table.columns["stage"]
-    onsets = _onsets(path, table.lines, columns["onset"], scored)
-    durations = _durations(path, table)
+    if "onset" in columns:
+        onsets, durations = _onsets(path, table.lines, columns["onset"], scored), _durations(path, table)
+        scored.unnamed_times = durations is None and columns["onset"].name in VAGUE_TIMES
+        if scored.unnamed_times and scored.start is None:
+            _require_beginnings(path, table, onsets, epoch)
+    else:
+        onsets, durations = _from_ends(path, table, scored, epoch)
     labels = stage.cells if stage.name in EVENT_COLUMNS else [cell or NO_STAGE for cell in stage.cells]
-    events = list(map(Annotation, onsets, durations or [EPOCH_SECONDS] * len(onsets), labels))
-    bouts = stages_among(events) if stage.name in ("", *EVENT_COLUMNS) else events
-    if bouts and (others := sorted(set(events) - set(bouts))):
-        ordered = sorted(bouts)
-        for onset, duration, label in others:
-            # An event that takes the place of a stage is more likely a misspelt one.
-            before = ordered[max(bisect_right(ordered, onset, key=lambda bout: bout.onset) - 1, 0)]
-            covered = before.onset <= onset < before.onset + before.duration
-            whole = duration > 0 and not (duration % EPOCH_SECONDS or (onset - before.onset) % EPOCH_SECONDS)
-            if whole and label and not covered and not _OTHER_EVENT.search(label):
-                raise InputError(
-                    f'{path} has the unknown stage "{label[:60]}" at {onset:g} s. Correct or delete it.'
-                )
-        common = Counter(event.text[:40] for event in others).most_common(5)
+    lengths = [each or epoch for each in durations or [0.0] * len(onsets)]
+    events = list(map(Annotation, onsets, lengths, labels))
+    bouts = stages_among(events, epoch) if stage.name in ("", *EVENT_COLUMNS) else events
+    if durations is not None:
+        # Beside stages that last, a code or a letter without a length is a marker.
+        events = list(map(Annotation, onsets, durations, labels))
+        lasting = stages_among(events, epoch) if stage.name in ("", *EVENT_COLUMNS) else events
+        bouts = lasting if any(each.duration for each in lasting) else bouts
+    if bouts:
+        taken = {(bout.onset, bout.text) for bout in bouts}
+        _check_others(
+            path, bouts, [each for each in events if (each.onset, each.text) not in taken], scored, epoch
+        )
+        is_stated = durations is not None and any(each.duration for each in lasting)
+        bouts = bouts if is_stated else [bout._replace(duration=0.0) for bout in bouts]
+        scored.bouts = with_lengths(bouts, epoch, scored.notes)
+
+
+def _check_others(
+    path: Path, bouts: list[Annotation], others: list[Annotation], scored: Scored, epoch: float
+) -> None:
+    ordered = sorted(bouts)
+    for onset, duration, label in sorted(others):
+        # An event that takes the place of a stage is more likely a misspelt one.
+        before = ordered[max(bisect_right(ordered, onset, key=lambda bout: bout.onset) - 1, 0)]
+        covered = before.onset <= onset < before.onset + before.duration
+        whole = duration > 0 and not (duration % epoch or (onset - before.onset) % epoch)
+        if whole and label and not covered and not _OTHER_EVENT.search(label):
+            raise InputError(
+                f'{path} has the unknown stage "{label[:60]}" at {onset:g} s. Correct or delete it.'
+            )
+    if others:
+        common = Counter(event.text[:40] for event in sorted(others)).most_common(5)
         scored.notes.append(f"Events that are not stages are ignored: {', '.join(dict(common))}.")
-    if bouts and durations is None:
-        starts = sorted({bout.onset for bout in bouts})
-        lengths = {begin: end - begin for begin, end in pairwise(starts)}
-        # Where nearly every epoch has a row, a jump is a gap rather than a bout.
-        listed = sum(a.text == b.text for a, b in pairwise(bouts)) > len(bouts) / 2
-        if not (listed and 2 * sum(round(step) == EPOCH_SECONDS for step in lengths.values()) > len(lengths)):
-            bouts = [bout._replace(duration=lengths.get(bout.onset, EPOCH_SECONDS)) for bout in bouts]
-            if any(length > 1.5 * EPOCH_SECONDS for length in lengths.values()):
-                scored.notes.append("It gives no durations, so its last stage is taken to last one epoch.")
-    scored.bouts = bouts
+
+
+def _require_beginnings(path: Path, table: Table, times: list[float], epoch: float) -> None:
+    """Refuse unnamed numbers that may as well be the ends of the stages, or their lengths."""
+    if (
+        table.columns["onset"].name
+        or len(times) < 2
+        or min(times) <= 0
+        or any(time % epoch for time in times)
+    ):
+        return
+    steps = [later - earlier for earlier, later in pairwise(times)]
+    if min(steps) <= 0:
+        raise InputError(
+            f"The numbers in {path} may say how long each stage lasts or, out of order, when it begins. "
+            "Name the columns in a first line: stage, and duration or onset."
+        )
+    if times[0] == epoch or 2 * steps.count(epoch) <= len(steps):
+        raise either_end(path, times[0])
+
+
+def _from_ends(path: Path, table: Table, scored: Scored, epoch: float) -> tuple[list[float], list[float]]:
+    """Onsets and durations. The first stage begins with the recording, unless the rows show its length."""
+    ends = _onsets(path, table.lines, table.columns["end"], scored)
+    durations = [end - begin for begin, end in pairwise([0.0, *ends])]
+    if "duration" in table.columns:
+        durations = _seconds(path, table.lines, table.columns["duration"])
+    elif (
+        len(ends) > 3
+        and all(abs(each - epoch) < 0.5 for each in durations[1:])
+        and (scored.start is not None or len(set(table.columns["stage"].cells[:2])) == 1)
+    ):
+        durations[0] = epoch
+    elif scored.start is not None:
+        raise InputError(
+            f"{path} says when each stage ends, and not when the first begins. Add a column onset."
+        )
+    if min(durations) < 0:
+        raise InputError(f"The ends in {path} are out of order. Sort its rows, or add a column onset.")
+    return [end - length for end, length in zip(ends, durations, strict=True)], durations
 
 
 def _onsets(path: Path, lines: list[int], column: Column, scored: Scored) -> list[float]:
@@ -168,6 +233,8 @@ def _onsets(path: Path, lines: list[int], column: Column, scored: Scored) -> lis
             raise InputError(f"The time goes back on line {line} of {path}. Use a 24-hour clock, in order.")
         onsets.append(onsets[-1] + step)
     first = clocks[0]
+    if first.day == datetime(1970, 1, 1):  # As MNE writes seconds that have no origin.
+        return [first.seconds + onset for onset in onsets]
     scored.start, scored.dated = first.moment, first.day is not None
     certain = first.certain or column.name.startswith("clock") or column.unit == "hh:mm:ss"
     scored.timing = "clock" if certain else "either"
@@ -182,9 +249,13 @@ def _durations(path: Path, table: Table) -> list[float] | None:
     if "end" not in table.columns:
         return None
     starts, ends = table.columns["onset"], table.columns["end"]
+    # Luna writes "+30" for a duration, and dots for none.
+    is_luna, pairs = table.columns["stage"].name == "class", zip(starts.cells, ends.cells, strict=True)
+    ends = ends._replace(cells=[end if end.strip(".") else start for start, end in pairs])
+    first, last = (_seconds(path, table.lines, column) for column in (starts, ends))
     lengths = [
-        end - start
-        for start, end in zip(*(_seconds(path, table.lines, c) for c in (starts, ends)), strict=True)
+        end if is_luna and cell.startswith("+") else end - start
+        for start, end, cell in zip(first, last, ends.cells, strict=True)
     ]
     return [length % DAY_SECONDS for length in lengths] if clock(starts.cells[0]) else lengths
 

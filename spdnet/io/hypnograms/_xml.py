@@ -1,4 +1,4 @@
-"""Scorings in the XML of the NSRR and of Compumedics Profusion."""
+"""Scorings in the XML of the NSRR, of Compumedics Profusion and of Philips Sleepware."""
 
 from pathlib import Path
 from xml.etree.ElementTree import Element, TreeBuilder
@@ -7,31 +7,34 @@ from xml.parsers import expat
 from spdnet._errors import InputError
 from spdnet.io.hypnograms._stages import (
     CODINGS,
-    EPOCH_SECONDS,
     NO_STAGE,
     Coding,
     Scored,
     claims_stage,
     clock,
-    number,
     require_epoch_length,
     stage_code,
     stage_named,
+    with_lengths,
 )
 from spdnet.io.recordings._header import Annotation
+from spdnet.io.text._numbers import number
 from spdnet.io.text._tables import MAX_LINES, MAX_NESTING
 
 
-def read_scoring_xml(path: Path, text: str) -> Scored:
+def read_scoring_xml(path: Path, text: str, epoch: float) -> Scored:
     root = _parse(path, text)
     if _text(root, ".//epochlength"):
-        require_epoch_length(_number(path, root, ".//epochlength"), path)
+        require_epoch_length(_number(path, root, ".//epochlength"), epoch, path)
+    for staging in ("userstaging", "machinestaging"):
+        if stages := root.findall(f".//{staging}//stage[@type]"):
+            return _philips(path, root, stages, epoch, by_machine=staging == "machinestaging")
     if listed := root.findall(".//sleepstages/sleepstage"):
         bouts = [
-            Annotation(index * EPOCH_SECONDS, EPOCH_SECONDS, _text(stage, ".") or NO_STAGE)
+            Annotation(index * epoch, epoch, _text(stage, ".") or NO_STAGE)
             for index, stage in enumerate(listed)
         ]
-        return Scored(bouts, Coding(CODINGS["rk"], "of Profusion", assumed=True), timing="none")
+        return Scored(bouts, Coding(CODINGS["rk"], "of Profusion", assumed=True), counted=True)
 
     scored = Scored([], Coding(CODINGS["rk"], "of the NSRR", assumed=True))
     for event in root.iter("scoredevent"):
@@ -44,6 +47,24 @@ def read_scoring_xml(path: Path, text: str) -> Scored:
         elif named or claims_stage(name) or _text(event, "eventtype").casefold().startswith("stages"):
             onset, duration = _number(path, event, "start"), _number(path, event, "duration")
             scored.bouts.append(Annotation(onset, duration, named or code or name))
+    return scored
+
+
+def _philips(path: Path, root: Element, stages: list[Element], epoch: float, by_machine: bool) -> Scored:
+    """Each stage lasts until the next, and the last until the session ends."""
+    scored = Scored([], notes=["It holds no scorer's stages, so the machine's are read."] * by_machine)
+    for stage in stages:
+        if (onset := number(stage.get("start", ""))) is None:
+            raise InputError(f"{path} has a Stage without a Start in seconds. Export it again.")
+        scored.bouts.append(Annotation(onset, 0.0, stage.get("type", "")))
+    sessions = root.findall(".//session")
+    if sessions and (start := clock(_text(sessions[0], "recordingstart"))):
+        scored.start, scored.dated = start.moment, start.day is not None
+    end = number(_text(sessions[0], "duration")) if len(sessions) == 1 else None
+    known = end is not None and end > scored.bouts[-1].onset
+    scored.bouts = with_lengths(scored.bouts, epoch, [] if known else scored.notes)
+    if end is not None and known:
+        scored.bouts[-1] = scored.bouts[-1]._replace(duration=end - scored.bouts[-1].onset)
     return scored
 
 
@@ -67,14 +88,14 @@ def _parse(path: Path, text: str) -> Element:
         if system or public or has_subset:
             raise InputError(f"{path} has a DTD, which may define entities. Delete its <!DOCTYPE ...>.")
 
-    def start(tag: str, attributes: object) -> None:
+    def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal depth, count
         depth, count = depth + 1, count + 1
         if depth > MAX_NESTING or count > MAX_LINES:
             raise InputError(
                 f"{path} has over {MAX_NESTING} levels or {MAX_LINES:,} elements. Give the hypnogram file."
             )
-        builder.start(tag.rpartition(":")[2].casefold(), {})
+        builder.start(tag.rpartition(":")[2].casefold(), {k.casefold(): v for k, v in attributes.items()})
 
     def end(tag: str) -> None:
         nonlocal depth

@@ -34,12 +34,14 @@ class DreemFile:
             described = self._described(file)
             durations = [len(self._array(file, location)) / sfreq for location, sfreq in described]
             equipment = _text(file.attrs.get("equipment", ""))
+            self.record_id = _text(file.attrs.get("record_id", ""))
         if min(durations) == 0 or max(durations) - min(durations) > 1:
             raise damaged(path, f"its signals last from {min(durations):g} s to {max(durations):g} s")
         self._parts: list[tuple[str, ...]] = [(location,) for location, _ in described]
         labels = number_copies([location.rpartition("/")[2] for location, _ in described])
         channels = [_channel(label, *signal) for label, signal in zip(labels, described, strict=True)]
         stored = {standard_name(label): signal for label, signal in zip(labels, described, strict=True)}
+        self.stored = frozenset(stored)
         for name, parts in DERIVED.items():
             if name not in stored and all(part in stored for part in parts):
                 (first, sfreq), (second, other_sfreq) = (stored[part] for part in parts)
@@ -125,7 +127,9 @@ class DreemFile:
 
 def _channel(label: str, location: str, sfreq: float) -> Channel:
     kind = next((group for group in _VOLTAGE_GROUPS if group in location.lower().split("/")), "misc")
-    return Channel(label, sfreq, "" if kind == "misc" else "uV", kind, kind != "misc")
+    return Channel(
+        label, sfreq, "" if kind == "misc" else "uV", kind, kind != "misc", stated="eeg" * (kind == "eeg")
+    )
 
 
 def _text(attribute: Any) -> str:

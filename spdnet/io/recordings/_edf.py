@@ -1,11 +1,11 @@
 """EDF, EDF+ and BDF: the header, checked against the size of the file, then samples and annotations.
 
-MNE and edfio mend damaged files with at most a warning; this parser refuses them.
+MNE and edfio mend damaged files with at most a warning; this parser refuses those whose signal is in doubt.
 """
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import islice, pairwise
 from pathlib import Path
@@ -31,7 +31,14 @@ from spdnet.io.recordings._header import (
 _BLOCK = 256
 _SAMPLE_BYTES = {b"0": 2, b"\xffBIOSEMI": 3}
 
-_TIMED_LIST = re.compile(rb"([+-]\d{1,10}(?:\.\d*)?)(?:\x15(\d{1,10}(?:\.\d*)?))?\x14(.*)\x14", re.DOTALL)
+_SECONDS = rb"\d{1,10}(?:[.,]\d*)?"
+_TIMED_LIST = re.compile(rb"([+-]%s)(?:\x15(%s))?\x14(.*)\x14" % (_SECONDS, _SECONDS), re.DOTALL)
+# Nihon Kohden leaves out the zero byte after a record's time stamp.
+_NEXT_LIST = rb"(?=[+-]%s(?:\x15%s)?\x14[^\x14])" % (_SECONDS, _SECONDS)
+_RUNS_ON, _UNMARKED_END = (
+    re.compile(rb"[^\x14]*\x14\x14" + _NEXT_LIST),
+    re.compile(rb"(?<=\x14)" + _NEXT_LIST),
+)
 _SIGNAL_FIELDS = {
     "label": 16,
     "transducer": 80,
@@ -101,6 +108,8 @@ def read_edf_header(path: Path) -> EdfHeader:
     record_bytes = signals[-1].columns.stop
     claimed = _count(path, "number of records", fixed[236:244], minimum=-1)
     data_bytes = path.stat().st_size - header_bytes
+    if -1 < claimed < data_bytes // record_bytes:
+        _check_surplus(path, claimed, header_bytes, data_bytes, record_bytes)
     n_records, notes = count_records(path, claimed, data_bytes, record_bytes, record_duration)
     return EdfHeader(
         signals=signals,
@@ -136,6 +145,21 @@ def _parse_signals(path: Path, table: bytes, n_signals: int, sample_bytes: int) 
     return tuple(signals)
 
 
+def _check_surplus(path: Path, claimed: int, header_bytes: int, data_bytes: int, record_bytes: int) -> None:
+    """More data than announced are a stale count, unless they show another fault."""
+    with path.open("rb") as file:
+        file.seek(header_bytes + claimed * record_bytes)
+        if file.read(8) in (b"0       ", b"\xffBIOSEMI"):
+            raise InputError(f"{path} holds a second file after its {claimed} data records. Part the two.")
+    wider = claimed > 1 and data_bytes % record_bytes and not data_bytes % (2 * claimed)
+    if wider or 2 * data_bytes == 3 * claimed * record_bytes:  # The latter is BDF that calls itself EDF.
+        raise damaged(
+            path,
+            f"its header announces {claimed} data records of {record_bytes} bytes, and its size suggests "
+            f"that they have {data_bytes // claimed}",
+        )
+
+
 def count_records(
     path: Path, claimed: int, data_bytes: int, record_bytes: int, seconds: float
 ) -> tuple[int, tuple[str, ...]]:
@@ -147,10 +171,10 @@ def count_records(
             f"it is truncated, with {held} of its {claimed} data records "
             f"({claimed * record_bytes - data_bytes} bytes are missing, or {(claimed - held) * seconds:g} s)",
         )
-    if held > claimed != -1:
-        raise damaged(path, f"its header announces {claimed} data records, but it holds {held}")
     if held == 0:
         raise damaged(path, "it holds no data records")
+    if held > claimed != -1:
+        return held, (f"Its header announces {claimed} data records, but it holds {held}. All are read.",)
     note = (
         f"It was never closed, and its last data record, {record_bytes - remainder} bytes short, is left out."
     )
@@ -193,6 +217,8 @@ class EdfFile:
         self._path = path
         self.files: tuple[Path, ...] = (path,)
         self._edf = edf = read_edf_header(path)
+        self._malformed: dict[bytes, None] = {}
+        self._runs_on = False
         self._signals = [signal for signal in edf.signals if not signal.is_annotations]
         self._annotation_columns = [signal.columns for signal in edf.signals if signal.is_annotations]
         # EDF+ counts time from the whole second in the header, which the first sample may follow.
@@ -238,6 +264,11 @@ class EdfFile:
         )
         found = list(islice(stream, MOST_ANNOTATIONS + 1))
         at_most(self._path, len(found), MOST_ANNOTATIONS, "or more annotations")
+        notes = ["Its annotations run on from the time stamps; each is read at its own time."] * self._runs_on
+        if self._malformed:
+            count, first = len(self._malformed), decode(next(iter(self._malformed))[:40])
+            notes.append(f"Annotations that cannot be read are left out: {count}, such as {first!r}.")
+        self.header = replace(self.header, notes=tuple(dict.fromkeys([*self.header.notes, *notes])))
         return sorted(found, key=lambda annotation: annotation.onset)
 
     def _records(self) -> np.ndarray:
@@ -249,10 +280,18 @@ class EdfFile:
     def _timed_lists(self, stored: np.ndarray) -> list[tuple[float, float, list[str]]]:
         lists = []
         for entry in filter(None, stored.tobytes().rstrip(b"\0").split(b"\0")):
-            match = _TIMED_LIST.fullmatch(entry)
-            if match is None:
-                raise damaged(self._path, f"{entry[:40]!r} is not an EDF+ annotation")
-            lists.append((float(match[1]), float(match[2] or 0), decode(match[3]).split("\x14")))
+            runs_on = _RUNS_ON.match(entry) is not None
+            self._runs_on |= runs_on
+            for part in _UNMARKED_END.split(entry) if runs_on else [entry]:
+                if match := _TIMED_LIST.fullmatch(part):
+                    onset, duration = (
+                        float(each.replace(b",", b".")) for each in (match[1], match[2] or b"0")
+                    )
+                    lists.append((onset, duration, decode(match[3]).split("\x14")))
+                elif self._signals:
+                    self._malformed[part] = None
+                else:
+                    raise damaged(self._path, f"{part[:40]!r} is not an EDF+ annotation")
         return lists
 
     def _record_onset(self, records: np.ndarray, index: int) -> float:

@@ -34,8 +34,6 @@ _COMPLEX = 0x800
 _MOST_NESTING = 64
 _MOST_BYTES = 2**31  # Of one variable, in these versions of the format.
 
-_FIELDS = ("EEG", "data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event")
-
 
 def check_matlab(path: Path) -> None:
     content = memoryview(path.read_bytes())
@@ -101,16 +99,13 @@ def _check_matrix(path: Path, kind: int, body: memoryview, depth: int) -> None:
 
 def open_eeglab(path: Path) -> MatrixFile:
     """Values are microvolts, as EEGLAB has them. A boundary event is a splice."""
-    from scipy.io import loadmat
-
-    with refusing_damage(path), path.open("rb") as file:
-        check_matlab(path)
-        content = loadmat(file, simplify_cells=True, variable_names=_FIELDS)
-        eeg = content.get("EEG", content)
+    eeg = _fields(path, "data", "nbchan", "pnts", "trials", "srate", "chanlocs", "event")
+    with refusing_damage(path):
         count, total, sfreq, data = int(eeg["nbchan"]), int(eeg["pnts"]), float(eeg["srate"]), eeg["data"]
         if (trials := int(eeg.get("trials", 1))) != 1:
             raise InputError(
-                f"{path} holds {trials} epochs, and no continuous recording. Give it to --task epochs."
+                f"{path} holds {trials} epochs, and no continuous recording. Give it to --task epochs, "
+                "without --events."
             )
         at_most(path, count, MOST_CHANNELS, "channels")
         labels = [_text(place.get("labels", "")) for place in _rows(eeg.get("chanlocs"))] or [""] * count
@@ -141,6 +136,40 @@ def open_eeglab(path: Path) -> MatrixFile:
         splices=tuple(event.onset for event in inner if event.text == "boundary"),
     )
     return MatrixFile(header, files, matrix, [1e-6] * count, events)
+
+
+def _fields(path: Path, *names: str) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    with refusing_damage(path), path.open("rb") as file:
+        check_matlab(path)
+        content = loadmat(file, simplify_cells=True, variable_names=("EEG", *names))
+    return content.get("EEG", content)
+
+
+def is_continuous(path: Path) -> bool:
+    """False, too, for a file that cannot be read."""
+    try:
+        return int(_fields(path, "trials").get("trials", 1)) == 1
+    except (AttributeError, TypeError, ValueError, InputError):
+        return False
+
+
+def locking_events(path: Path) -> list[str]:
+    """For each epoch, the event at latency 0, without the responses and neighbours that it also holds."""
+    eeg, names = _fields(path, "epoch", "srate"), []
+    for number, epoch in enumerate(_rows(eeg["epoch"]), 1):
+        kinds = [_text(kind) for kind in np.atleast_1d(np.array(epoch["eventtype"], object))]
+        samples = np.abs(np.atleast_1d(epoch.get("eventlatency", np.nan)).astype(float)) * eeg["srate"] / 1000
+        if len(kinds) > 1:
+            if len(samples) != len(kinds) or not samples.min() <= 1:
+                raise InputError(
+                    f"Epoch {number} of {path} has the events {', '.join(kinds)}, and none at latency 0 to "
+                    "give its class. Cut it again, or delete the other events."
+                )
+            kinds = [kind for kind, each in zip(kinds, samples, strict=True) if each < samples.min() + 0.5]
+        names.append("/".join(dict.fromkeys(kinds)))
+    return names
 
 
 def _events(path: Path, rows: list[dict[str, Any]], sfreq: float) -> list[Annotation]:

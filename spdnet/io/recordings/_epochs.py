@@ -16,6 +16,7 @@ import numpy as np
 from spdnet._errors import InputError
 from spdnet._files import file_digest, files_under
 from spdnet.io._channels import channel_kind
+from spdnet.io.recordings._eeglab import is_continuous, locking_events
 from spdnet.io.recordings._header import Channel, Header
 
 _FIF = re.compile(r"(.*[-_])?epo\.fif(\.gz)?", re.IGNORECASE)
@@ -65,6 +66,11 @@ def holds_trials(path: Path) -> bool:
     return path.suffix.lower() == ".npz" or _FIF.fullmatch(path.name) is not None
 
 
+def holds_epochs(path: Path) -> bool:
+    """As `holds_trials`, but it looks into an EEGLAB file."""
+    return holds_trials(path) or (path.suffix.lower() == ".set" and not is_continuous(path))
+
+
 def find_epochs(data: Path) -> list[Path]:
     """The file itself, or the epochs files at any depth under a folder; failing those, its one archive."""
     if not data.is_dir():
@@ -76,7 +82,7 @@ def find_epochs(data: Path) -> list[Path]:
     if not found and len(archives) != 1:
         raise InputError(
             f"{data} holds no *-epo.fif or *.set file, and {len(archives)} .npz files. "
-            "Give a folder of MNE or EEGLAB epochs, or one .npz file."
+            "Give a folder of MNE or EEGLAB epochs, or of continuous recordings, or one .npz file."
         )
     return sorted(found) or archives
 
@@ -108,7 +114,10 @@ def open_epochs(source: Any) -> EpochsFile:
             warnings.simplefilter("ignore")
             warnings.filterwarnings("error", "Invalid tag")  # MNE only warns of a truncated file.
             if path.suffix.lower() == ".set":
-                return _from_mne(mne.read_epochs_eeglab(path, verbose="error"), path)
+                file = _from_mne(mne.read_epochs_eeglab(path, verbose="error"), path)
+                assert file.labels is not None
+                joins_events = any("/" in label for label in file.labels)
+                return replace(file, labels=np.array(locking_events(path))) if joins_events else file
             return _from_mne(mne.read_epochs(path, preload=False, verbose="warning"), path)
     except (InputError, MemoryError):
         raise

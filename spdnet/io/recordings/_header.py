@@ -58,6 +58,8 @@ class Channel:
     guessed_unit: str = ""
     """For a voltage that states no unit, the likeliest one. Its samples are in that unit."""
     bad: bool = False
+    stated: str = ""
+    """``eeg`` or ``stim`` where a source that can be trusted says so, whatever the label."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Header:
     splices: tuple[float, ...] = ()
     """Where separate stretches are joined, with no time in between."""
     notes: tuple[str, ...] = ()
+    first_time: float = 0.0
+    """Of the first sample, on the clock that MNE's event files count by."""
 
     @property
     def labels(self) -> list[str]:
@@ -93,7 +97,8 @@ class RecordingFile(Protocol):
     def samples(self, channel: int, first: int, last: int) -> np.ndarray:
         """Samples ``first:last`` of a channel at its own rate, in volts if it says how. Gaps are NaN."""
 
-    def annotations(self) -> list[Annotation]: ...
+    def annotations(self) -> list[Annotation]:
+        """If any are faulty, ``header`` has a note afterwards."""
 
 
 def at_most(path: Path, count: float, limit: int, what: str) -> None:

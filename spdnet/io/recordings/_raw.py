@@ -48,7 +48,9 @@ class RawFile:
             if sensor in _BRAIN_SENSORS:  # MNE calls every channel of an EDF file EEG.
                 kind = channel_kind(label, is_voltage)
             unit, bad = "V" if is_voltage else "", label in raw.info["bads"]
-            channels.append(Channel(label, sfreq, unit, kind, is_voltage, bad=bad))
+            channels.append(
+                Channel(label, sfreq, unit, kind, is_voltage, bad=bad, stated="stim" * (sensor == "stim"))
+            )
         path = self.files[0] if self.files else Path("the Raw")
         at_most(path, len(raw.annotations), MOST_ANNOTATIONS, "annotations")
         events = self.annotations()
@@ -61,6 +63,7 @@ class RawFile:
             equipment=raw.info["description"] or "",
             gaps=tuple((max(onset, 0.0), onset + length) for onset, length, text in events if text == GAP),
             splices=tuple(onset for onset, _, text in events if text in _SPLICES and onset > 0),
+            first_time=float(raw.first_time),
         )
 
     def samples(self, channel: int, first: int, last: int) -> np.ndarray:

@@ -16,6 +16,7 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
+from spdnet.io._bids import sidecar, with_channels_table
 from spdnet.io._channels import ambiguous, identity, is_dummy, renaming
 from spdnet.io.recordings._brainvision import open_brainvision
 from spdnet.io.recordings._derivations import Pick, pick_channels, stored_indices
@@ -66,9 +67,23 @@ def open_recording(source: PathOrRaw) -> RecordingFile:
     """Check a file or an MNE Raw and read its header, with at most a glance at the signal."""
     file = _open_file(Path(source)) if isinstance(source, str | os.PathLike) else _open_raw(source)
     check_limits(file.header)
+    if isinstance(source, str | os.PathLike) and (table := sidecar(Path(source), "channels.tsv")):
+        before, file.header = file.header, with_channels_table(file.header, table)
+        if [(each.kind, each.bad) for each in before.channels] != [
+            (each.kind, each.bad) for each in file.header.channels
+        ]:
+            file.files += (table,)
     for completed in (_with_copies_marked, _with_units_guessed):
         file.header = replace(file.header, channels=tuple(completed(file)))
     return file
+
+
+def holds_signals(path: Path) -> bool:
+    """A damaged file counts, so that it is refused by name."""
+    try:
+        return path.suffix.lower() in RECORDING_SUFFIXES and bool(open_recording(path).header.channels)
+    except InputError:
+        return True
 
 
 def _open_raw(raw: object) -> RecordingFile:
@@ -193,7 +208,7 @@ def read_recording(path: str | Path, *, channels: Sequence[str] | None = None) -
             raw.set_meas_date(header.start.replace(tzinfo=UTC))
         if inside := _within(annotations, header.duration):
             raw.set_annotations(mne.Annotations(*zip(*inside, strict=True)), emit_warning=False)
-    notes = reading_notes(header, picks) + amplitude_notes(file, picks)
+    notes = reading_notes(file.header, picks) + amplitude_notes(file, picks)
     if not any(channel.is_voltage for channel in header.channels):
         notes.append("No channel has a unit of voltage, so the values are left as they are stored.")
     for note in notes:

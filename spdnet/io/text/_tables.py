@@ -123,17 +123,17 @@ class Row(NamedTuple):
     """By the column's name in lower case. Text as written, so that ``007`` is not taken for 7."""
 
 
-def read_table(path: Path, columns: Sequence[str], optional: Sequence[str] = ()) -> list[Row]:
+def read_table(path: Path, columns: Sequence[str], optional: Sequence[str] | None = ()) -> list[Row]:
     """The rows below the first line that names all ``columns``, given in lower case, in any order.
 
     That line decides the delimiter. Lines above it, blank rows and spaces around cells are dropped.
-    Rows have the ``optional`` columns too, and no others.
+    Rows have the ``optional`` columns too, and no others; with None, they have all.
     """
     lines = read_text(path).split("\n")
     if sum(map(bool, lines)) > _MOST_ROWS:
         raise InputError(f"{path} has over {_MOST_ROWS:,} rows. Check the path.")
     start, delimiter, names = _find_header(path, lines, columns)
-    wanted = (*columns, *optional)
+    wanted = tuple(filter(None, names)) if optional is None else (*columns, *optional)
     for column in wanted:
         if names.count(column) > 1:
             raise InputError(f'{path} has two columns called "{column}". Rename or remove one.')

@@ -48,7 +48,7 @@ def test_a_download_is_a_whole_corpus_fetched_once(
     ("corpus", "message"),
     [
         ("mass-ss3", "Apply for it"),
-        ("dodh", "dreem-learning-open"),
+        ("dodh", "zenodo.org/records/15900394"),
         (None, "none is named"),
         ("eegmmidb", "--task motor"),
     ],

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 from datetime import datetime
 
 import edfio
@@ -125,7 +126,9 @@ def test_a_file_that_was_never_closed_gives_its_whole_records(write_edf):
         (lambda content: b"<html>" * 200, "does not begin with an EDF"),
         (lambda content: content[:300], "truncated within its header"),
         (lambda content: content[:-250], "8 of its 10 data records .250 bytes are missing, or 2 s"),
-        (lambda content: content + bytes(400), "announces 10 data records, but it holds 12"),
+        (lambda content: content + content, "a second file after its 10 data records"),
+        (lambda content: content + bytes(1000), "10 data records of 200 bytes, .* they have 300"),
+        (lambda content: content + bytes(220), "10 data records of 200 bytes, .* they have 222"),
         (lambda content: content[:244] + b"nan     " + content[252:], "record duration"),
         (lambda content: content.replace(b"uV", b"kg", 1).replace(b"C3    ", b"EEG C3"), 'is in "kg"'),
         (lambda content: content.replace(b"-10 ", b"10  ", 1), "empty range"),
@@ -152,3 +155,28 @@ def test_wrong_paths_are_refused(tmp_path, write_edf):
 def test_importing_the_tasks_loads_nothing_heavy():
     code = "import sys, spdnet.datasets.tasks._registry; print(*{'mne', 'torch', 'scipy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@pytest.mark.parametrize("claimed", [b"0", b"1", b"9"])
+def test_records_beyond_the_announced_ones_are_read(write_edf, claimed):
+    path = write_edf()
+    right, content = read_recording(path).get_data(), path.read_bytes()
+    path.write_bytes(content[:236] + claimed.ljust(8) + content[244:])
+    with pytest.warns(UserWarning, match="but it holds 10"):
+        assert_allclose(read_recording(path).get_data(), right)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "events", "note"),
+    [
+        (b"+3.5\x14", b"+3,5\x14", [(1.25, "+7"), (3.5, "b")], None),
+        (b"+3.5\x14", b"?3.5\x14", [(1.25, "+7")], "cannot be read are left out: 1"),
+        (b"\x14\x14\0+3.5\x14b\x14", b"\x14\x14+3.5\x14b\x14\0", [(1.25, "+7"), (3.5, "b")], "run on"),
+    ],
+)
+def test_a_faulty_annotation_costs_no_other(write_edf, old, new, events, note):
+    path = write_edf(annotations=[(1.25, None, "+7"), (3.5, None, "b")])
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.warns(UserWarning, match=note) if note else nullcontext():
+        raw = read_recording(path)
+    assert [(each["onset"], each["description"]) for each in raw.annotations] == events

@@ -1,0 +1,190 @@
+"""A BIDS tree, or any folder of ``sub-NN/eeg/`` recordings: which to take, and whose they are."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, NonNegativeInt
+
+from spdnet._errors import InputError
+from spdnet._files import files_under
+from spdnet._notes import listed
+from spdnet._settings import Settings
+from spdnet.datasets.corpora._corpus import Corpus, Source, index_by_name
+from spdnet.io._bids import entities, plain_label, subject_folder
+from spdnet.io.recordings._reading import RECORDING_SUFFIXES, holds_signals
+from spdnet.io.text._tables import folded
+
+BIDS = "bids"
+NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli")
+"""Folders that are passed over."""
+
+_NO_RECORDING = re.compile(
+    r"(.*[-_])?(epo|eve|ave|ica|cov|trans|fwd|inv|annot|proj|src|bem|sol)\.fif", re.IGNORECASE
+)
+_RUN = re.compile(r"(?:(?<![a-z])run[-_ ]?|(?<=\d)r)(\d{1,6})(?!\d)", re.IGNORECASE)
+_SESSION = re.compile(
+    r"(?<![a-z])(?:ses-([a-z\d]+)|(?:ses|sess|session|day|visit|night)[-_ ]?(\d+))", re.IGNORECASE
+)
+
+
+def as_names(value: Any) -> Any:
+    """One name or several, as a list or with commas. Numbers are names too."""
+    value = value.split(",") if isinstance(value, str) else [value] if isinstance(value, int) else value
+    return [str(name).strip() for name in value] if isinstance(value, list | tuple) else value
+
+
+Names = Annotated[tuple[str, ...] | None, BeforeValidator(as_names)]
+
+
+class Choice(Settings):
+    """Which of a folder's recordings to take. By default all, provided that they are of one kind."""
+
+    bids_task: Names = Field(default=None, min_length=1, repr=False)
+    acquisition: Names = Field(default=None, min_length=1, repr=False)
+    sessions: Names = Field(default=None, min_length=1, repr=False)
+    runs: Annotated[tuple[NonNegativeInt, ...] | None, BeforeValidator(as_names)] = Field(
+        default=None, min_length=1, repr=False
+    )
+
+    def refuse_choice(self, data: Path) -> None:
+        for name in Choice.model_fields:
+            if getattr(self, name) is not None:
+                raise InputError(f"task.{name} chooses within a BIDS tree, and {data} is none. Leave it out.")
+
+
+def session_of(path: Path) -> str | None:
+    """The session that a folder or the file's name calls one."""
+    found = _SESSION.findall(path.as_posix())
+    return "".join(found[-1]) if found else None
+
+
+def _run_of(path: Path) -> int | None:
+    found = _RUN.findall(path.with_suffix("").as_posix())
+    return int(found[-1]) if found else None
+
+
+def recordings_under(folder: Path) -> list[Path]:
+    """The files that may be continuous recordings, by their names, with run 10 after run 9."""
+    files = [
+        path
+        for path in files_under(folder, skipping=NOT_RAW)
+        if path.suffix.lower() in RECORDING_SUFFIXES and not _NO_RECORDING.fullmatch(path.name)
+    ]
+    present = set(files)
+
+    def goes_on(path: Path) -> bool:
+        """MNE reads the later parts of a large FIF file with the first."""
+        first = path.with_name(re.sub(r"(?<=raw|eeg|meg)-\d+(?=\.fif$)", "", path.name))
+        is_later = plain_label(entities(path.name).get("split", 1)) != "1" and path.suffix.lower() == ".fif"
+        return is_later or (first != path and first in present)
+
+    def order(path: Path) -> list[str]:
+        return [re.sub(r"\d+", lambda digits: digits[0].zfill(12), part.casefold()) for part in path.parts]
+
+    return sorted((path for path in files if not goes_on(path)), key=order)
+
+
+def bids_recordings(data: Path) -> list[Path]:
+    """Those under ``data`` that lie in a subject's folder, and are EEG by their own folder or name."""
+    if not data.is_dir():
+        return []
+    return [
+        path
+        for path in recordings_under(Path(data).resolve())
+        if subject_folder(path)
+        and (
+            path.stem.lower().endswith("_eeg") or (path.parent.name.lower() == "eeg" and holds_signals(path))
+        )
+    ]
+
+
+def is_described(recordings: Sequence[Path]) -> bool:
+    """Whether the tree calls itself BIDS."""
+    return bool(recordings) and (root_of(recordings[0]) / "dataset_description.json").is_file()
+
+
+def root_of(recording: Path) -> Path:
+    return (subject_folder(recording) or recording).parent
+
+
+def read_bids(data: Path, recordings: Sequence[Path], choice: Choice) -> Corpus:
+    if len(roots := sorted(set(map(root_of, recordings)))) > 1:
+        raise InputError(
+            f"{data} holds several BIDS trees, {listed(map(str, roots), 3)}, whose subjects may be numbered "
+            "alike. Give one of them."
+        )
+    sources: list[Source] = []
+    spellings: dict[str, str] = {}
+    for path in recordings:
+        inner = path.relative_to(roots[0])
+        subject = spellings.setdefault(folded(inner.parts[0]), inner.parts[0])
+        if plain_label(entities(path.name).get("sub", subject[4:])) != plain_label(
+            subject[4:].partition("_")[0]
+        ):
+            raise InputError(f"{path} names another subject than its folder. Move or rename it.")
+        name = path.stem if entities(path.name).get("sub") else inner.with_suffix("").as_posix()
+        session = session_of(inner)
+        name = name if session == session_of(Path(name)) else inner.with_suffix("").as_posix()
+        sources.append(Source(name, subject, path, run=_run_of(inner), session=session))
+    sources, notes = chosen(data, sources, choice)
+    names = {source.path: source.name for source in sources}
+    index_by_name(names, names.__getitem__)
+    return Corpus(tuple(sources), notes)
+
+
+def by_path(paths: Sequence[Path], inner: Sequence[Path], subjects: Sequence[str]) -> list[Source]:
+    """Recordings outside BIDS, each named by its ``inner`` path."""
+    sources = [
+        Source(own.with_suffix("").as_posix(), subject, path, run=_run_of(own), session=session_of(own))
+        for path, own, subject in zip(paths, inner, subjects, strict=True)
+    ]
+    names = {source.path: source.name for source in sources}
+    index_by_name(names, names.__getitem__)
+    return sources
+
+
+def chosen(data: Path, sources: Sequence[Source], choice: Choice) -> tuple[list[Source], tuple[str, ...]]:
+    kept, notes = list(sources), []
+    for setting, key in (("bids_task", "task"), ("acquisition", "acq"), ("sessions", "ses"), ("runs", "run")):
+        labels = [_label(source, key) for source in kept]
+        present = {plain_label(label): label for label in labels if label is not None}
+        held, given = listed(present.values(), 20) or "none", getattr(choice, setting)
+        if given is None:
+            if (key == "task" and len(present) > 1) or (key == "acq" and _recorded_twice(kept)):
+                raise InputError(
+                    f"{data} has recordings of several kinds, {key}-: {held}. Choose one or more, as in "
+                    f"--set task.{setting}={next(iter(present.values()))}."
+                )
+            continue
+        wanted = {plain_label(str(each).lower().removeprefix(f"{key}-")) for each in given}
+        if absent := sorted(wanted - present.keys()):
+            raise InputError(
+                f"{data} has no recording of {key}-{absent[0]}. Set task.{setting} to any of: {held}."
+            )
+        before = {source.subject for source in kept}
+        kept = [
+            each
+            for each, label in zip(kept, labels, strict=True)
+            if label is not None and plain_label(label) in wanted
+        ]
+        if lost := sorted(before - {source.subject for source in kept}):
+            notes.append(f"Left out, with no recording of the chosen {key}-: {listed(lost)}.")
+    return kept, tuple(notes)
+
+
+def _label(source: Source, key: str) -> str | None:
+    if key == "run":
+        return None if source.run is None else str(source.run)
+    return source.session if key == "ses" else entities(source.path.name).get(key)
+
+
+def _recorded_twice(sources: Iterable[Source]) -> bool:
+    acquisitions = defaultdict(set)
+    for source in sources:
+        acquisitions[source.subject, source.session, _label(source, "task"), source.run].add(
+            _label(source, "acq")
+        )
+    return any(len(each) > 1 for each in acquisitions.values())

@@ -1,0 +1,118 @@
+"""The labels in a BIDS tree: sleep stages, seizures, and a column of ``participants.tsv``."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from spdnet._errors import InputError
+from spdnet._notes import listed
+from spdnet.datasets.corpora._corpus import Corpus, Source
+from spdnet.io._bids import BLANKS, entities, plain_label, sidecar
+from spdnet.io._events import table_events
+from spdnet.io.hypnograms._reading import read_hypnogram
+from spdnet.io.recordings._header import Annotation
+from spdnet.io.recordings._reading import open_recording
+from spdnet.io.text._tables import folded, read_table
+from spdnet.metrics._events import joined
+
+# SzCORE's names, and those of the TUH corpus.
+_SEIZURE = re.compile(
+    r"(sz|seiz|seizure|ictal|(fn|gn|sp|cp|ab|tn|cn|tc|at|my)sz)(?![a-z])(?!.?(free|end|off))"
+)
+_FEW = 5
+_BACKGROUND = ("bckg", "background")
+
+
+def task_of(recordings: Sequence[Path]) -> str:
+    """The task that the labels of the first few recordings suit."""
+    for path in recordings[:_FEW]:
+        with suppress(InputError):
+            if (
+                with_seizures(Source("", "", path))[0].events
+                or entities(path.name).get("task") == "szMonitoring"
+            ):
+                return "seizure"
+        with suppress(InputError):
+            if len(set(read_hypnogram(sidecar(path, "events.tsv") or path).stages)) > 2:
+                return "sleep"
+    return "epochs"
+
+
+def with_stages(corpus: Corpus) -> Corpus:
+    """Each night's scoring is its ``events.tsv``, or else its own annotations."""
+    sources = (replace(each, scoring=sidecar(each.path, "events.tsv")) for each in corpus.sources)
+    return replace(corpus, sources=tuple(sources))
+
+
+def with_seizures(source: Source) -> tuple[Source, set[str]]:
+    """With the seizures in its ``events.tsv``, or else in its annotations; and the names of other events."""
+    table = sidecar(source.path, "events.tsv")
+    columns = (
+        [each.events for each in table_events(table)]
+        if table
+        else [open_recording(source.path).annotations()]
+    )
+    events = max(columns, key=lambda own: sum(map(_is_seizure, own)), default=[])
+    seizures, place = list(filter(_is_seizure, events)), table or source.path
+    for onset, duration, text in seizures:
+        if duration <= 0 or onset < 0:
+            raise InputError(
+                f'{place} has "{text[:40]}" at {onset:g} s, lasting {duration:g} s. '
+                "Give each seizure its onset "
+                "in the recording, and its duration."
+            )
+    for line, cells in read_table(table, ("onset",), None) if table else ():
+        if folded(cells["onset"]) in BLANKS and any(_SEIZURE.match(folded(cell)) for cell in cells.values()):
+            raise InputError(f"Line {line} of {table} has a seizure without an onset. Give it one.")
+    spans = joined(sorted((onset, onset + duration) for onset, duration, _ in seizures))
+    others = {each.text for each in events if not _is_seizure(each) and folded(each.text) not in _BACKGROUND}
+    return replace(source, scoring=place, events=tuple((start, end) for start, end in spans)), others
+
+
+def _is_seizure(event: Annotation) -> bool:
+    return _SEIZURE.match(folded(event.text)) is not None
+
+
+def participant_labels(
+    sources: Sequence[Source], root: Path, column: str
+) -> tuple[dict[str, str], list[str]]:
+    """Each subject's value in a column of ``participants.tsv``, and notes."""
+    table = root / "participants.tsv"
+    if not table.is_file():
+        raise InputError(
+            f"task.label reads a column of {table}, which does not exist. Add it, or leave that out."
+        )
+    rows = read_table(table, ("participant_id",), None)
+    if not rows or folded(column) not in rows[0].cells:
+        held = ", ".join(name for name in rows[0].cells if name != "participant_id") if rows else "none"
+        raise InputError(f'{table} has no column "{column}". Set task.label to one of: {held}.')
+    values: dict[str, str] = {}
+    spellings: dict[str, str] = {}
+    for line, cells in rows:
+        text = cells[folded(column)]
+        value = spellings.setdefault(folded(re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)), text)
+        if values.setdefault(_participant(cells["participant_id"]), value) != value:
+            raise InputError(
+                f"Line {line} of {table} gives {cells['participant_id']} a second {column}. Keep one."
+            )
+    subjects = dict.fromkeys(source.subject for source in sources)
+    labels = {
+        each: value for each in subjects if folded(value := values.get(_participant(each), "")) not in BLANKS
+    }
+    counts = Counter(labels.values())
+    if len(counts) < 2 or (len(counts) > 2 and 2 * len(counts) > len(labels)):
+        raise InputError(
+            f'The column "{column}" of {table} has {len(counts)} values for {len(labels)} subjects: '
+            f"{listed(counts) or 'none'}. Give a column of classes, each with several subjects."
+        )
+    notes = [f'Each subject\'s class is their "{column}" in participants.tsv.']
+    if lost := [each for each in subjects if each not in labels]:
+        notes.append(f'Left out, with no "{column}" in participants.tsv: {listed(lost)}.')
+    return labels, notes
+
+
+def _participant(name: str) -> str:
+    return plain_label(re.sub(r"^sub-?", "", name.strip(), flags=re.IGNORECASE))

@@ -1,0 +1,70 @@
+"""The Dreem Open Datasets: one ``<uuid>.h5`` for each subject, with its scoring inside.
+
+The healthy subjects (DOD-H) and those with apnoea (DOD-O) are named alike, and differ in their montage.
+"""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from spdnet._errors import InputError
+from spdnet.datasets.corpora._corpus import Corpus, Layout, Source, index_by_name
+from spdnet.io.recordings._dreem import DreemFile
+
+DODH_CHANNELS = ("C3-M2", "F3-M2", "F4-M1", "Fp1-M2", "Fp2-M1", "O1-M2", "O2-M1")
+
+_FILE_NAME = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\.h5", re.IGNORECASE)
+_APNOEA_FOLDER = re.compile(r"dod[-_ ]?o", re.IGNORECASE)
+
+
+def _opened(path: Path) -> DreemFile | None:
+    """A damaged file is refused when its turn comes."""
+    with suppress(InputError):
+        return DreemFile(path)
+    return None
+
+
+def _is_dodo(path: Path) -> bool:
+    if any(_APNOEA_FOLDER.fullmatch(folder.name) for folder in path.parents[:2]):
+        return True
+    stored = file.stored if (file := _opened(path)) else frozenset()
+    return bool(stored & {"O1-M2", "O2-M1"}) and not stored & {"Fp1-M2", "Fp2-M1"}
+
+
+def _nights(files: Sequence[Path]) -> Corpus:
+    nights = index_by_name(files, lambda path: path.stem.lower())
+    return Corpus(tuple(Source(name, name, path) for name, path in nights.items()), wake_margin=None)
+
+
+def _healthy(files: Sequence[Path]) -> Corpus:
+    corpus = _nights(files)
+    ids = {
+        file.record_id: each.subject
+        for each in corpus.sources
+        if (file := _opened(each.path)) and file.record_id
+    }
+    ranking = tuple(ids[each] for each in sorted(ids)) if len(ids) == len(files) else ()
+    return replace(corpus, channels=DODH_CHANNELS, ranking=ranking)
+
+
+DODH = Layout(
+    name="dodh",
+    title="Dreem DOD-H",
+    example="095d6e40-5f19-55b6-a0ec-6e0ad3793da0.h5",
+    tasks=("sleep",),
+    recognises=lambda path: _FILE_NAME.fullmatch(path.name) is not None and not _is_dodo(path),
+    collect=_healthy,
+    obtain="Fetch it from https://zenodo.org/records/15900394",
+)
+DODO = replace(
+    DODH,
+    name="dodo",
+    title="Dreem DOD-O",
+    example="dodo/<uuid>.h5",
+    recognises=lambda path: _FILE_NAME.fullmatch(path.name) is not None and _is_dodo(path),
+    collect=lambda files: replace(
+        _nights(files), notes=("These nights are of DOD-O, the patients with apnoea.",)
+    ),
+)

@@ -1,0 +1,278 @@
+"""The epochs task on continuous recordings, which are filtered whole and then cut at their events."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from spdnet._errors import InputError
+from spdnet._notes import Note, listed
+from spdnet.datasets._cutting import Trials, at_events, end_to_end, events_in_words, wanted_events
+from spdnet.datasets._records import Dataset, Record
+from spdnet.datasets._signals import (
+    CommonSignals,
+    DefaultChannels,
+    SignalLoader,
+    SignalSettings,
+    cleaned,
+    cleaning_notes,
+    common_signals,
+    read_each,
+)
+from spdnet.datasets._subjects import SUBJECT_REMEDY, Doubt, subjects_by_path, subjects_by_rule
+from spdnet.datasets.corpora._bids import (
+    BIDS,
+    Choice,
+    Names,
+    bids_recordings,
+    by_path,
+    chosen,
+    read_bids,
+    recordings_under,
+    root_of,
+)
+from spdnet.datasets.corpora._bids_labels import participant_labels
+from spdnet.datasets.corpora._corpus import Corpus, Source
+from spdnet.datasets.tasks._task import Reading, model_notes, unlabelled
+from spdnet.features._cleaning import Cleaning
+from spdnet.io.recordings._header import Header, RecordingFile
+from spdnet.io.recordings._reading import holds_signals, open_recording, pick_voltages
+
+
+class CuttingSettings(Choice, Cleaning, SignalSettings):
+    events: Names = Field(default=None, min_length=1, repr=False)
+    """The events to cut trials at. Each is a class, unless written as ``CLASS=EVENT``."""
+    window: tuple[float, float] | None = Field(default=None, repr=False)
+    """A trial's first and last second, from its event."""
+    event_column: str | None = Field(default=None, min_length=1, repr=False)
+    """The column of ``events.tsv`` that names them."""
+    label: str | None = Field(default=None, min_length=1, repr=False)
+    """A column of ``participants.tsv``, which gives all the trials of a subject their class."""
+
+    @field_validator("events")
+    @classmethod
+    def _name_events(cls, items: tuple[str, ...] | None) -> tuple[str, ...] | None:
+        wanted_events(items or ())
+        return items
+
+    @model_validator(mode="after")
+    def _window_suits(self) -> Self:
+        if self.window and not self.window[0] < self.window[1] <= self.window[0] + 3600:
+            raise ValueError(
+                "--window takes START and END in seconds, the start first and at most an hour apart"
+            )
+        if self.window and self.label and not self.events and self.window[0] < 0:
+            raise ValueError(
+                "without --events, --window counts from the recording's start, so START is 0 or more"
+            )
+        return self
+
+    @property
+    def cuts(self) -> bool:
+        return bool(self.events or self.window or self.label)
+
+
+class Cut(NamedTuple):
+    records: list[Record]
+    classes: tuple[str, ...]
+    signals: CommonSignals
+    window: tuple[float, float]
+    """In whole samples."""
+    notes: list[Note]
+
+
+def find_recordings(data: Path, settings: CuttingSettings, rule: str | None) -> tuple[Corpus, Path]:
+    """The recordings, and the folder that would hold their ``participants.tsv``."""
+    if rule is None and (bids := bids_recordings(data)):
+        return read_bids(data, bids, settings), root_of(bids[0])
+    if settings.corpus == BIDS and rule is None:
+        raise InputError(
+            f"{data} holds no recording in a folder such as sub-01/eeg. Give the root of a BIDS tree."
+        )
+    if not data.exists():
+        raise InputError(f"{data} does not exist. Give a recording, or a folder of them.")
+    folder, paths = (
+        (data, list(filter(holds_signals, recordings_under(data))))
+        if data.is_dir()
+        else (data.parent, [data])
+    )
+    if not paths:
+        raise InputError(
+            f"{data} holds no continuous recording to cut. For trials that are cut already, "
+            "leave out --events "
+            "and --window."
+        )
+    inner = [path.relative_to(folder) for path in paths]
+    try:
+        names = [name for pair in wanted_events(settings.events or ()).items() for name in pair]
+        subjects = subjects_by_rule(inner, rule) if rule else subjects_by_path(folder, inner, names)
+    except Doubt as doubt:
+        if settings.cuts:
+            raise InputError(f"The subjects of {data} are in doubt. {doubt} {SUBJECT_REMEDY}") from None
+        subjects = [""] * len(paths)  # The events are asked for first.
+    sources, notes = chosen(data, by_path(paths, inner, subjects), settings)
+    found = listed(f"{each.subject} ({each.path.relative_to(folder)})" for each in sources)
+    origin = f"Subjects are taken from {f'task.subject={rule}' if rule else 'the path'}: {found}."
+    return Corpus(tuple(sources), (*notes, origin)), folder
+
+
+def cut_corpus(data: Path, settings: CuttingSettings, rule: str | None) -> Cut:
+    corpus, root = find_recordings(data, settings, rule)
+    sources, notes, wanted = list(corpus.sources), list(corpus.notes), wanted_events(settings.events or ())
+    if not (wanted or settings.label):
+        raise InputError(
+            f"{data} holds continuous recordings. Say where to cut trials, "
+            "with --events A,B --window START END. "
+            f"{_events(sources, settings)} For classes that belong to subjects, set task.label instead."
+        )
+    if settings.window is None:
+        raise InputError("Say which seconds make a trial, with --window START END, as in --window 0 4.")
+    labels: dict[str, str] = {}
+    if settings.label:
+        labels, remarks = participant_labels(sources, root, settings.label)
+        sources, notes = [source for source in sources if source.subject in labels], [*notes, *remarks]
+    classes = tuple(sorted(set(labels.values())) if labels else dict.fromkeys(wanted.values()))
+
+    sources, opened, skipped = read_each(
+        sources, lambda each: _opened(each.path, settings), settings.skip_unreadable
+    )
+    if absent := [name for name in wanted if not any(name in trials.names for _, trials in opened)]:
+        raise InputError(
+            f'{data} has no event "{absent[0]}". {_events(sources, settings)} Choose with --events.'
+        )
+    if len(classes) < 2:
+        raise InputError(
+            f"--events gives one class, {classes[0]}. Name at least two. {_events(sources, settings)}"
+        )
+    notes += [*skipped, *_trial_notes(sources, [trials for _, trials in opened], settings.window)]
+    used = [(source, *each) for source, each in zip(sources, opened, strict=True) if len(each[1].onsets)]
+    seen = {
+        name
+        for source, _, trials in used
+        for name in ([labels[source.subject]] if labels else trials.classes)
+    }
+    if lacking := [name for name in classes if name not in seen]:
+        causes = " ".join(str(note) for note in notes if str(note).startswith("Trials left out"))
+        raise InputError(f"{data} has no trial of {lacking[0]} left. {causes} Check --window.")
+
+    headers = [header for _, header, _ in used]
+    signals = common_signals(
+        headers, settings, DefaultChannels(suits=lambda each: each.kind == "eeg" and not each.bad)
+    )
+    first, last = _in_samples(settings.window, signals.sfreq)
+    notes += cleaning_notes(headers, signals.channels, signals.sfreq, settings)
+    records = []
+    for source, header, trials in used:
+        names = [labels[source.subject]] * len(trials.onsets) if labels else trials.classes
+        records.append(
+            Record(
+                source.name,
+                source.subject,
+                source.path,
+                cleaned(signals.loader(source.path, 0.0, header.duration), settings),
+                -first,
+                header.duration - first,
+                trials.onsets,
+                np.array([classes.index(name) for name in names], dtype=np.int64),
+                source.run,
+                session=source.session,
+            )
+        )
+    return Cut(records, classes, signals, (first, last), notes)
+
+
+def _in_samples(window: tuple[float, float], sfreq: float) -> tuple[float, float]:
+    first, count = round(window[0] * sfreq), round((window[1] - window[0]) * sfreq)
+    if count < 2:
+        raise InputError(f"At {sfreq:g} Hz a trial has under 2 samples. Widen --window.")
+    return first / sfreq, (first + count) / sfreq
+
+
+def _trials(file: RecordingFile, settings: CuttingSettings) -> Trials:
+    assert settings.window is not None
+    if settings.events:
+        return at_events(file, wanted_events(settings.events), settings.event_column, settings.window)
+    return end_to_end(file, settings.event_column, settings.window)
+
+
+def _opened(path: Path, settings: CuttingSettings) -> tuple[Header, Trials]:
+    file = open_recording(path)
+    trials = _trials(file, settings)
+    return file.header, trials
+
+
+def _events(sources: Sequence[Source], settings: CuttingSettings) -> str:
+    def readable() -> Iterator[RecordingFile]:
+        for source in sources:
+            with suppress(InputError) if len(sources) > 1 else nullcontext():
+                yield open_recording(source.path)
+
+    return events_in_words(readable(), settings.event_column)
+
+
+def _trial_notes(
+    sources: Sequence[Source], found: Sequence[Trials], window: tuple[float, float]
+) -> list[str]:
+    noted, causes, total = defaultdict(list), defaultdict(list), Counter[str]()
+    for source, trials in zip(sources, found, strict=True):
+        total += trials.left_out
+        for note in trials.notes:
+            noted[note].append(source.name)
+        for cause in trials.left_out:
+            causes[cause].append(source.name)
+    used = [trials.onsets for trials in found if len(trials.onsets)]
+    notes = [
+        note if len(names) >= len(used) else f"In {listed(names, 3)}: {note}" for note, names in noted.items()
+    ]
+    notes += [
+        f"Trials left out for {cause}: {total[cause]}, in {listed(names, 3)}."
+        for cause, names in causes.items()
+    ]
+    if empty := [
+        source.name for source, trials in zip(sources, found, strict=True) if not len(trials.onsets)
+    ]:
+        notes.append(f"Left out, with no trial: {listed(empty)}.")
+    if count := sum(np.count_nonzero(np.diff(onsets) < window[1] - window[0] - 1e-3) for onsets in used):
+        notes.append(
+            f"{count} trials overlap the next. A split within a recording puts the same signal on both sides."
+        )
+    return notes
+
+
+def read_new(source: Any, subject: str, like: Dataset, settings: CuttingSettings) -> Reading:
+    """The trials of a recording that is to be labelled, reported by the onsets of their events."""
+    assert settings.window is not None
+    file = open_recording(source)
+    trials, picks = _trials(file, settings), pick_voltages(file.header, like.channels)
+    header, left_out = (
+        file.header,
+        [f"Trials left out for {cause}: {n}." for cause, n in trials.left_out.items()],
+    )
+    if not len(trials.onsets):
+        if trials.names or not settings.events:
+            raise InputError(
+                f"{header.path} has no trial of {like.duration:g} s. {' '.join(left_out)} Give another."
+            )
+        raise InputError(
+            f"{header.path} has none of the events {', '.join(wanted_events(settings.events))}. "
+            f"{events_in_words([file], settings.event_column)} Say which to cut at, with --events."
+        )
+    onsets = trials.onsets + _in_samples(settings.window, like.sfreq)[0]
+    load = cleaned(SignalLoader(source, like.channels, like.sfreq, 0.0, header.duration), settings)
+    record = Record(
+        str(header.path), subject, header.path, load, 0.0, header.duration, onsets, unlabelled(onsets)
+    )
+    notes = [
+        f"Each trial runs from {settings.window[0]:g} to {settings.window[1]:g} s after its onset.",
+        *trials.notes,
+        *left_out,
+        *model_notes(file, picks, like.sfreq),
+        *cleaning_notes([header], like.channels, like.sfreq, settings),
+    ]
+    return Reading(
+        0, record, trials.onsets, tuple(notes), header.start, () if settings.label else trials.classes
+    )

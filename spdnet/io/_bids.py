@@ -1,0 +1,135 @@
+"""BIDS: the entities in a file's name, the sidecars that apply to it, and its table of channels."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from spdnet._errors import InputError
+from spdnet._notes import listed
+from spdnet.io._channels import channel_kind, namesakes, without_copy_number
+from spdnet.io.recordings._header import Channel, Header
+from spdnet.io.text._tables import folded, read_table
+
+BLANKS = ("", "n/a", "na", "nan", "#n/a")
+"""What stands for no value, in lower case."""
+
+_ENTITY = re.compile(r"([a-z]+)-([^_.]+)", re.IGNORECASE)
+_SUBJECT_FOLDER = re.compile(r"sub-.+", re.IGNORECASE)
+_KINDS = {
+    **dict.fromkeys(("eeg", "seeg", "ecog", "dbs"), "eeg"),
+    **dict.fromkeys(("eog", "heog", "veog"), "eog"),
+    **{"emg": "emg", "ecg": "ecg", "ekg": "ecg"},
+}
+
+
+def entities(name: str) -> dict[str, str]:
+    """The pairs in a name such as ``sub-01_run-2_eeg.edf``, by their key in lower case."""
+    return {match[1].lower(): match[2] for match in map(_ENTITY.fullmatch, _parts(name)) if match}
+
+
+def _parts(name: str) -> list[str]:
+    return name.rsplit(".", 1)[0].split("_")
+
+
+def plain_label(label: object) -> str:
+    """The same for ``01`` and ``1``, and in any letter case."""
+    text = folded(str(label))
+    return str(int(text)) if text.isdecimal() else text
+
+
+def subject_folder(path: Path) -> Path | None:
+    """The ``sub-`` folder that a file lies in, at most under a session and a type of data."""
+    return next((each for each in path.absolute().parents[:3] if _SUBJECT_FOLDER.fullmatch(each.name)), None)
+
+
+def sidecars(path: Path, ending: str) -> list[Path]:
+    """The files, such as ``events.tsv``, that apply to ``path`` by inheritance. The nearest comes first."""
+    own = {key: plain_label(value) for key, value in entities(path.name).items()}
+    stem = re.sub(r"(_eeg|[-_]raw|_events)$", "", path.stem.lower())
+    folders, subject = [path.parent], subject_folder(path)
+    if subject is not None:
+        folders += path.absolute().parents[1 : len(path.absolute().parts) - len(subject.parts) + 1]
+        own = {"sub": plain_label(subject.name[4:])} | own
+    found: list[Path] = []
+    for folder in folders:
+        fits: dict[int, list[Path]] = {}
+        for name in _names_in(folder, ending):
+            wanted = {key: plain_label(value) for key, value in entities(name).items()}
+            inherited = (
+                "sub" in own and len(wanted) == len(_parts(name)) - 1 and wanted.items() <= own.items()
+            )
+            if name.lower() in (f"{stem}_{ending}", f"{path.stem.lower()}_{ending}"):
+                fits.setdefault(len(own) + 1, []).append(folder / name)
+            elif inherited:
+                fits.setdefault(len(wanted), []).append(folder / name)
+        for _, (first, *others) in sorted(fits.items(), reverse=True):
+            if others and not found:
+                raise InputError(f"Both {first} and {others[0].name} apply to {path.name}. Keep one.")
+            found.append(first)
+    return found
+
+
+def _names_in(folder: Path, ending: str) -> list[str]:
+    with suppress(OSError):
+        return sorted(name for name in os.listdir(folder) if f"_{name}".lower().endswith(f"_{ending}"))  # noqa: PTH208
+    return []
+
+
+def sidecar(path: Path, ending: str) -> Path | None:
+    return next(iter(sidecars(path, ending)), None)
+
+
+def with_channels_table(header: Header, table: Path) -> Header:
+    """``header`` with the types and the bad channels that a ``channels.tsv`` states."""
+    channels, unknown, labels = list(header.channels), [], header.labels
+    types: dict[int, str] = {}
+    for line, cells in read_table(table, ("name",), ("type", "status")):
+        status, name = folded(cells["status"]), cells["name"]
+        if status not in ("good", "bad", *BLANKS):
+            raise InputError(
+                f'Line {line} of {table} has the status "{status[:40]}". Write good, bad or n/a.'
+            )
+        if not (found := _called(name, labels)):
+            if status == "bad":
+                raise InputError(
+                    f'Line {line} of {table} marks "{name[:40]}" as bad, and {header.path.name} has no such '
+                    "channel. Give it the name that the recording has."
+                )
+            unknown += [name] * (name.lower() not in ("edf annotations", "bdf annotations", "sti 014"))
+        for index in found:
+            types[index] = folded(cells["type"])
+            channels[index] = replace(channels[index], bad=channels[index].bad or status == "bad")
+    # Converters call every channel of an EDF file EEG, unless they are told better.
+    trusted = set(types.values()) - {"trig"} != {"eeg"} or all(
+        channel_kind(labels[index], channels[index].is_voltage or not channels[index].unit) == "eeg"
+        or kind == "trig"
+        for index, kind in types.items()
+    )
+    for index, kind in types.items():
+        channels[index] = _typed(channels[index], kind, trusted)
+    notes = [f"{table.name} lists channels that the file lacks: {listed(unknown)}."] * bool(unknown)
+    return replace(header, channels=tuple(channels), notes=(*header.notes, *notes))
+
+
+def _called(name: str, labels: list[str]) -> list[int]:
+    copy = re.fullmatch(r"(.+)-(\d)", name)  # MNE's name for one of several with the same label.
+    if copy and (numbered := f"{copy[1]} #{int(copy[2]) + 1}") in labels:
+        return [labels.index(numbered)]
+    # EDF cuts a label short.
+    found = namesakes(name, labels) or [i for i, label in enumerate(labels) if label == name[:16].strip()]
+    return found if len({without_copy_number(labels[index]) for index in found}) == 1 else []
+
+
+def _typed(channel: Channel, stated: str, trusted: bool) -> Channel:
+    kind = _KINDS.get(stated, "misc")
+    if stated in BLANKS or (kind == "eeg" and not trusted):
+        return channel
+    if kind == "misc":
+        return replace(channel, kind=kind, stated="stim" * (stated in ("trig", "stim")))
+    if not channel.is_voltage and (channel.unit or channel.stated):
+        return channel
+    if kind == "eeg" and channel_kind(channel.label, True) != "eeg":
+        return channel
+    return replace(channel, kind=kind, is_voltage=True, stated="eeg" * (kind == "eeg"))

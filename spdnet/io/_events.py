@@ -1,0 +1,156 @@
+"""The events of a continuous recording, wherever a laboratory keeps them."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from spdnet._errors import InputError
+from spdnet.io._bids import BLANKS, sidecar
+from spdnet.io.recordings._header import MOST_ANNOTATIONS, Annotation, Channel, RecordingFile, volts
+from spdnet.io.text._numbers import grouped_number, number
+from spdnet.io.text._tables import Row, folded, read_table
+
+_LABEL_COLUMNS = ("trialtype", "eventtype", "value", "description", "event", "type")
+_TRIGGER = re.compile(
+    r"(?:status|sti|stim|stimulus|trig|triggers?|markers?|events?|event marker)[ _-]?\d*", re.I
+)
+_COMPOSITES = ("STI101", "STI 014", "STI014")
+_EVENT_FILES = ("-eve.fif", "_eve.fif", "-eve.fif.gz", "_eve.fif.gz", "-eve.txt", ".eve")
+_LOW_BITS = 0xFFFF  # BioSemi keeps the amplifier's state above them.
+
+
+class Events(NamedTuple):
+    origin: str
+    """The same words for every recording that has them in this place."""
+    events: list[Annotation]
+    notes: tuple[str, ...] = ()
+
+
+def events_of(file: RecordingFile, column: str | None = None) -> Iterator[Events]:
+    """Each place that has some, the likeliest first. An ``events.tsv`` hides what the file itself holds."""
+    path = file.header.path
+    table = sidecar(path, "events.tsv") if path.is_file() else None
+    tabled = table_events(table, column) if table else []
+    yield from tabled
+    if column is not None and table is None:
+        raise InputError(f"task.event_column is set, and {path} has no events.tsv. Leave it out.")
+    if tabled or column is not None:
+        return
+    if path.is_file() and (listed := _event_file(path)):
+        yield Events("the -eve.fif file", _listed_events(listed, file))
+    if annotations := file.annotations():
+        yield Events("the annotations", annotations)
+    channels = file.header.channels
+    for index in sorted(range(len(channels)), key=lambda index: channels[index].label not in _COMPOSITES):
+        if _is_trigger(channels[index]) and (steps := _steps(file, index)):
+            yield Events(f"the channel {channels[index].label}", steps)
+
+
+def table_events(table: Path, column: str | None = None) -> list[Events]:
+    """One for each column of an ``events.tsv`` that names events, or for the given ``column`` alone."""
+    rows = read_table(table, ("onset",), None)
+    if not rows:
+        return []
+    names = {_squeezed(name): name for name in rows[0].cells}
+    if column is not None and _squeezed(column) not in names:
+        raise InputError(
+            f'{table} has no column "{column}". Set task.event_column to one of: {", ".join(names.values())}.'
+        )
+    wanted = [_squeezed(column)] if column else [key for key in _LABEL_COLUMNS if key in names]
+    if not wanted:
+        raise InputError(
+            f"{table} has no column trial_type or value. Call the one that names the events so, or set "
+            f"task.event_column to one of: {', '.join(names.values())}."
+        )
+    timed = [row for row in rows if folded(row.cells["onset"]) not in BLANKS]
+    notes = (f"Rows of events.tsv without an onset are left out: {len(rows) - len(timed)}.",) * (
+        timed != rows
+    )
+    times = list(zip(*_times(table, timed), strict=True))
+    found = []
+    for name in map(names.__getitem__, wanted):
+        events = [
+            Annotation(*time, row.cells[name])
+            for time, row in zip(times, timed, strict=True)
+            if folded(row.cells[name]) not in BLANKS
+        ]
+        found.append(Events(f"the column {name} of events.tsv", sorted(events), notes))
+    return [each for each in found if each.events] or found[:1]
+
+
+def _squeezed(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def _times(table: Path, rows: Sequence[Row]) -> tuple[list[float], list[float]]:
+    def seconds(row: Row, column: str) -> float:
+        cell = row.cells.get(column, "")
+        if (value := 0.0 if folded(cell) in BLANKS else number(cell)) is None or not abs(value) < 1e12:
+            raise InputError(
+                f'Line {row.line} of {table} has "{cell[:40]}" for the {column}. Give it in seconds.'
+            )
+        return value
+
+    onsets = [seconds(row, "onset") for row in rows]
+    # In 990 and then 1,020 the mark sets thousands apart: as a decimal one it would turn time back.
+    grouped = [grouped_number(row.cells["onset"]) or each for row, each in zip(rows, onsets, strict=True)]
+    if any(a > b for a, b in pairwise(onsets)) and all(a <= b for a, b in pairwise(grouped)):
+        onsets = grouped
+    return onsets, [seconds(row, "duration") for row in rows]
+
+
+def _event_file(path: Path) -> Path | None:
+    stems = (path.stem, re.sub(r"[-_](raw|eeg)$", "", path.stem, flags=re.IGNORECASE))
+    names = (path.with_name(stem + ending) for stem in stems for ending in _EVENT_FILES)
+    return next(filter(Path.is_file, names), None)
+
+
+def _listed_events(path: Path, file: RecordingFile) -> list[Annotation]:
+    import mne
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("error", "Invalid tag")  # MNE only warns of a truncated file.
+            events = mne.read_events(path, verbose="warning")
+    except Exception as error:  # MNE meets a damaged file with errors of every type.
+        raise InputError(f"{path} cannot be read as events: {error}. Write it again.") from None
+    header = file.header
+    sfreq = max(channel.sfreq for channel in header.channels)
+    return sorted(
+        Annotation(sample / sfreq - header.first_time, 0.0, str(code)) for sample, _, code in events.tolist()
+    )
+
+
+def _is_trigger(channel: Channel) -> bool:
+    return channel.stated == "stim" or _TRIGGER.fullmatch(channel.label) is not None
+
+
+def _steps(file: RecordingFile, index: int) -> list[Annotation]:
+    """Each change to a code other than zero. A channel that holds no whole numbers has none."""
+    header, channel = file.header, file.header.channels[index]
+    values = np.nan_to_num(file.samples(index, 0, round(header.duration * channel.sfreq)), posinf=0, neginf=0)
+    values /= volts(channel.unit)
+    if not np.abs(values).max() < 2**53 or np.abs(values - values.round()).max() > 0.25:
+        return []
+    codes = values.round().astype(np.int64)
+    if header.path.suffix.lower() == ".bdf":
+        codes &= _LOW_BITS
+        codes &= ~(np.bitwise_and.reduce(codes) & 0xFF00)  # Lines with no cable are always on.
+    starts = np.flatnonzero(np.diff(codes)) + 1
+    lengths, found = np.diff(starts, append=len(codes)), codes[starts]
+    kept = found != 0
+    if not 0 < kept.sum() <= MOST_ANNOTATIONS:
+        return []
+    if np.median(lengths[kept]) > 2:  # The lines of a port switch a sample apart.
+        beside_code = (codes[starts - 1] != 0) | (np.append(found[1:], 0) != 0)
+        kept &= ~((lengths == 1) & beside_code)
+    return [
+        Annotation(start / channel.sfreq, 0.0, str(code))
+        for start, code in zip(starts[kept].tolist(), found[kept].tolist(), strict=True)
+    ]
