@@ -37,7 +37,7 @@ def predict_files(
     trained = load_model(model)
     predictor, requests = (
         trained._predictor.cutting_at(events),
-        trained._requests(given, channels, hypnograms, coding),
+        trained._requests(given, channels, hypnograms, coding, events),
     )
     several = len(given) > 1 or holds_several(given[0])
     outputs = dict(zip(requests, _outputs([each.source for each in requests], out, several), strict=True))

@@ -1,18 +1,22 @@
 """Where the trials of a continuous recording lie, and which class each has."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 
 import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
-from spdnet.io._events import Events, events_of
-from spdnet.io.recordings._header import Annotation, RecordingFile
+from spdnet.io._events import Events, events_of, marks_of
+from spdnet.io.recordings._header import GAP, Annotation, RecordingFile
 from spdnet.io.text._tables import folded
+from spdnet.metrics._events import joined
 
+_BAD = re.compile(r"(?i:^bad|^comment/bad)|/BAD")
 _MOST_OVERRUN = 0.2
 """The share of a last trial that may lie past the end of its recording, as it often does."""
 
@@ -28,6 +32,10 @@ class Trials:
     """By the cause."""
     names: frozenset[str] = frozenset()
     """The wanted events that it has."""
+    bad: tuple[tuple[float, float], ...] = ()
+    """The stretches that are marked as such."""
+    meanings: dict[str, frozenset[str]] = field(default_factory=dict)
+    """For codes in an ``events.tsv``: the names that stand beside each."""
 
 
 def wanted_events(items: Iterable[str]) -> dict[str, str]:
@@ -45,7 +53,10 @@ def wanted_events(items: Iterable[str]) -> dict[str, str]:
 
 def _tags(text: str) -> frozenset[str]:
     """The parts of ``Stimulus/S  1`` or ``visual/left``, whatever their case, spacing and decimal zeros."""
-    parts = (re.sub(r"^(-?\d+)[.,]0+$", r"\1", folded(part).replace(" ", "")) for part in text.split("/"))
+    parts = (
+        re.sub(r"^(-?\d+)[.,]0+$", r"\1", folded(part).replace(" ", "").rstrip("."))
+        for part in unicodedata.normalize("NFKC", text).split("/")
+    )
     return frozenset(filter(None, parts))
 
 
@@ -70,9 +81,9 @@ def at_events(
     file: RecordingFile, wanted: dict[str, str], column: str | None, window: tuple[float, float]
 ) -> Trials:
     """From the place that has most of the ``wanted`` events."""
-    place, meant, marks = Events("", []), dict[str, str](), list[Annotation]()
+    place, meant, places = Events("", []), dict[str, str](), list[Events]()
     for each in events_of(file, column):
-        marks += each.events
+        places.append(each)
         if len(set((own := _meant(each.events, list(wanted), file)).values())) > len(set(meant.values())):
             place, meant = each, own
         if len(set(meant.values())) == len(wanted):
@@ -82,11 +93,11 @@ def at_events(
         if text in meant:
             classes[round(onset, 6)].append(wanted[meant[text]])
     onsets = np.array(sorted(classes))
-    faults = _faults(file, onsets, window, [mark for mark in marks if mark.text not in meant])
-    if 2 * np.count_nonzero(onsets > file.header.duration) > len(onsets):
+    faults, bad = _faults(file, onsets, window, [mark for mark in marks_of(file) if mark.text not in meant])
+    if 3 * np.count_nonzero(onsets > file.header.duration) > max(len(onsets), 6):
         raise InputError(
             f"{file.header.path} lasts {file.header.duration:g} s, "
-            f"and by {place.origin} most events lie later, "
+            f"and by {place.origin} many events lie later, "
             f"up to {onsets[-1]:g} s. Check that the two belong together, and that the onsets are seconds."
         )
     faults["having two classes at once"] = np.array([len(set(classes[onset])) > 1 for onset in onsets], bool)
@@ -95,23 +106,39 @@ def at_events(
     notes = [f"Events are read from {place.origin}."] * bool(meant) + list(place.notes)
     notes += [f'"{text}" is taken for {name}.' for text, name in sorted(meant.items()) if text != name]
     own_classes = tuple(classes[onset][0] for onset in onsets[kept])
-    return Trials(onsets[kept], own_classes, tuple(notes), left_out, frozenset(meant.values()))
+    for text in sorted({event.text for event in place.events} - meant.keys()):
+        near = get_close_matches(text, [name for name in wanted if len(name) > 3], n=1, cutoff=0.75)
+        if near and abs(len(text) - len(near[0])) <= 1 and not re.search(r"\d", text):
+            notes.append(f'"{text}" is not taken for {near[0]}. If it is misspelt, correct it.')
+    meanings = _meanings(places[0], place, meant) if meant and place is not places[0] else {}
+    return Trials(onsets[kept], own_classes, tuple(notes), left_out, frozenset(meant.values()), bad, meanings)
 
 
-def end_to_end(file: RecordingFile, column: str | None, window: tuple[float, float]) -> Trials:
+def _meanings(names: Events, codes: Events, meant: dict[str, str]) -> dict[str, frozenset[str]]:
+    if not codes.origin.endswith("events.tsv"):
+        return {}
+    beside, found = defaultdict[float, set[str]](set), defaultdict[str, set[str]](set)
+    for onset, _, text in names.events:
+        beside[onset].add(folded(text))
+    for onset, _, text in codes.events:
+        if text in meant:
+            found[meant[text]] |= beside[onset]
+    return {code: frozenset(own) for code, own in found.items() if own}
+
+
+def end_to_end(file: RecordingFile, window: tuple[float, float]) -> Trials:
     """Windows that follow one another, the first being ``window``. They have no class."""
     length = window[1] - window[0]
     onsets = length * np.arange(int(max(file.header.duration - window[0], 0) / length + 1e-9))
-    marks = next(events_of(file, column), Events("", [])).events
-    kept, left_out = _without(_faults(file, onsets, window, marks), len(onsets))
-    return Trials(onsets[kept], (), (), left_out)
+    faults, bad = _faults(file, onsets, window, marks_of(file))
+    kept, left_out = _without(faults, len(onsets))
+    return Trials(onsets[kept], (), (), left_out, bad=bad)
 
 
 def _faults(
     file: RecordingFile, onsets: np.ndarray, window: tuple[float, float], marks: Sequence[Annotation]
-) -> dict[str, np.ndarray]:
-    """The trials that cannot be used, by the cause."""
-    marks = [*marks, *file.annotations()]
+) -> tuple[dict[str, np.ndarray], tuple[tuple[float, float], ...]]:
+    """The trials that cannot be used, by the cause; and the stretches that are marked as bad."""
     header, starts, ends = file.header, onsets + window[0], onsets + window[1]
     slack = 0.5 / max(channel.sfreq for channel in header.channels)
 
@@ -123,17 +150,19 @@ def _faults(
             )
         return result
 
-    bad = [
-        (onset, onset + length)
-        for onset, length, text in marks
-        if text[:3].upper() == "BAD" and not text[3:4].isalpha()
-    ]
-    return {
+    bad = sorted(
+        (onset, onset + length) for onset, length, text in marks if _BAD.search(text) and text != GAP
+    )
+    splices = [*header.splices, *(mark.onset for mark in marks if mark.text.lower() == "boundary")]
+    faults = {
         "leaving the recording": (starts < -slack)
         | (ends - header.duration > _MOST_OVERRUN * (ends - starts)),
-        "crossing a gap or a splice": touching([*header.gaps, *((each, each) for each in header.splices)]),
-        "being marked as BAD": touching(bad),
+        "crossing a gap or a splice": touching([*header.gaps, *zip(splices, splices, strict=True)]),
+        "being marked as BAD": touching(
+            [*bad, *((at, at + length) for at, length, text in marks if text == GAP)]
+        ),
     }
+    return faults, tuple((start, stop) for start, stop in joined(each for each in bad if each[1] > each[0]))
 
 
 def _without(faults: dict[str, np.ndarray], count: int) -> tuple[np.ndarray, Counter[str]]:
@@ -155,4 +184,5 @@ def events_in_words(files: Iterable[RecordingFile], column: str | None) -> str:
         for origin, own in counts.items()
         if own
     ]
-    return f"The events, with their counts, are {'; '.join(lines)}." if lines else "No event is found."
+    other = " task.event_column reads any other column." * any("events.tsv" in line for line in lines)
+    return f"The events, with their counts, are {'; '.join(lines)}.{other}" if lines else "No event is found."

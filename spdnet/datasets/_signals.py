@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -79,16 +80,26 @@ class SignalLoader:
     sfreq: float
     start: float
     stop: float
+    bridged: tuple[tuple[float, float], ...] = ()
+    """Seconds that are replaced by a straight line, so that they reach neither filters nor statistics."""
 
     def __call__(self) -> np.ndarray:
-        return read_signal(self.path, self.channels, self.sfreq, self.start, self.stop)
+        data = read_signal(self.path, self.channels, self.sfreq, self.start, self.stop)
+        end = data.shape[1] - 1
+        for span in self.bridged:
+            first, last = (int(np.clip(round((each - self.start) * self.sfreq), 0, end + 1)) for each in span)
+            before, after = first - 1 if first else min(last, end), last if last <= end else max(first - 1, 0)
+            data[:, first:last] = np.linspace(data[:, before], data[:, after], last - first + 2, axis=1)[
+                :, 1:-1
+            ]
+        return data
 
     def fingerprint(self) -> str:
         file = open_recording(self.path)
         content = [file_digest(path) for path in file.files]
         span = [float(self.sfreq), float(self.start), float(self.stop)]
         terms = [pick.terms for pick in pick_voltages(file.header, self.channels)]
-        loaded = json.dumps([content, terms, span])
+        loaded = json.dumps([content, terms, span, *self.bridged])
         return hashlib.sha256(loaded.encode()).hexdigest()
 
 
@@ -186,13 +197,19 @@ class DefaultChannels:
 def known_channels(headers: Sequence[Header], kinds: Sequence[str]) -> Callable[[Channel], bool]:
     """Tells the channels whose label or type shows one of the ``kinds``; failing any, numbered ones."""
 
-    def is_known(channel: Channel) -> bool:
-        is_named = channel.kind == "eog" or channel.stated == "eeg" or names_eeg_or_eog(channel.label)
-        return channel.kind in kinds and is_named
+    voltages = {each for header in headers for each in header.channels if each.kind == "eeg"}
+    has_sockets = any(each.label == "A3" for each in voltages)  # BioSemi's, where B3 is as much EEG as C3.
 
-    if any(each.kind == "eeg" and is_known(each) for header in headers for each in header.channels):
+    def is_known(channel: Channel) -> bool:
+        is_socket = has_sockets and re.fullmatch(r"[A-H]\d{1,2}", channel.label) is not None
+        is_stated = channel.kind == "eog" or channel.stated == "eeg"
+        return channel.kind in kinds and (is_stated or is_socket or names_eeg_or_eog(channel.label))
+
+    if not voltages or any(map(is_known, voltages)):
         return is_known
-    return lambda channel: is_known(channel) or (channel.kind == "eeg" and is_numbered(channel.label))
+    if any(is_numbered(each.label) for each in voltages):
+        return lambda channel: is_known(channel) or (channel.kind == "eeg" and is_numbered(channel.label))
+    return lambda channel: False  # The EOG alone would be a poor guess.
 
 
 def _offers(header: Header, channels: Sequence[str]) -> bool:

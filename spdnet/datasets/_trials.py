@@ -86,11 +86,12 @@ def export_epochs(dataset: Dataset, span: tuple[float, float] | None, folder: Pa
     montage = dataset.cleaning.montage if dataset.cleaning else None
     info = placed_info(dataset.channels, kinds, dataset.sfreq, montage)
     info["description"] = SIMULATOR if dataset.simulated else None
+    start = (span[0] if span else 0.0) + (
+        0.0 if isinstance(dataset.first_time, str) else dataset.first_time or 0.0
+    )
     for subject, trials, labels in subject_trials(dataset, span):
         info["subject_info"] = {"his_id": subject}
         events = np.column_stack([np.arange(len(labels)) * trials.shape[-1], 0 * labels, labels + 1])
         codes = {dataset.classes[label]: int(label) + 1 for label in np.unique(labels)}
         with mne.use_log_level("error"), replacing(export_path(folder, subject)) as temporary:
-            mne.EpochsArray(trials, info, events, span[0] if span else 0.0, codes).save(
-                temporary, fmt="double"
-            )
+            mne.EpochsArray(trials, info, events, start, codes).save(temporary, fmt="double")

@@ -81,6 +81,11 @@ def sidecar(path: Path, ending: str) -> Path | None:
     return next(iter(sidecars(path, ending)), None)
 
 
+def channels_table(path: Path) -> Path | None:
+    """Outside BIDS, a file of that name may be anything."""
+    return sidecar(path, "channels.tsv") if "sub" in entities(path.name) or subject_folder(path) else None
+
+
 def with_channels_table(header: Header, table: Path) -> Header:
     """``header`` with the types and the bad channels that a ``channels.tsv`` states."""
     channels, unknown, labels = list(header.channels), [], header.labels
@@ -92,12 +97,9 @@ def with_channels_table(header: Header, table: Path) -> Header:
                 f'Line {line} of {table} has the status "{status[:40]}". Write good, bad or n/a.'
             )
         if not (found := _called(name, labels)):
-            if status == "bad":
-                raise InputError(
-                    f'Line {line} of {table} marks "{name[:40]}" as bad, and {header.path.name} has no such '
-                    "channel. Give it the name that the recording has."
-                )
-            unknown += [name] * (name.lower() not in ("edf annotations", "bdf annotations", "sti 014"))
+            unknown += [name + " (marked as bad)" * (status == "bad")] * (
+                name.lower() not in ("edf annotations", "bdf annotations", "sti 014")
+            )
         for index in found:
             types[index] = folded(cells["type"])
             channels[index] = replace(channels[index], bad=channels[index].bad or status == "bad")
@@ -119,6 +121,8 @@ def _called(name: str, labels: list[str]) -> list[int]:
         return [labels.index(numbered)]
     # EDF cuts a label short.
     found = namesakes(name, labels) or [i for i, label in enumerate(labels) if label == name[:16].strip()]
+    # MNE can take the type off a label.
+    found = found or [i for i, label in enumerate(labels) if label.partition(" ")[2] == name]
     return found if len({without_copy_number(labels[index]) for index in found}) == 1 else []
 
 

@@ -15,16 +15,17 @@ _DUMMY = re.compile(r"[-._ ]*(-\d+| #\d+)?")
 # The recorder's own reference, and linked ears as TUH and MASS name them.
 _COMMON_REFERENCES = ("REF", "LE", "LER", "CLE")
 _TEN_TEN = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_KINDS = {"EEG": "eeg", "EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg"}
+_KINDS = {"EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg", "EEG": "eeg"}
 _EYES = re.compile(r"^E[12]-[AM][12]$|\b(?:[LR]OC|EYES?)\b")
 _MUSCLES = re.compile(r"CHIN|SUBMENT|MENTAL|TIB|\b[LR]?LEGS?(?![A-Z])|\b[LR]AT\b")
 _OTHER_SENSORS = re.compile(
     r"^(?:RESP|TEMP|SAO2|EVENT|MARKER|STATUS|LIGHT|SOUND)|\b(?:ABD|THOR|CHEST|SNOR|AIRFLOW|FLOW|NASAL|THERM|"
-    r"PLET|PULSE|SPO2|BATT|PHONO|PHOTIC|POSITION|ACCEL|GYRO|GSR|TRIG|(?:STIM?|ACC|AUX|DC|EXG|ERG|EDA|PPG)(?![A-Z]))"
+    r"PLET|PULSE|SPO2|BATT|PHONO|PHOTIC|POSITION|ACCEL|GYRO|GSR|TRIG|IMPED|SP O2|"
+    r"(?:STIM?|ACC|AUX|DC|EXG|ERG|EDA|PPG|OFF|SAT|PES)(?![A-Z]))"
 )
 _ROWS = "AFP|AFF|FFC|FFT|FCC|FTT|CCP|TTP|CPP|TPP|PPO|POO|OI|FP|AF|FC|FT|CP|TP|PO|[FCTPOIN]"
 _SCALP_SITE = re.compile(
-    rf"(?:(?:{_ROWS})(?:\d{{1,2}}H?|Z)|0[12](?=[AM]))(?:(?:{_ROWS}|[AM])(?:\d{{1,2}}|Z))?"
+    rf"(?:(?:{_ROWS})(?:\d{{1,2}}H?|Z\d?)|0[12](?=[AM]))(?:(?:{_ROWS}|[AM])(?:\d{{1,2}}|Z)|REF)?"
 )
 _OTHER_SITE = re.compile(r"(?:[AM][12]|0[12])(?:-[AM][12]|-REF|-LE)?|E\d{1,3}(?:-\w+)?")
 _NUMBERED = re.compile(r"(?:CH|CHAN|CHANNEL|ELECTRODE|SIGNAL)?[ _-]?\d{1,3}")
@@ -34,15 +35,17 @@ _SENSOR_PREFIX = re.compile(r"^(?:EEG[\s_:-]+|EOG[\s_:-]+(?=(?:E[12](?!\d)|[LR]O
 def channel_kind(label: str, is_voltage: bool) -> str:
     if is_dummy(label):
         return "misc"
-    for word, kind in _KINDS.items():
-        if word in label.upper():
-            return kind
-    words = label.upper().replace("_", " ")
-    if not is_voltage or _OTHER_SENSORS.search(words):
+    words = re.sub(r"^EEG ", "", label.upper().replace("_", " "))
+    kind = next(
+        (kind for word, kind in _KINDS.items() if word in label.upper()), "eeg" if is_voltage else "misc"
+    )
+    if kind in ("emg", "ecg", "misc"):
+        return kind
+    if _OTHER_SENSORS.search(words):
         return "misc"
     if _MUSCLES.search(words):
         return "emg"
-    return "eog" if _EYES.search(words) or _EYES.search("-".join(_electrodes(label))) else "eeg"
+    return "eog" if _EYES.search(words) or _EYES.search("-".join(_electrodes(label))) else kind
 
 
 def names_eeg_or_eog(label: str) -> bool:

@@ -37,9 +37,7 @@ def events_of(file: RecordingFile, column: str | None = None) -> Iterator[Events
     table = sidecar(path, "events.tsv") if path.is_file() else None
     tabled = table_events(table, column) if table else []
     yield from tabled
-    if column is not None and table is None:
-        raise InputError(f"task.event_column is set, and {path} has no events.tsv. Leave it out.")
-    if tabled or column is not None:
+    if tabled:
         return
     if path.is_file() and (listed := _event_file(path)):
         yield Events("the -eve.fif file", _listed_events(listed, file))
@@ -47,8 +45,18 @@ def events_of(file: RecordingFile, column: str | None = None) -> Iterator[Events
         yield Events("the annotations", annotations)
     channels = file.header.channels
     for index in sorted(range(len(channels)), key=lambda index: channels[index].label not in _COMPOSITES):
-        if _is_trigger(channels[index]) and (steps := _steps(file, index)):
-            yield Events(f"the channel {channels[index].label}", steps)
+        if _is_trigger(channels[index]) and (steps := _steps(file, index)).events:
+            yield steps
+
+
+def marks_of(file: RecordingFile) -> list[Annotation]:
+    """Whatever may mark a stretch as bad: the annotations, and the usual columns of an ``events.tsv``."""
+    path, marks = file.header.path, list(file.annotations())
+    if table := sidecar(path, "events.tsv") if path.is_file() else None:
+        columns = {_squeezed(name) for row in read_table(table, ("onset",), None)[:1] for name in row.cells}
+        for place in table_events(table) if columns.intersection(_LABEL_COLUMNS) else ():
+            marks += place.events
+    return marks
 
 
 def table_events(table: Path, column: str | None = None) -> list[Events]:
@@ -56,6 +64,11 @@ def table_events(table: Path, column: str | None = None) -> list[Events]:
     rows = read_table(table, ("onset",), None)
     if not rows:
         return []
+    for line, cells in rows:
+        if any("\n" in cell and "\t" in cell for cell in cells.values()):
+            raise InputError(
+                f"Line {line} of {table} opens a quote that takes in later rows. Close or delete it."
+            )
     names = {_squeezed(name): name for name in rows[0].cells}
     if column is not None and _squeezed(column) not in names:
         raise InputError(
@@ -77,7 +90,7 @@ def table_events(table: Path, column: str | None = None) -> list[Events]:
         events = [
             Annotation(*time, row.cells[name])
             for time, row in zip(times, timed, strict=True)
-            if folded(row.cells[name]) not in BLANKS
+            if row.cells[name] == "na" or folded(row.cells[name]) not in BLANKS  # That one may be a syllable.
         ]
         found.append(Events(f"the column {name} of events.tsv", sorted(events), notes))
     return [each for each in found if each.events] or found[:1]
@@ -131,26 +144,36 @@ def _is_trigger(channel: Channel) -> bool:
     return channel.stated == "stim" or _TRIGGER.fullmatch(channel.label) is not None
 
 
-def _steps(file: RecordingFile, index: int) -> list[Annotation]:
+def _steps(file: RecordingFile, index: int) -> Events:
     """Each change to a code other than zero. A channel that holds no whole numbers has none."""
     header, channel = file.header, file.header.channels[index]
+    origin = f"the channel {channel.label}"
     values = np.nan_to_num(file.samples(index, 0, round(header.duration * channel.sfreq)), posinf=0, neginf=0)
-    values /= volts(channel.unit)
+    if not (values >= 1).any() or np.abs(values - values.round()).max() > 1e-3:  # MNE exports codes as volts.
+        values /= volts(channel.unit)
     if not np.abs(values).max() < 2**53 or np.abs(values - values.round()).max() > 0.25:
-        return []
+        return Events(origin, [])
     codes = values.round().astype(np.int64)
     if header.path.suffix.lower() == ".bdf":
         codes &= _LOW_BITS
         codes &= ~(np.bitwise_and.reduce(codes) & 0xFF00)  # Lines with no cable are always on.
     starts = np.flatnonzero(np.diff(codes)) + 1
     lengths, found = np.diff(starts, append=len(codes)), codes[starts]
-    kept = found != 0
-    if not 0 < kept.sum() <= MOST_ANNOTATIONS:
-        return []
-    if np.median(lengths[kept]) > 2:  # The lines of a port switch a sample apart.
-        beside_code = (codes[starts - 1] != 0) | (np.append(found[1:], 0) != 0)
-        kept &= ~((lengths == 1) & beside_code)
-    return [
+    if not 0 < np.count_nonzero(found) <= MOST_ANNOTATIONS:
+        return Events(origin, [])
+    held = np.concatenate([[0, codes[0]], found, [0]])
+    earlier, before, after = held[:-3], held[1:-2], held[3:]
+    resumed = (found == earlier) & (found & ~before == 0)  # As when a button's line goes off again.
+    # The lines of a port may switch a sample apart.
+    passing = (
+        (lengths == 1)
+        & ((found & ~before == 0) | (found & ~after == 0))
+        & (np.median(lengths[found != 0]) > 2)
+    )
+    kept = (found != 0) & ~resumed & ~passing
+    events = [
         Annotation(start / channel.sfreq, 0.0, str(code))
         for start, code in zip(starts[kept].tolist(), found[kept].tolist(), strict=True)
     ]
+    note = "A code that only resumes after another line was on, or passes within a sample, is no event."
+    return Events(origin, events, (note,) if len(events) < np.count_nonzero(found) else ())

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED, Dataset, graded
 from spdnet.datasets._screening import examined
+from spdnet.datasets.corpora._bids import Choice
 from spdnet.features._bands import SLEEP_BANDS, band_name, usable_bands
 from spdnet.features._base import Band, Features, Signal
 from spdnet.features._dropouts import conditioned
@@ -165,7 +166,13 @@ def _labelled(model: TrainedModel, data: Path, subjects: int) -> Dataset:
     settings = model._predictor.settings.model_copy(
         update={"channels": model.channels, "sfreq": model.sfreq, "corpus": None}
     )
-    dataset = task.load(data, settings)
+    try:
+        dataset = task.load(data, settings)
+    except InputError:
+        if not isinstance(settings, Choice):
+            raise
+        # The sessions or runs of training need not be those of these data.
+        dataset = task.load(data, settings.model_copy(update=dict(Choice())))
     if dataset.classes != model.classes:
         raise InputError(
             f"{data} has the classes {dataset.classes}, and the model {model.classes}. Give other data."

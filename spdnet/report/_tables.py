@@ -124,7 +124,7 @@ def fitting(run: Run) -> Table:
             fitted, uses = "Training and validation parts", ["Fitting, as there is nothing to stop early"]
         else:
             fitted, uses = "Training part", []
-            if training:
+            if training and "keep" in training:  # An estimator has the section too.
                 kept = (
                     "the last weights are kept" if training["keep"] == "last" else "the best weights are kept"
                 )

@@ -27,6 +27,7 @@ from spdnet.features._faults import find_faults
 from spdnet.features._pipeline import Pipeline, Stretch
 from spdnet.io._channels import sleep_role, stand_in_notes
 from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
+from spdnet.io.hypnograms._stages import EPOCH_SECONDS, OtherLength
 from spdnet.io.recordings._reading import open_recording, pick_voltages
 from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
 from spdnet.training._labelling import Labelling, compared
@@ -326,7 +327,14 @@ class Predictor:
 
 def _scoring(request: Request, path: Path, settings: SignalSettings) -> Hypnogram:
     epoch = settings.epoch_seconds if isinstance(settings, SleepSettings) else None
-    return read_hypnogram(path, recording=request.source, coding=request.coding, epoch_seconds=epoch)
+    try:
+        return read_hypnogram(path, recording=request.source, coding=request.coding, epoch_seconds=epoch)
+    except OtherLength as error:
+        raise InputError(
+            f"{error.args[0]} The model has epochs of {epoch or EPOCH_SECONDS:g} s. "
+            "Give a scoring in those, with "
+            "the onset of each."
+        ) from None
 
 
 def absence_notes(classes: Sequence[str], seen: np.ndarray, where: str = "") -> list[Note]:

@@ -13,14 +13,14 @@ from spdnet._files import files_under
 from spdnet._notes import listed
 from spdnet._settings import Settings
 from spdnet.datasets._records import Dataset
-from spdnet.datasets.corpora._bids import bids_recordings, recordings_under
+from spdnet.datasets.corpora._bids import bids_recordings, is_described, recordings_under
 from spdnet.datasets.corpora._manifest import MANIFEST_SUFFIXES, read_manifest
 from spdnet.datasets.corpora._registry import find_corpus
 from spdnet.datasets.tasks._epochs import is_continuous
 from spdnet.io._bids import entities, plain_label, sidecar
 from spdnet.io._channels import named_pairs, namesakes, split_names, stand_ins
 from spdnet.io.hypnograms._stages import stages_among
-from spdnet.io.recordings._epochs import find_epochs
+from spdnet.io.recordings._epochs import find_epochs, holds_epochs
 from spdnet.io.recordings._reading import RECORDING_SUFFIXES, holds_signals, open_recording
 from spdnet.training._labelling import is_prediction
 
@@ -74,7 +74,8 @@ def _within(source: Any, like: Dataset, stored_trials: bool, choice: Settings) -
         return [Request(source)]
     path = Path(source)
     if path.is_dir():
-        holds_trials = stored_trials and not is_continuous(path)
+        cuts = getattr(choice, "cuts", False) and not all(map(holds_epochs, recordings_under(path)))
+        holds_trials = stored_trials and not (cuts or is_continuous(path))
         return [Request(each) for each in (find_epochs(path) if holds_trials else _recordings(path, choice))]
     if not like.is_sleep:
         raise InputError(f"{path} is a table, and only sleep has manifests. Give the recordings themselves.")
@@ -99,13 +100,14 @@ def _holds_stages(path: Path) -> bool:
 
 def _recordings(folder: Path, choice: Settings) -> list[Path]:
     """In a BIDS tree, those of the kind that the model was trained on."""
-    found = bids_recordings(folder)
+    found = bids if is_described(bids := bids_recordings(folder)) else []
+    found = found or sorted(filter(holds_signals, recordings_under(folder)))
     for key, setting in (("task", "bids_task"), ("acq", "acquisition")):
         wanted = {
             plain_label(each.lower().removeprefix(f"{key}-")) for each in getattr(choice, setting, None) or ()
         }
         found = [each for each in found if plain_label(entities(each.name).get(key)) in wanted] or found
-    if not (found := found or sorted(filter(holds_signals, recordings_under(folder)))):
+    if not found:
         raise InputError(
             f"{folder} holds no recording. Give a folder with {', '.join(RECORDING_SUFFIXES)} files."
         )

@@ -18,6 +18,7 @@ from spdnet._files import read_arrays, write_arrays, write_json
 from spdnet._settings import Settings, checked
 from spdnet._versions import library_versions
 from spdnet.datasets._signals import CommonSignals
+from spdnet.datasets.tasks._epochs import is_recording
 from spdnet.datasets.tasks._registry import task_called
 from spdnet.features.layers._statistics import RunningStatistics
 from spdnet.models._network import Network
@@ -163,7 +164,7 @@ class TrainedModel:
 
         A model of the epochs task cuts a continuous recording as in training, or else at ``events``.
         """
-        requests = self._requests(_as_list(recording), channels, _as_list(hypnogram or []), coding)
+        requests = self._requests(_as_list(recording), channels, _as_list(hypnogram or []), coding, events)
         labellings = self._predictor.cutting_at(events).label(requests, same_subject)
         return labellings if holds_several(recording) else labellings[0]
 
@@ -218,10 +219,15 @@ class TrainedModel:
         return arrays if holds_several(recording) else arrays[0]
 
     def _requests(
-        self, sources: Sequence[Any], channels: Channels | None, hypnograms: Sequence[Any], coding: str | None
+        self,
+        sources: Sequence[Any],
+        channels: Channels | None,
+        hypnograms: Sequence[Any],
+        coding: str | None,
+        events: str | Sequence[str | int] | None = None,
     ) -> list[Request]:
-        predictor = self._predictor
-        return requests_for(
+        predictor = self._predictor.cutting_at(events)
+        requests = requests_for(
             sources,
             predictor.like,
             predictor.task.stored_trials,
@@ -230,6 +236,9 @@ class TrainedModel:
             hypnograms,
             coding,
         )
+        if events is not None and not all(is_recording(each.source) for each in requests):
+            raise InputError("--events cuts continuous recordings, and these are not. Leave it out.")
+        return requests
 
 
 def _as_list(items: Any) -> list[Any]:

@@ -54,6 +54,10 @@ def test_labels_that_show_eeg_or_eog(label):
         "X Axis",
         "RIP Sum",
         "DC03",
+        "EEG EKG1-REF",
+        "EEG PHOTIC-REF",
+        "EEG1_Off",
+        "C3 Impedance",
     ],
 )
 def test_labels_that_do_not(label):

@@ -60,6 +60,7 @@ def test_a_seizure_timeline_shades_seizures_and_detections(tmp_path):
         tmp_path / "data", subjects=3, seconds=80, seizure_seconds=20, channels=("C3-P3", "C4-P4")
     )
     cross_validate(data, task="seizure", models="tangent", out=tmp_path, verbose=False)
+    assert "threshold" in report.write_report(tmp_path).read_text()
     rows = [row for row in rows_of(tmp_path, "tangent") if row["record"] == "chb02_01"]
     for axes, key in zip(
         report.plot_timeline(tmp_path, "chb02_01").axes, ("label", "predicted"), strict=True

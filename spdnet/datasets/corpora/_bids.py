@@ -24,6 +24,8 @@ NOT_RAW = ("derivatives", "sourcedata", "code", "stimuli")
 _NO_RECORDING = re.compile(
     r"(.*[-_])?(epo|eve|ave|ica|cov|trans|fwd|inv|annot|proj|src|bem|sol)\.fif", re.IGNORECASE
 )
+_MAY_HOLD_EEG = re.compile(r"eeg|sub-.+|ses-.+", re.IGNORECASE)
+_DERIVED = ("desc", "proc", "rec", "space")
 _RUN = re.compile(r"(?:(?<![a-z])run[-_ ]?|(?<=\d)r)(\d{1,6})(?!\d)", re.IGNORECASE)
 _SESSION = re.compile(
     r"(?<![a-z])(?:ses-([a-z\d]+)|(?:ses|sess|session|day|visit|night)[-_ ]?(\d+))", re.IGNORECASE
@@ -57,13 +59,22 @@ class Choice(Settings):
 
 def session_of(path: Path) -> str | None:
     """The session that a folder or the file's name calls one."""
-    found = _SESSION.findall(path.as_posix())
+    if label := next(
+        filter(None, (entities(f"{part}.").get("ses") for part in (path.stem, *path.parts[:-1]))), None
+    ):
+        return label
+    found = _SESSION.findall(_without_entities(path))
     return "".join(found[-1]) if found else None
 
 
 def _run_of(path: Path) -> int | None:
-    found = _RUN.findall(path.with_suffix("").as_posix())
+    found = _RUN.findall(_without_entities(path))
     return int(found[-1]) if found else None
+
+
+def _without_entities(path: Path) -> str:
+    """Their labels may hold anything, as ``task-day1`` does."""
+    return re.sub(r"(?i)(?<![a-z])(sub|task|acq|desc|proc)-[a-z\d]+", "", path.with_suffix("").as_posix())
 
 
 def recordings_under(folder: Path) -> list[Path]:
@@ -91,13 +102,14 @@ def bids_recordings(data: Path) -> list[Path]:
     """Those under ``data`` that lie in a subject's folder, and are EEG by their own folder or name."""
     if not data.is_dir():
         return []
+    found = [path for path in recordings_under(Path(data).resolve()) if subject_folder(path)]
+    if not any(path.stem.lower().endswith("_eeg") or path.parent.name.lower() == "eeg" for path in found):
+        return []
     return [
         path
-        for path in recordings_under(Path(data).resolve())
-        if subject_folder(path)
-        and (
-            path.stem.lower().endswith("_eeg") or (path.parent.name.lower() == "eeg" and holds_signals(path))
-        )
+        for path in found
+        if path.stem.lower().endswith("_eeg")
+        or (_MAY_HOLD_EEG.fullmatch(path.parent.name) and holds_signals(path))
     ]
 
 
@@ -114,7 +126,7 @@ def read_bids(data: Path, recordings: Sequence[Path], choice: Choice) -> Corpus:
     if len(roots := sorted(set(map(root_of, recordings)))) > 1:
         raise InputError(
             f"{data} holds several BIDS trees, {listed(map(str, roots), 3)}, whose subjects may be numbered "
-            "alike. Give one of them."
+            "alike. Give one of them, or number the subjects throughout, in one tree."
         )
     sources: list[Source] = []
     spellings: dict[str, str] = {}
@@ -129,7 +141,19 @@ def read_bids(data: Path, recordings: Sequence[Path], choice: Choice) -> Corpus:
         session = session_of(inner)
         name = name if session == session_of(Path(name)) else inner.with_suffix("").as_posix()
         sources.append(Source(name, subject, path, run=_run_of(inner), session=session))
+    present = {subject.casefold() for subject in spellings.values()}
+    folders = [
+        each for each in roots[0].iterdir() if each.is_relative_to(Path(data).resolve()) and each.is_dir()
+    ]
+    empty = sorted(
+        each.name
+        for each in folders
+        if each.name.lower().startswith("sub-") and each.name.casefold() not in present
+    )
+    others = sorted(set(recordings_under(Path(data).resolve())) - set(recordings))
     sources, notes = chosen(data, sources, choice)
+    notes += (f"Left out, with no EEG recording in a format that is read: {listed(empty)}.",) * bool(empty)
+    notes += (f"Passed over, as no subject's EEG: {listed(each.name for each in others)}.",) * bool(others)
     names = {source.path: source.name for source in sources}
     index_by_name(names, names.__getitem__)
     return Corpus(tuple(sources), notes)
@@ -172,7 +196,27 @@ def chosen(data: Path, sources: Sequence[Source], choice: Choice) -> tuple[list[
         ]
         if lost := sorted(before - {source.subject for source in kept}):
             notes.append(f"Left out, with no recording of the chosen {key}-: {listed(lost)}.")
-    return kept, tuple(notes)
+    if derived := _derived(kept):
+        notes.append(
+            f"Passed over, as versions of other recordings: {listed(each.name for each in derived)}."
+        )
+    return [source for source in kept if source not in derived], tuple(notes)
+
+
+def _derived(sources: Sequence[Source]) -> dict[Source, None]:
+    """A processed copy beside its original would put the same trials on both sides of a split."""
+    versions = defaultdict(list)
+    for source in sources:
+        parts = (
+            part for part in source.path.stem.split("_") if part.partition("-")[0].lower() not in _DERIVED
+        )
+        versions[source.path.parent, "_".join(parts)].append(source)
+    derived: dict[Source, None] = {}
+    for (_, stem), own in versions.items():
+        if len(own) > 1 and all(source.path.stem != stem for source in own):
+            raise InputError(f"{own[0].path} and {own[1].path.name} are versions of one recording. Keep one.")
+        derived |= {source: None for source in own if len(own) > 1 and source.path.stem != stem}
+    return derived
 
 
 def _label(source: Source, key: str) -> str | None:

@@ -1,6 +1,7 @@
 """The labels in a BIDS tree: sleep stages, seizures, and a column of ``participants.tsv``."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,15 +14,19 @@ from spdnet.datasets.corpora._corpus import Corpus, Source
 from spdnet.io._bids import BLANKS, entities, plain_label, sidecar
 from spdnet.io._events import table_events
 from spdnet.io.hypnograms._reading import read_hypnogram
+from spdnet.io.hypnograms._stages import stage_named, stages_among
 from spdnet.io.recordings._header import Annotation
 from spdnet.io.recordings._reading import open_recording
-from spdnet.io.text._tables import folded, read_table
+from spdnet.io.text._tables import folded, read_table, read_text
 from spdnet.metrics._events import joined
 
 # SzCORE's names, and those of the TUH corpus.
 _SEIZURE = re.compile(
-    r"(sz|seiz|seizure|ictal|(fn|gn|sp|cp|ab|tn|cn|tc|at|my)sz)(?![a-z])(?!.?(free|end|off))"
+    r"(?!.*(?:free|\b(?:non?|pre|post|inter)[ _-]?seiz))"
+    r"(?:(?:sz|ictal|(?:fn|gn|sp|cp|ab|tn|cn|tc|at|my)sz)(?![a-z])|.*seiz)"
 )
+_MARKER = re.compile(r"(?<![a-z])(?:start|onset|begin|stop|end|offset|off)\W*$")
+_SHORTEST_SEIZURE = 0.5
 _FEW = 5
 _BACKGROUND = ("bckg", "background")
 
@@ -43,8 +48,20 @@ def task_of(recordings: Sequence[Path]) -> str:
 
 def with_stages(corpus: Corpus) -> Corpus:
     """Each night's scoring is its ``events.tsv``, or else its own annotations."""
-    sources = (replace(each, scoring=sidecar(each.path, "events.tsv")) for each in corpus.sources)
-    return replace(corpus, sources=tuple(sources))
+    return replace(
+        corpus, sources=tuple(replace(each, scoring=stages_table(each.path)) for each in corpus.sources)
+    )
+
+
+def stages_table(recording: Path) -> Path | None:
+    """Its ``events.tsv``, unless that plainly lists other events only."""
+    table = sidecar(recording, "events.tsv")
+    with suppress(InputError):
+        if table and not re.search("stage|hypno", read_text(table), re.IGNORECASE):
+            texts = {event.text for place in table_events(table) for event in place.events}
+            if not any(map(stage_named, texts)) and stages_among(open_recording(recording).annotations()):
+                return None
+    return table
 
 
 def with_seizures(source: Source) -> tuple[Source, set[str]]:
@@ -58,7 +75,7 @@ def with_seizures(source: Source) -> tuple[Source, set[str]]:
     events = max(columns, key=lambda own: sum(map(_is_seizure, own)), default=[])
     seizures, place = list(filter(_is_seizure, events)), table or source.path
     for onset, duration, text in seizures:
-        if duration <= 0 or onset < 0:
+        if duration < _SHORTEST_SEIZURE or onset < 0 or (duration <= 2 and _MARKER.search(folded(text))):
             raise InputError(
                 f'{place} has "{text[:40]}" at {onset:g} s, lasting {duration:g} s. '
                 "Give each seizure its onset "
@@ -91,9 +108,10 @@ def participant_labels(
         raise InputError(f'{table} has no column "{column}". Set task.label to one of: {held}.')
     values: dict[str, str] = {}
     spellings: dict[str, str] = {}
+    for text, _ in Counter(cells[folded(column)] for _, cells in rows).most_common():
+        spellings.setdefault(_class_key(text), text)
     for line, cells in rows:
-        text = cells[folded(column)]
-        value = spellings.setdefault(folded(re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)), text)
+        value = spellings[_class_key(cells[folded(column)])]
         if values.setdefault(_participant(cells["participant_id"]), value) != value:
             raise InputError(
                 f"Line {line} of {table} gives {cells['participant_id']} a second {column}. Keep one."
@@ -103,15 +121,20 @@ def participant_labels(
         each: value for each in subjects if folded(value := values.get(_participant(each), "")) not in BLANKS
     }
     counts = Counter(labels.values())
-    if len(counts) < 2 or (len(counts) > 2 and 2 * len(counts) > len(labels)):
+    if len(counts) < 2 or (len(counts) > 2 and min(counts.values()) < 2):
         raise InputError(
             f'The column "{column}" of {table} has {len(counts)} values for {len(labels)} subjects: '
-            f"{listed(counts) or 'none'}. Give a column of classes, each with several subjects."
+            f"{listed(f'{name} ({count})' for name, count in counts.items()) or 'none'}. "
+            "Give a column of classes, each with several subjects."
         )
     notes = [f'Each subject\'s class is their "{column}" in participants.tsv.']
     if lost := [each for each in subjects if each not in labels]:
         notes.append(f'Left out, with no "{column}" in participants.tsv: {listed(lost)}.')
     return labels, notes
+
+
+def _class_key(text: str) -> str:
+    return folded(re.sub(r"^(-?\d+)[.,]0+$|\.$", r"\1", unicodedata.normalize("NFKC", text)))
 
 
 def _participant(name: str) -> str:

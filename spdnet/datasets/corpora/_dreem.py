@@ -16,7 +16,7 @@ from spdnet.io.recordings._dreem import DreemFile
 DODH_CHANNELS = ("C3-M2", "F3-M2", "F4-M1", "Fp1-M2", "Fp2-M1", "O1-M2", "O2-M1")
 
 _FILE_NAME = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\.h5", re.IGNORECASE)
-_APNOEA_FOLDER = re.compile(r"dod[-_ ]?o", re.IGNORECASE)
+_FOLDER = re.compile(r"dod[-_ ]?([ho])", re.IGNORECASE)
 
 
 def _opened(path: Path) -> DreemFile | None:
@@ -27,7 +27,8 @@ def _opened(path: Path) -> DreemFile | None:
 
 
 def _is_dodo(path: Path) -> bool:
-    if any(_APNOEA_FOLDER.fullmatch(folder.name) for folder in path.parents[:2]):
+    named = [match[1].lower() for each in path.parents[:2] if (match := _FOLDER.fullmatch(each.name))]
+    if named[:1] == ["o"]:
         return True
     stored = file.stored if (file := _opened(path)) else frozenset()
     return bool(stored & {"O1-M2", "O2-M1"}) and not stored & {"Fp1-M2", "Fp2-M1"}

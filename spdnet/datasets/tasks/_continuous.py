@@ -1,8 +1,9 @@
 """The epochs task on continuous recordings, which are filtered whole and then cut at their events."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -39,6 +40,7 @@ from spdnet.datasets.corpora._bids_labels import participant_labels
 from spdnet.datasets.corpora._corpus import Corpus, Source
 from spdnet.datasets.tasks._task import Reading, model_notes, unlabelled
 from spdnet.features._cleaning import Cleaning
+from spdnet.io._bids import sidecar
 from spdnet.io.recordings._header import Header, RecordingFile
 from spdnet.io.recordings._reading import holds_signals, open_recording, pick_voltages
 
@@ -124,10 +126,18 @@ def cut_corpus(data: Path, settings: CuttingSettings, rule: str | None) -> Cut:
     corpus, root = find_recordings(data, settings, rule)
     sources, notes, wanted = list(corpus.sources), list(corpus.notes), wanted_events(settings.events or ())
     if not (wanted or settings.label):
+        derived = (
+            f" For epochs in {root / 'derivatives'}, give that folder." * (root / "derivatives").is_dir()
+        )
         raise InputError(
             f"{data} holds continuous recordings. Say where to cut trials, "
             "with --events A,B --window START END. "
-            f"{_events(sources, settings)} For classes that belong to subjects, set task.label instead."
+            f"{_events(sources, settings)} For classes that belong to subjects, "
+            f"set task.label instead.{derived}"
+        )
+    if settings.event_column and not (wanted and any(sidecar(each.path, "events.tsv") for each in sources)):
+        raise InputError(
+            f"task.event_column has no effect: {data} has no events.tsv, or --events is not given."
         )
     if settings.window is None:
         raise InputError("Say which seconds make a trial, with --window START END, as in --window 0 4.")
@@ -148,7 +158,13 @@ def cut_corpus(data: Path, settings: CuttingSettings, rule: str | None) -> Cut:
         raise InputError(
             f"--events gives one class, {classes[0]}. Name at least two. {_events(sources, settings)}"
         )
-    notes += [*skipped, *_trial_notes(sources, [trials for _, trials in opened], settings.window)]
+    found = [trials for _, trials in opened]
+    _check_codes(sources, found)
+    notes += [
+        *skipped,
+        *_trial_notes(sources, found, settings.window),
+        *_absence_notes(sources, found, wanted),
+    ]
     used = [(source, *each) for source, each in zip(sources, opened, strict=True) if len(each[1].onsets)]
     seen = {
         name
@@ -173,7 +189,9 @@ def cut_corpus(data: Path, settings: CuttingSettings, rule: str | None) -> Cut:
                 source.name,
                 source.subject,
                 source.path,
-                cleaned(signals.loader(source.path, 0.0, header.duration), settings),
+                cleaned(
+                    replace(signals.loader(source.path, 0.0, header.duration), bridged=trials.bad), settings
+                ),
                 -first,
                 header.duration - first,
                 trials.onsets,
@@ -196,7 +214,7 @@ def _trials(file: RecordingFile, settings: CuttingSettings) -> Trials:
     assert settings.window is not None
     if settings.events:
         return at_events(file, wanted_events(settings.events), settings.event_column, settings.window)
-    return end_to_end(file, settings.event_column, settings.window)
+    return end_to_end(file, settings.window)
 
 
 def _opened(path: Path, settings: CuttingSettings) -> tuple[Header, Trials]:
@@ -212,6 +230,27 @@ def _events(sources: Sequence[Source], settings: CuttingSettings) -> str:
                 yield open_recording(source.path)
 
     return events_in_words(readable(), settings.event_column)
+
+
+def _check_codes(sources: Sequence[Source], found: Sequence[Trials]) -> None:
+    """mne-bids numbers the events of each file anew, unless it is given the codes."""
+    first: dict[str, tuple[Path, frozenset[str]]] = {}
+    for source, trials in zip(sources, found, strict=True):
+        for code, names in trials.meanings.items():
+            path, others = first.setdefault(code, (source.path, names))
+            if names.isdisjoint(others):
+                raise InputError(
+                    f"The code {code} is {min(others)} for {path}, but {min(names)} for {source.path}. Give "
+                    "--events those names, or insist with --set task.event_column=value."
+                )
+
+
+def _absence_notes(sources: Sequence[Source], found: Sequence[Trials], wanted: Iterable[str]) -> list[str]:
+    held: dict[str, set[str]] = defaultdict(set)
+    for source, trials in zip(sources, found, strict=True):
+        held[source.subject] |= trials.names
+    lacking = {name: [subject for subject, own in held.items() if name not in own] for name in wanted}
+    return [f'No event "{name}" is found for {listed(some)}.' for name, some in lacking.items() if some]
 
 
 def _trial_notes(
@@ -262,7 +301,9 @@ def read_new(source: Any, subject: str, like: Dataset, settings: CuttingSettings
             f"{events_in_words([file], settings.event_column)} Say which to cut at, with --events."
         )
     onsets = trials.onsets + _in_samples(settings.window, like.sfreq)[0]
-    load = cleaned(SignalLoader(source, like.channels, like.sfreq, 0.0, header.duration), settings)
+    load = cleaned(
+        SignalLoader(source, like.channels, like.sfreq, 0.0, header.duration, trials.bad), settings
+    )
     record = Record(
         str(header.path), subject, header.path, load, 0.0, header.duration, onsets, unlabelled(onsets)
     )
@@ -270,6 +311,11 @@ def read_new(source: Any, subject: str, like: Dataset, settings: CuttingSettings
         f"Each trial runs from {settings.window[0]:g} to {settings.window[1]:g} s after its onset.",
         *trials.notes,
         *left_out,
+        *(
+            f'It has no event "{name}".'
+            for name in wanted_events(settings.events or ())
+            if name not in trials.names
+        ),
         *model_notes(file, picks, like.sfreq),
         *cleaning_notes([header], like.channels, like.sfreq, settings),
     ]

@@ -282,11 +282,12 @@ class Epochs(Task[EpochsSettings]):
         self, sources: Sequence[Any], likes: Sequence[Dataset], settings: EpochsSettings, one_subject: bool
     ) -> list[Reading]:
         """Every trial of each file. The onsets of stored ones count as if they were end to end."""
-        continuous = [each for each in sources if _is_recording(each)]
+        continuous = [each for each in sources if is_recording(each)]
         if continuous and not settings.cuts:
+            knows_start = isinstance(likes[0].first_time, float)
             raise InputError(
-                f"{continuous[0]} is a continuous recording, and the model was trained on stored trials. Say "
-                "where to cut it, with --events, or give mne.Epochs."
+                f"{continuous[0]} is a continuous recording, and the model was trained on stored trials. "
+                f"Give mne.Epochs{', or say where to cut it with --events' * knows_start}."
             )
         if continuous and len(continuous) < len(sources):
             raise InputError(
@@ -323,7 +324,7 @@ class Epochs(Task[EpochsSettings]):
 def is_continuous(data: Path) -> bool:
     """Whether ``data`` holds recordings, and no trials other than those derived from a BIDS tree."""
     if not data.is_dir():
-        return _is_recording(data)
+        return is_recording(data)
     files = list(files_under(data, skipping=NOT_RAW if bids_recordings(data) else ()))
     if any(holds_trials(path) and path.suffix.lower() != ".npz" for path in files):
         return False
@@ -332,7 +333,7 @@ def is_continuous(data: Path) -> bool:
     return sum(map(holds_trials, files)) != 1 and bool(recordings_under(data))
 
 
-def _is_recording(source: Any) -> bool:
+def is_recording(source: Any) -> bool:
     if not isinstance(source, str | PathLike):
         import mne
 

@@ -1,5 +1,6 @@
 """Placing a scoring on its recording, and what the recording's length tells of how to read it."""
 
+import math
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
@@ -11,15 +12,15 @@ from spdnet.io.hypnograms._stages import (
     DAY_SECONDS,
     EPOCH_SECONDS,
     NO_STAGE,
+    OtherLength,
     Scored,
-    either_end,
-    length_remedy,
 )
 from spdnet.io.recordings._header import Annotation, Header
 
 GRID_TOLERANCE = 0.05  # Seconds: scoring programs round their onsets to samples.
 _STEPS = (1, 2, 4, 5, 10, 15, 20, 30, 60)
 _LEAST_COVER = 0.7
+_FEWEST_HERTZ = 10
 _FEWEST_TO_JUDGE, _FEWEST_TO_MATCH = 20, 100
 
 
@@ -40,6 +41,7 @@ def delay_of(path: Path, scored: Scored, recording: Header, length: float, notes
         spare = max(DAY_SECONDS - recording.duration, 0.0) / 2
         delay = (delay + spare) % DAY_SECONDS - spare
     if scored.timing == "either" and _is_elapsed(path, scored.start, delay, length, recording.duration):
+        scored.timing = "elapsed"
         notes.append("Its times are taken as elapsed since the start of the recording.")
         return (scored.start - ANY_DAY).total_seconds()
     if delay:
@@ -71,7 +73,7 @@ def _is_elapsed(path: Path, start: datetime, delay: float, length: float, durati
 
 
 def in_epochs(
-    path: Path, bouts: list[Annotation], stated: float | None, recording: Header
+    path: Path, bouts: list[Annotation], stated: float | None, recording: Header, notes: list[str]
 ) -> list[Annotation]:
     """A bare list does not say how long its epochs are, but the recording can.
 
@@ -80,30 +82,42 @@ def in_epochs(
     epoch, duration = stated or EPOCH_SECONDS, recording.duration
     count = round((bouts[-1].onset + bouts[-1].duration) / epoch)
     too_long = count >= _FEWEST_TO_JUDGE and count * epoch > 1.02 * duration + 3 * epoch
+    sizes = f"{path} has {count} stages, and {recording.path.name} lasts {duration:g} s."
     for step in sorted(set(_STEPS) - {epoch}, key=lambda step: abs(count * step - duration)):
-        matches = count >= _FEWEST_TO_MATCH and abs(count * step - duration) <= 2 * step
-        fits = too_long and _LEAST_COVER * duration <= count * step <= 1.02 * duration + epoch
-        if stated and (matches or fits) and (merged := _merged(bouts, epoch, step)):
+        matches = count >= (_FEWEST_TO_JUDGE if step == EPOCH_SECONDS else _FEWEST_TO_MATCH)
+        matches &= abs(count * step - duration) <= 2 * step
+        if not (matches or (too_long and _LEAST_COVER * duration <= count * step <= 1.02 * duration + epoch)):
+            continue
+        if stated and (merged := _merged(bouts, epoch, step)):
+            notes.append(f"It repeats each stage every {step} s.")
             return merged
-        if matches or (fits and not stated):
-            raise InputError(
-                f"{path} has {count} stages, and {recording.path.name} lasts {duration:g} s. "
-                "That may be one for "
-                f"each {step} s, or one for each {epoch:g} s, which would last {count * epoch:g} s. "
-                "Give it a "
-                f"column onset, or {length_remedy(step)}."
+        if stated and step != EPOCH_SECONDS and 3 * step > epoch:
+            notes.append(
+                f"Its epochs are taken to last {epoch:g} s, as stated, though {step} s would fit better."
             )
+            return bouts
+        pages = [page for page in (30, 20) if _merged(bouts, page, step)] or [step]
+        raise OtherLength(
+            f"{sizes} That may be one for each {step} s, or one for each {epoch:g} s, which would last "
+            f"{count * epoch:g} s.",
+            *dict.fromkeys(pages if stated else [*pages, epoch]),
+        )
+    if too_long and count * epoch > 2 * duration and stated != EPOCH_SECONDS:
+        raise OtherLength(
+            f"{sizes} Either its epochs are shorter than {epoch:g} s, or the signal is cut short."
+        )
     return bouts
 
 
 def _merged(bouts: list[Annotation], epoch: float, step: int) -> list[Annotation]:
-    if epoch % step or bouts[0].onset or len(bouts) != round(bouts[-1].onset / epoch) + 1:
+    """Nothing, unless the stage changes between epochs only, and too often for that to be chance."""
+    if epoch % step or bouts[0].onset or len(bouts) != round(bouts[-1].onset / bouts[-1].duration) + 1:
         return []
     each = round(epoch / step)
-    pages = [{bout.text for bout in bouts[at : at + each]} for at in range(0, len(bouts) - each + 1, each)]
-    if any(len(page) > 1 for page in pages) or len(set.union(set(), *pages)) < 2:
+    changes = [at for at, (one, other) in enumerate(pairwise(bouts), 1) if one.text != other.text]
+    if any(at % each for at in changes) or each ** min(len(changes), 20) < 1000:
         return []
-    return [Annotation(number * epoch, epoch, page.pop()) for number, page in enumerate(pages)]
+    return [Annotation(at * epoch, epoch, bouts[at * each].text) for at in range(len(bouts) // each)]
 
 
 def check_passed_over(path: Path, scored: Scored, epoch: float, recording: Header) -> None:
@@ -120,29 +134,36 @@ def check_passed_over(path: Path, scored: Scored, epoch: float, recording: Heade
         )
 
 
-def check_unnamed_times(
-    path: Path, bouts: list[Annotation], delay: float, epoch: float, recording: Header
-) -> None:
-    """Refuse times that fit the recording better as ends, or in another unit."""
-    times, duration = [bout.onset + delay for bout in bouts], recording.duration
-    if len(times) < 2:
+def check_unnamed_times(path: Path, times: list[float], epoch: float, end: float, by_clock: bool) -> None:
+    """Refuse times that may as well be the ends of the stages. ``end`` is the recording's, if known."""
+    steps = [later - earlier for earlier, later in pairwise(times)]
+    if not steps or times[0] < epoch - GRID_TOLERANCE:
         return
-    listed_each = 2 * sum(abs(b - a - epoch) < 0.5 for a, b in pairwise(times)) > len(times)
-    starts_late = abs(times[0] - epoch) < GRID_TOLERANCE if listed_each else times[0] >= epoch
-    at_the_end = duration - epoch + GRID_TOLERANCE < times[-1] <= duration + epoch
-    if starts_late and at_the_end and bouts[-1].text != NO_STAGE:
-        raise either_end(path, times[0])
+    has_every_epoch = 2 * sum(abs(step - epoch) < 0.5 for step in steps) > len(steps)
+    if has_every_epoch and times[0] > epoch + GRID_TOLERANCE:
+        return
+    on_grid = abs(math.remainder(times[0], epoch)) <= GRID_TOLERANCE
+    if (on_grid and not by_clock) or end - epoch + GRID_TOLERANCE < times[-1] <= end + epoch:
+        raise InputError(
+            f"The times in {path} may say when each stage begins, the first at {times[0]:g} s, "
+            "or when it ends, as "
+            "in Visbrain's exports. Call that column onset or end, in a first line."
+        )
 
 
 def check_unit(path: Path, bouts: list[Annotation], epoch: float, recording: Header) -> None:
-    if len(bouts) < 2 or bouts[-1].onset < 2 * recording.duration:
+    """Refuse times that lie far beyond the recording, and on a far coarser grid than epochs do."""
+    if len(bouts) < 2 or not 2 * recording.duration <= bouts[-1].onset < 1e15:
         return
-    for name, size in (("milliseconds", 1000.0), *(("samples", each.sfreq) for each in recording.channels)):
-        if size > 2 and not any((bout.onset - bouts[0].onset) % (epoch * size) for bout in bouts):
-            raise InputError(
-                f"The times in {path} reach {bouts[-1].onset:g}, and {recording.path.name} lasts "
-                f"{recording.duration:g} s. They may be seconds or {name}. Give them in seconds."
-            )
+    grid = math.gcd(*(round(bout.onset - bouts[0].onset) for bout in bouts)) / epoch
+    if grid >= _FEWEST_HERTZ and (
+        len(bouts) > 2 or not any(grid % each.sfreq for each in recording.channels)
+    ):
+        raise InputError(
+            f"The times in {path} reach {bouts[-1].onset:g}, and {recording.path.name} lasts "
+            f"{recording.duration:g} s. They may be seconds or samples, or milliseconds. "
+            "Give them in seconds."
+        )
 
 
 def mismatches(stages: tuple[str, ...], onset: float, epoch: float, duration: float) -> list[str]:

@@ -18,13 +18,13 @@ EVENT_COLUMNS = ("trial type", "annotation", "description", "event", "value", "c
 _NAMES = {
     "stage": (
         *("stage hum", "stage", "stages", "sleep stage", "sleep stages", "sleepstage", "hypnogram", "hypno"),
-        *("predicted", "label", "score", *EVENT_COLUMNS),
+        *("predicted", "label", "score", *EVENT_COLUMNS, "sleep"),
     ),
     "onset": (
         *("onset", "elapsed", "elapsed time", "clock", "clock time", "start", "start time", "starttime"),
         *("begin", "from", "time", "timestamp", "datetime", "seconds"),
     ),
-    "duration": ("duration", "length"),
+    "duration": ("duration", "length", "dur"),
     "end": ("end", "end time", "endtime", "stop", "stop time", "to", "until"),
     "epoch": ("epoch", "epoch number", "epoch no", "page"),
 }
@@ -39,6 +39,10 @@ _LUNA_COLUMNS = {
 }
 _REMEDY = "Name the columns in a first line, as in: onset,duration,stage"
 _MOST_CODE = 20
+_LIKE_A_LABEL = re.compile(
+    r"\W{1,2}|\W?(?:(?:lights?|no|not|nicht|bad|wake)\b[^:=\d]{0,16}|un[a-z]+|indeterm\w+|n\.a\.)\W?",
+    re.IGNORECASE,
+)
 
 Rows = list[tuple[int, list[str]]]
 
@@ -63,6 +67,8 @@ class Table(NamedTuple):
 
 def find_columns(path: Path, text: str) -> Table:
     written = text.split("\n")
+    if '""' in written and text.count('"') == 2 * written.count('""') and all(map(_is_lone_cell, written)):
+        written = ["?" if line == '""' else line for line in written]  # As pandas writes a missing value.
     comments = [line for line in written if _is_comment(line)]
     lines = ["" if _is_comment(line) else line for line in written]
     if header := _find_header(lines) or _implied_header(path, written):
@@ -81,6 +87,8 @@ def find_columns(path: Path, text: str) -> Table:
             first += 1
     if not rows:
         raise InputError(f"{path} has no sleep stages, such as W, N1 or REM. Give the hypnogram file.")
+    if among := sum(map(_is_comment, written[rows[0][0] : rows[-1][0]])):
+        notes.append(f"Comments among the stages are not counted as epochs: {among}.")
     taken = dict(rows)
     passed_over = [
         at for at in range(first + 1, rows[-1][0]) if at not in taken and not _is_comment(written[at - 1])
@@ -88,14 +96,21 @@ def find_columns(path: Path, text: str) -> Table:
     return Table(columns, [line for line, _ in rows], comments + titles, notes, passed_over)
 
 
+def _is_lone_cell(line: str) -> bool:
+    return line in ("", '""') or is_stage(line) or _is_heading(line)
+
+
 def _is_heading(title: str) -> bool:
-    return _name(title)[0] in _NAMES["stage"] or title.startswith("*")
+    return _name(title)[0] in _NAMES["stage"] or re.match(r"\*\w", title) is not None
 
 
 def _may_be_label(line: str) -> bool:
     title = line.strip(_DELIMITERS + '"')
     return not (
-        _is_comment(line) or _is_heading(title) or len(title.split()) > 3 or re.search(r"[:=\[]", title)
+        _is_comment(line)
+        or _is_heading(title)
+        or len(title.split()) > 3
+        or re.search(r"[:=\[]|\d\d|(?i:hypnogram|subject|night)", title)
     )
 
 
@@ -115,11 +130,13 @@ def _implied_header(path: Path, lines: Sequence[str]) -> tuple[int, str, list[st
     if first is None:
         return None
     if first and (header := _find_header([lines[first - 1].lstrip(' "#%/')])):
-        for delimiter in _DELIMITERS:
+        is_known = all(any(_name(cell)[0] in names for names in _NAMES.values()) for cell in header[2][:3])
+        for delimiter in _DELIMITERS if is_known or path.suffix.lower() == ".annot" else "":
             if len(cells_of(lines[first], delimiter)) == len(header[2]):
                 return first - 1, delimiter, header[2]
     for delimiter in "\t " if path.suffix.lower() == ".annot" else "":
-        if names := _LUNA_COLUMNS.get(len(cells_of(lines[first], delimiter))):
+        cells = cells_of(lines[first], delimiter)
+        if (names := _LUNA_COLUMNS.get(len(cells))) and not _is_time(cells[0]):
             return first - 1, delimiter, names
     return None
 
@@ -167,19 +184,27 @@ def _named_columns(path: Path, header: list[str], rows: Rows) -> tuple[dict[str,
     if rows and all(re.fullmatch(r"(\[.*\])?", cell) for cell in rows[0][1]):  # Nox has a row of units.
         for index, cell in enumerate(rows.pop(0)[1][: len(units)]):
             units[index] = units[index] or cell[1:-1].casefold()
+    notes = []
+    if names[0] == "class" and "start" in names:  # Luna has remarks without a time.
+        untimed = [
+            row for row in rows if row[1][names.index("start") :][:1] == ["."] and not is_stage(row[1][0])
+        ]
+        notes += [f"Rows without a time are ignored: {len(untimed)}."] * bool(untimed)
+        rows[:] = [row for row in rows if row not in untimed]
     for line, cells in rows:
+        last = cells[len(header) - 1 :]
         if (
             names[-1] in EVENT_COLUMNS
-            and len(cells) > len(header)
-            and not any(map(is_stage, cells[len(header) - 1 :]))
+            and len(last) > 1
+            and not (_is_time(last[0]) or any(map(stage_named, last)))
         ):
-            cells[len(header) - 1 :] = [", ".join(cells[len(header) - 1 :])]  # A remark, with commas.
+            cells[len(header) - 1 :] = [", ".join(last)]  # A remark, with commas.
         if any(cells[len(header) :]):
             raise InputError(
                 f"Line {line} of {path} has {len(cells)} cells under {len(header)} column names. "
                 "Put quotes around a cell that holds the delimiter."
             )
-    columns, notes = {}, []
+    columns = {}
     for role in _NAMES:
         if not (found := _candidates(role, names)):
             continue
@@ -187,27 +212,52 @@ def _named_columns(path: Path, header: list[str], rows: Rows) -> tuple[dict[str,
             raise InputError(f"{path} has several columns for the {role}. Keep one, and call it {role}.")
         index = names.index(found[0])
         columns[role] = _column(rows, index, found[0], units[index])
+    if names[:2] == ["class", "instance"] and not any(map(stage_named, set(columns["stage"].cells))):
+        columns["stage"] = _column(rows, 1, "class")
     # RemLogic repeats the current stage beside every other event.
     events = _column(rows, names.index("event"), "event") if "event" in names else None
     if events and any(cell.upper().startswith("SLEEP-") for cell in events.cells):
         columns["stage"] = events
     elif sum(name in _NAMES["stage"] or "stage" in name.split() for name in names) > 1:
         notes.append(f'The stages are those of the column "{header[names.index(columns["stage"].name)]}".')
-    if not columns.keys() & {"onset", "epoch", "end"} and (others := [cell for cell in header if cell][:6]):
-        for index, name in enumerate(header):
-            steps = _steps(_column(rows, index))
-            if (
-                len(set(steps)) > 1
-                and min(steps) > 0
-                and names[index] != columns["stage"].name
-                and ("duration" not in columns and not any(step % 10 for step in steps))
-            ):
-                raise InputError(
-                    f'The column "{name}" of {path} may say when each stage begins, or when it ends. Call it '
-                    "onset or end, or delete it."
-                )
-        notes.append(f"None of the columns {', '.join(others)} is known as a time, so each row is an epoch.")
+    if not columns.keys() & {"onset", "epoch", "end"}:
+        unread = {
+            at: name
+            for at, name in enumerate(header)
+            if names[at] not in (each.name for each in columns.values())
+        }
+        for index, name in unread.items():
+            _refuse_hidden_times(path, _column(rows, index, name), columns)
+        if "duration" not in columns:
+            others = ", ".join([cell for cell in header if cell][:6])
+            notes.append(f"None of the columns {others} is known as a time, so each row is an epoch.")
     return columns, notes
+
+
+def _refuse_hidden_times(path: Path, column: Column, known: dict[str, Column]) -> None:
+    """Each row is an epoch only if no column with an unknown name suggests otherwise."""
+    values, steps = [number(cell) or 0.0 for cell in column.cells], set(_steps(column))
+    counts_rows = steps == {1} or (len(steps) == 1 and values[0] == 0 and (steps == {30} or min(steps) > 60))
+    rises = len(values) > 2 and steps and min(steps) >= 1 and not counts_rows
+    if rises or (len(set(column.cells)) > 1 and all(map(clock, column.cells))):
+        raise InputError(
+            f'The column "{column.name}" of {path} may say when each stage begins, or when it ends. '
+            "Call it onset, "
+            "end or epoch, or delete it."
+        )
+    are_bouts = len(values) > 3 and all(one != other for one, other in pairwise(known["stage"].cells))
+    if (
+        are_bouts
+        and "duration" not in known
+        and steps
+        and not counts_rows
+        and 0 < min(values) < max(values) > 1
+    ):
+        raise InputError(
+            f'The column "{column.name}" of {path} may say how long each stage lasts. Call it duration, '
+            "in seconds, "
+            "or delete it."
+        )
 
 
 def _steps(column: Column) -> list[float]:
@@ -230,7 +280,7 @@ def _split(line: str) -> tuple[str, list[str]]:
 def _bare_rows(path: Path, lines: Sequence[str]) -> tuple[Rows, list[str]]:
     titles: list[str] = []
     for index, line in enumerate(lines):
-        delimiter, cells = _split(line) if line.strip() and not line.startswith("*") else ("", [])
+        delimiter, cells = _split(line) if line.strip() and not re.match(r"\*\w", line) else ("", [])
         if cells:
             rows = [
                 (at, [cell for cell in row if cell]) for at, row in rows_of(path, lines, index, delimiter)
@@ -247,7 +297,9 @@ def _bare_rows(path: Path, lines: Sequence[str]) -> tuple[Rows, list[str]]:
             continue
         # Dropping a misspelt first stage would shift all the others.
         repeats = title in titles and re.search(r"\w", title)
-        if (re.fullmatch(r"\w{1,8}", title) or repeats) and not _is_heading(title):
+        if (re.fullmatch(r"\w{1,8}", title) or repeats or _LIKE_A_LABEL.fullmatch(title)) and not _is_heading(
+            title
+        ):
             raise InputError(
                 f'Line {index + 1} of {path} has the unknown stage "{title}". '
                 "Use W, S1 to S4, N1 to N3, R or ?, or begin the line with # if it is a title."
@@ -280,7 +332,10 @@ def _bare_columns(path: Path, rows: Rows) -> tuple[dict[str, Column], list[str]]
             raise InputError(f"{path} has several columns that may be the stages. {_REMEDY}")
         stage = columns[0]
     times = [column for column in columns if column is not stage]
-    if times and times[0].cells[:3] in (["0", "1", "2"], ["1", "2", "3"]):
+    if times and (
+        times[0].cells[:3] in (["0", "1", "2"], ["1", "2", "3"])
+        or (len(rows) > 2 and set(_steps(times[0])) == {1})
+    ):
         roles = ("epoch", "duration" if len(set(times[-1].cells)) == 1 else "onset")
     elif width == 3 and len(rows) > 2 and _are_ends(*times):
         roles = ("onset", "end")
@@ -296,6 +351,11 @@ def _may_be_times(column: Column) -> bool:
 
 
 def _are_ends(starts: Column, others: Column) -> bool:
-    """Whether most rows end where the next begins. As durations, they would double from row to row."""
+    """Whether most rows end where the next begins, or all after their start. No durations grow like that."""
     pairs = list(zip(others.cells, starts.cells[1:], strict=False))
-    return 2 * sum(end == start or (number(end) or 0) == number(start) for end, start in pairs) > len(pairs)
+    if 2 * sum(end == start or (number(end) or 0) == number(start) for end, start in pairs) > len(pairs):
+        return True
+    return all(
+        (number(start) or 0) < (number(end) or 0)
+        for start, end in zip(starts.cells, others.cells, strict=True)
+    ) and bool(_steps(starts))

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Real
 from pathlib import Path
 
@@ -23,10 +24,10 @@ from spdnet.io.hypnograms._stages import (
     EPOCH_SECONDS,
     NO_STAGE,
     STAGES,
+    OtherLength,
     Scored,
     decoded,
     is_stage,
-    length_remedy,
     stage_code,
     stages_among,
     stated_coding,
@@ -92,22 +93,32 @@ def read_hypnogram(
     header = None if recording is None else open_recording(recording).header
     if header is not None and scored.counted:
         check_passed_over(path, scored, epoch, header)
-        if (whole := in_epochs(path, bouts, epoch_seconds, header)) is not bouts:
-            notes.append(f"It repeats each stage {round(len(bouts) / len(whole))} times in an epoch.")
-            bouts = whole
+        bouts = in_epochs(path, bouts, epoch_seconds, header, notes)
     elif header is not None:
         check_unit(path, bouts, epoch, header)
-    bouts = _without_cut_start(bouts, epoch, notes)
+    written = [bout.onset for bout in bouts]
+    if scored.dated or abs(written[0]) <= GRID_TOLERANCE:
+        bouts = _without_cut_start(bouts, epoch, notes)
     stages, onset = _epochs(bouts, epoch, path), bouts[0].onset
     if (skipped := len(stages) - sum(round(bout.duration / epoch) for bout in bouts)) > 0:
+        if skipped > len(bouts) > 3 and all(
+            one.text != other.text and one.duration == epoch for one, other in pairwise(bouts)
+        ):
+            raise InputError(
+                f"{path} has a row at each change of stage only. Each may last one epoch, "
+                "or until the next row. "
+                "Give each its onset and its whole duration, in seconds."
+            )
         notes.append(f"Epochs that it skips have no stage: {skipped}.")
+    delay = 0.0
+    if header is not None and not (header.path.exists() and path.samefile(header.path)):
+        delay = delay_of(path, scored, header, len(stages) * epoch, notes)
+    if scored.unnamed_times:
+        times, end = [onset + delay for onset in written], header.duration if header else math.inf
+        check_unnamed_times(path, times, epoch, end, scored.start is not None and scored.timing != "elapsed")
     if header is not None:
-        if not (header.path.exists() and path.samefile(header.path)):
-            onset += delay_of(path, scored, header, len(stages) * epoch, notes)
-        if scored.unnamed_times:
-            check_unnamed_times(path, bouts, onset - bouts[0].onset, epoch, header)
-        notes += mismatches(stages, onset, epoch, header.duration)
-    return Hypnogram(stages, onset, tuple(notes), epoch)
+        notes += mismatches(stages, onset + delay, epoch, header.duration)
+    return Hypnogram(stages, onset + delay, tuple(notes), epoch)
 
 
 def _read(path: Path, epoch: float) -> Scored:
@@ -153,10 +164,12 @@ def _without_cut_start(bouts: list[Annotation], epoch: float, notes: list[str]) 
     """A recording that was cropped within an epoch begins with the rest of it."""
     first, *others = bouts
     rest = first.duration % epoch
-    if not others or abs(first.onset) > GRID_TOLERANCE or not GRID_TOLERANCE < rest < epoch - GRID_TOLERANCE:
+    if not others or not GRID_TOLERANCE < rest < epoch - GRID_TOLERANCE:
         return bouts
     follows = abs(math.remainder(others[0].onset - first.onset - first.duration, epoch)) <= GRID_TOLERANCE
-    if not follows or sum(bout.duration for bout in others) < 3 * epoch:  # Too little would show no grid.
+    # Too little would show no grid, and it takes more to rule out one of 20 s.
+    least = epoch if any(bout.duration % 20 for bout in bouts[:-1]) else 3 * epoch
+    if not follows or sum(bout.duration for bout in others) <= least:
         return bouts
     notes.append(f"Its first {rest:.4g} s are the end of an epoch, and are left out.")
     return [Annotation(first.onset + rest, first.duration - rest, first.text)] * (
@@ -179,11 +192,10 @@ def _epochs(scored: list[Annotation], epoch: float, path: Path) -> tuple[str, ..
         if max(abs(begin - first * epoch), drift) > GRID_TOLERANCE or not (
             may_be_cut or (last > first and end - last * epoch <= GRID_TOLERANCE)
         ):
-            raise InputError(
+            raise OtherLength(
                 f"{path} is not scored in {epoch:g} s epochs: stage {stage} at {onset:g} s lasts "
-                f"{duration:g} s. "
-                f"Export it with {epoch:g} s epochs and their durations, "
-                f"or {length_remedy(_shown_length(scored))}."
+                f"{duration:g} s.",
+                *_shown_lengths(scored, epoch),
             )
         if first < min(last, len(stages)) and stages[-1] != stage:
             raise InputError(f"{path} gives two stages to one epoch near {onset:g} s. Keep one scoring.")
@@ -193,6 +205,6 @@ def _epochs(scored: list[Annotation], epoch: float, path: Path) -> tuple[str, ..
     return tuple(stages)
 
 
-def _shown_length(bouts: list[Annotation]) -> float | None:
-    length = math.gcd(*(round(bout.duration) for bout in bouts[:-1] or bouts))
-    return length if 4 <= length <= 60 else None
+def _shown_lengths(bouts: list[Annotation], epoch: float) -> list[int]:
+    length = math.gcd(*(round(min(bout.duration, 1e9)) for bout in bouts[:-1] or bouts))
+    return [each for each in (30, 20, 15, 10, 5, 4) if length and not length % each and each != epoch][:1]

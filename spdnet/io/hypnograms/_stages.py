@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -36,7 +37,7 @@ ANY_DAY = datetime(2000, 1, 1)
 _CLOCK = re.compile(
     r"(?:(?P<date>\d{1,4}[./ -]\w{1,9}[./ -]\d{1,4})[ T,-]+)?"
     r"(?P<hours>\d{1,3})(?P<mark>[:.])(?P<minutes>[0-5]\d)(?P=mark)(?P<seconds>[0-5]\d(?:[.,]\d+)?)"
-    r" ?(?:(?P<half>[ap])\.?m\.?)?",
+    r" ?(?:(?P<half>[ap])\.?m\.?)?(?:Z|(?(date)[+-]\d\d:\d\d))?",
     re.IGNORECASE | re.ASCII,
 )
 
@@ -63,7 +64,8 @@ _WEAK_NAMES = _by_spelling(
         "N2": "s2",
         "N3": "s3|s4|sws|slowwave|3/4",
         "REM": "rapideyemovement",
-        NO_STAGE: "m|mt|movement|u|uns|unknown|undefined|art|artefact|artifact|artefakt|n/a|#n/a|na|nan|a|l",
+        NO_STAGE: "m|mt|movement|u|uns|unknown|undefined|art|artefact|artifact|artefakt|bewegung|a|l|"
+        "n/a|na|nan|#n/a|#nv|#value!|#div/0!|#ref!|#name?|#num!|#null!",
     }
 )
 # Domino's artefact and Luna's lights. Each could be a stage instead, unless that stage has another name.
@@ -132,18 +134,48 @@ def is_stage(text: str) -> bool:
 def stages_among(events: Sequence[Annotation], epoch: float = EPOCH_SECONDS) -> list[Annotation]:
     """Drop arousals, markers and the like. A code or weak name counts only if it lasts whole epochs."""
     prefixed = any(claims_stage(text) for text in {event.text for event in events})
-    return [
+    kept = [
         event
         for event in events
         if claims_stage(event.text)
         or stage_named(event.text, weak=False)
         or (not prefixed and is_stage(event.text) and event.duration and not event.duration % epoch)
     ]
+    if prefixed:  # Codes and short names are then markers, but for those of no stage.
+        taken = {each.text for each in kept}
+        names = {each.text for each in events if len(each.text) > 1} - taken
+        names = {text for text in names if stage_named(text) == NO_STAGE}
+        kept = sorted(
+            kept
+            + [each for each in events if each.text in names and each.duration and not each.duration % epoch]
+        )
+    kept = _without_artefacts_over_stages(kept)
+    if prefixed or not kept:
+        return kept
+    # Cropping cuts the first and the last stage short.
+    first, last = min(each.onset for each in kept), max(each.onset + each.duration for each in kept)
+    ends = [
+        each for each in events if min(abs(each.onset + each.duration - first), abs(each.onset - last)) < 1e-3
+    ]
+    return kept + [each for each in ends if each.duration > 1 and is_stage(each.text) and each not in kept]
+
+
+def _without_artefacts_over_stages(bouts: list[Annotation]) -> list[Annotation]:
+    """Among events, an artefact or a movement may lie within a stage. It then takes the place of none."""
+    unstaged = {text for text in {bout.text for bout in bouts} if stage_named(text) == NO_STAGE}
+    marks = {text for text in unstaged if stage_named(text, weak=False) is None}
+    staged = sorted(bout for bout in bouts if bout.text not in unstaged)
+
+    def is_covered(onset: float) -> bool:
+        before = staged[: bisect_right(staged, onset, key=lambda bout: bout.onset)][-1:]
+        return any(onset < bout.onset + bout.duration - 1 for bout in before)
+
+    return [bout for bout in bouts if not (bout.text in marks and is_covered(bout.onset))]
 
 
 def with_lengths(bouts: list[Annotation], epoch: float, notes: list[str]) -> list[Annotation]:
     """Give a length to the stages that only say when they begin."""
-    if any(bout.duration for bout in bouts):
+    if 2 * sum(bout.duration != 0 for bout in bouts) >= len(bouts):
         return [bout if bout.duration else bout._replace(duration=epoch) for bout in bouts]
     starts = sorted({bout.onset for bout in bouts})
     lengths = {begin: end - begin for begin, end in pairwise(starts)}
@@ -153,7 +185,7 @@ def with_lengths(bouts: list[Annotation], epoch: float, notes: list[str]) -> lis
         lengths = {}
     if any(length > 1.5 * epoch for length in lengths.values()):
         notes.append("It gives no durations, so its last stage is taken to last one epoch.")
-    return [bout._replace(duration=lengths.get(bout.onset, epoch)) for bout in bouts]
+    return [bout._replace(duration=bout.duration or lengths.get(bout.onset, epoch)) for bout in bouts]
 
 
 def legend(text: str) -> list[tuple[int, str]]:
@@ -240,25 +272,20 @@ def _choose(codes: set[int], named: set[str], own: Coding | None, given: Coding 
     return coding
 
 
-def either_end(path: Path, first: float) -> InputError:
-    return InputError(
-        f"The times in {path} may say when each stage begins, the first at {first:g} s, or when it ends, "
-        "as in "
-        "Visbrain's exports. Call that column onset or end, in a first line."
-    )
+class OtherLength(InputError):
+    """Made from the cause and the likely lengths, as the remedy for a saved model is another."""
 
-
-def length_remedy(seconds: float | None) -> str:
-    value = "SECONDS" if seconds is None else f"{seconds:g}"
-    return f"state the length, with --set task.epoch_seconds={value} or epoch_seconds={value}"
+    def __str__(self) -> str:
+        lengths = " or ".join(f"{seconds:g}" for seconds in self.args[1:]) or "SECONDS"
+        return (
+            f"{self.args[0]} State the length that was scored, with --set task.epoch_seconds={lengths} "
+            "(in Python, epoch_seconds=), or give each stage its onset and duration."
+        )
 
 
 def require_epoch_length(seconds: float, epoch: float, path: Path) -> None:
     if seconds != epoch:
-        raise InputError(
-            f"{path} is scored in epochs of {seconds:g} s. Export it with {epoch:g} s epochs, or "
-            f"{length_remedy(seconds)}."
-        )
+        raise OtherLength(f"{path} is scored in epochs of {seconds:g} s, and not of {epoch:g} s.", seconds)
 
 
 class Clock(NamedTuple):

@@ -17,7 +17,6 @@ from spdnet.io.hypnograms._stages import (
     Coding,
     Scored,
     clock,
-    either_end,
     interval,
     legend,
     require_epoch_length,
@@ -32,14 +31,18 @@ from spdnet.io.text._tables import read_json
 
 _UNITS = dict.fromkeys(("", "s", "sec", "secs", "seconds"), 1.0) | {"ms": 1e-3, "min": 60.0, "minutes": 60.0}
 _EPOCH_LENGTH = re.compile(
-    r"(?:(?:value|stage) per|epoch[ _]?(?:length|duration)|\brate)\W{0,4}(\d{1,4}(?:\.\d+)?) ?(?:s|$)", re.I
+    r"(?:(?:value|stage) per|epoch[ _]?(?:length|duration)|\brate(?=\W{0,4}[\d.]+ ?s))"
+    r"\W{0,4}(\d{1,4}(?:\.\d+)?) ?(?:s|$)",
+    re.I,
 )
 _START = re.compile(
     r"\W*(?:orig_time|(?:scoring |hypnogram )?start(?:[ _]?time)?)\s*[:=\t,;][\s,;]*(.{1,40}?)[\s,;\"]*", re.I
 )
+_MAY_SHIFT = re.compile(r"\d:\d\d:\d\d|\b(?:offset|onset|shift)\s*[:=]\s*-?\d", re.I)
 _VISBRAIN = re.compile(r"\*(?:datafile|duration_sec)", re.I)
 _OTHER_EVENT = re.compile(
-    r"light|arousal|pn(?:o)?ea|desat|spindle|snor|position|record|limb|leg|^bad|cap-|^n/a$", re.I
+    r"light|arousal|pn(?:o)?ea|desat|spindle|snor|position|supine|prone|upright|^left|^right|record|limb|leg|^bad|cap-|^n/a$",
+    re.I,
 )
 
 
@@ -77,11 +80,14 @@ def read_scoring_text(path: Path, text: str, epoch: float) -> Scored:
     scored = Scored([], _own_coding(path, table), notes=table.notes)
     is_domino = any(line.casefold().startswith("signal id") for line in table.preamble)
     scored.letters = "A" * is_domino + "L" * path.suffix.lower().endswith("annot")
-    if any(map(_VISBRAIN.match, table.preamble)) and table.columns.keys() == {"stage", "onset"}:
-        table.columns["end"] = table.columns.pop("onset")
+    times = table.columns.keys() - {"stage"}
+    if any(map(_VISBRAIN.match, table.preamble)) and times in ({"onset"}, {"duration"}):
+        table.columns["end"] = table.columns.pop(times.pop())
         scored.notes.append("As in Visbrain's exports, each time is the end of its stage.")
     is_timed = "onset" in table.columns or ("end" in table.columns and "epoch" not in table.columns)
     (_read_timed if is_timed else _read_counted)(path, table, scored, epoch)
+    if is_domino and scored.start is not None:
+        scored.timing = "clock"
     for line in (line[:200] for line in table.preamble):
         if not is_timed and (length := _EPOCH_LENGTH.search(line)):
             require_epoch_length(float(length[1]), epoch, path)
@@ -92,6 +98,8 @@ def read_scoring_text(path: Path, text: str, epoch: float) -> Scored:
                     f'{path} starts at "{stated[1]}", which is not a time. Write it as 23:06:00.'
                 )
             scored.start, scored.dated, scored.timing = start.moment, start.day is not None, "clock"
+    if scored.start is None and (timed := next(filter(_MAY_SHIFT.search, table.preamble), None)):
+        scored.notes.append(f'"{timed.strip()[:60]}" is not read. A line "# Start time: 23:06:00" would be.')
     return scored
 
 
@@ -111,7 +119,17 @@ def _read_counted(path: Path, table: Table, scored: Scored, epoch: float) -> Non
     stages = table.columns["stage"].cells
     durations = [epoch] * len(stages)
     if "duration" in table.columns:
-        durations = _seconds(path, table.lines, table.columns["duration"])
+        durations = _seconds(path, table.lines, table.columns["duration"], are_durations=True)
+        if len(durations) >= 5 and all(earlier < later for earlier, later in pairwise(durations)):
+            raise InputError(
+                f"The durations in {path} grow from row to row: they may be the ends of the stages. "
+                "Call that "
+                "column end, or add a column onset."
+            )
+    elif "end" in table.columns:
+        ends = _seconds(path, table.lines, table.columns["end"])
+        if len(steps := {later - earlier for earlier, later in pairwise(ends)}) == 1 and min(steps) > 1:
+            require_epoch_length(min(steps), epoch, path)
     onsets = list(accumulate(durations[:-1], initial=0.0))
     scored.counted = "duration" not in table.columns
     if "epoch" in table.columns:
@@ -137,9 +155,8 @@ def _read_timed(path: Path, table: Table, scored: Scored, epoch: float) -> None:
     columns, stage = table.columns, table.columns["stage"]
     if "onset" in columns:
         onsets, durations = _onsets(path, table.lines, columns["onset"], scored), _durations(path, table)
-        scored.unnamed_times = durations is None and columns["onset"].name in VAGUE_TIMES
-        if scored.unnamed_times and scored.start is None:
-            _require_beginnings(path, table, onsets, epoch)
+        may_be_ends = durations is None or onsets == list(accumulate(durations))
+        scored.unnamed_times = may_be_ends and columns["onset"].name in VAGUE_TIMES
     else:
         onsets, durations = _from_ends(path, table, scored, epoch)
     labels = stage.cells if stage.name in EVENT_COLUMNS else [cell or NO_STAGE for cell in stage.cells]
@@ -151,6 +168,8 @@ def _read_timed(path: Path, table: Table, scored: Scored, epoch: float) -> None:
         events = list(map(Annotation, onsets, durations, labels))
         lasting = stages_among(events, epoch) if stage.name in ("", *EVENT_COLUMNS) else events
         bouts = lasting if any(each.duration for each in lasting) else bouts
+    if scored.unnamed_times:
+        _require_order(path, bouts, epoch, scored.start is not None)
     if bouts:
         taken = {(bout.onset, bout.text) for bout in bouts}
         _check_others(
@@ -179,23 +198,19 @@ def _check_others(
         scored.notes.append(f"Events that are not stages are ignored: {', '.join(dict(common))}.")
 
 
-def _require_beginnings(path: Path, table: Table, times: list[float], epoch: float) -> None:
-    """Refuse unnamed numbers that may as well be the ends of the stages, or their lengths."""
+def _require_order(path: Path, bouts: list[Annotation], epoch: float, are_clocks: bool) -> None:
+    """Refuse unnamed times that may as well be the lengths of the stages."""
+    times = [bout.onset for bout in bouts]
+    falls = sum(later <= earlier for earlier, later in pairwise(times))
     if (
-        table.columns["onset"].name
-        or len(times) < 2
-        or min(times) <= 0
-        or any(time % epoch for time in times)
+        5 * falls > len(times)
+        if are_clocks
+        else falls and min(times) > 0 and not any(t % epoch for t in times)
     ):
-        return
-    steps = [later - earlier for earlier, later in pairwise(times)]
-    if min(steps) <= 0:
         raise InputError(
-            f"The numbers in {path} may say how long each stage lasts or, out of order, when it begins. "
+            f"The times in {path} may say how long each stage lasts or, out of order, when it begins. "
             "Name the columns in a first line: stage, and duration or onset."
         )
-    if times[0] == epoch or 2 * steps.count(epoch) <= len(steps):
-        raise either_end(path, times[0])
 
 
 def _from_ends(path: Path, table: Table, scored: Scored, epoch: float) -> tuple[list[float], list[float]]:
@@ -203,7 +218,7 @@ def _from_ends(path: Path, table: Table, scored: Scored, epoch: float) -> tuple[
     ends = _onsets(path, table.lines, table.columns["end"], scored)
     durations = [end - begin for begin, end in pairwise([0.0, *ends])]
     if "duration" in table.columns:
-        durations = _seconds(path, table.lines, table.columns["duration"])
+        durations = _seconds(path, table.lines, table.columns["duration"], are_durations=True)
     elif (
         len(ends) > 3
         and all(abs(each - epoch) < 0.5 for each in durations[1:])
@@ -245,7 +260,7 @@ def _durations(path: Path, table: Table) -> list[float] | None:
     column = table.columns.get("duration")
     if column and any(number(cell) or clock(cell) for cell in column.cells):
         cells = ["0" if cell.casefold() in ("", "n/a") else cell for cell in column.cells]
-        return _seconds(path, table.lines, column._replace(cells=cells))
+        return _seconds(path, table.lines, column._replace(cells=cells), are_durations=True)
     if "end" not in table.columns:
         return None
     starts, ends = table.columns["onset"], table.columns["end"]
@@ -260,10 +275,15 @@ def _durations(path: Path, table: Table) -> list[float] | None:
     return [length % DAY_SECONDS for length in lengths] if clock(starts.cells[0]) else lengths
 
 
-def _seconds(path: Path, lines: list[int], column: Column) -> list[float]:
+def _seconds(path: Path, lines: list[int], column: Column, are_durations: bool = False) -> list[float]:
     # Thousands show where no cell can be a decimal: 990, then 1,020.
     marked = [cell for cell in column.cells if re.search("[.,]", cell)]
     grouped = all(map(grouped_number, marked)) and len(marked) < len(column.cells)
+    decimals = [number(cell) or 0.0 for cell in column.cells]
+    if are_durations:
+        grouped &= not any(number(cell) in (20, 30) for cell in marked)  # 30.000 is an epoch.
+    else:
+        grouped &= any(earlier > later for earlier, later in pairwise(decimals))
     values = []
     for line, cell in zip(lines, column.cells, strict=True):
         if time := clock(cell):

@@ -27,7 +27,8 @@ def read_scoring_xml(path: Path, text: str, epoch: float) -> Scored:
     if _text(root, ".//epochlength"):
         require_epoch_length(_number(path, root, ".//epochlength"), epoch, path)
     for staging in ("userstaging", "machinestaging"):
-        if stages := root.findall(f".//{staging}//stage[@type]"):
+        stages = root.findall(f".//{staging}//stage[@type]")
+        if any(stage_named(stage.get("type", "")) != NO_STAGE for stage in stages):
             return _philips(path, root, stages, epoch, by_machine=staging == "machinestaging")
     if listed := root.findall(".//sleepstages/sleepstage"):
         bouts = [

@@ -29,6 +29,7 @@ from spdnet.io.recordings._header import (
 )
 
 _BLOCK = 256
+_FEWEST_TO_DOUBT = 30
 _SAMPLE_BYTES = {b"0": 2, b"\xffBIOSEMI": 3}
 
 _SECONDS = rb"\d{1,10}(?:[.,]\d*)?"
@@ -36,7 +37,7 @@ _TIMED_LIST = re.compile(rb"([+-]%s)(?:\x15(%s))?\x14(.*)\x14" % (_SECONDS, _SEC
 # Nihon Kohden leaves out the zero byte after a record's time stamp.
 _NEXT_LIST = rb"(?=[+-]%s(?:\x15%s)?\x14[^\x14])" % (_SECONDS, _SECONDS)
 _RUNS_ON, _UNMARKED_END = (
-    re.compile(rb"[^\x14]*\x14\x14" + _NEXT_LIST),
+    re.compile(rb"(?:[^\x14]*\x14|(?s:.*)(?=\x14[+-]\d+[.\x15]))\x14" + _NEXT_LIST),
     re.compile(rb"(?<=\x14)" + _NEXT_LIST),
 )
 _SIGNAL_FIELDS = {
@@ -109,7 +110,7 @@ def read_edf_header(path: Path) -> EdfHeader:
     claimed = _count(path, "number of records", fixed[236:244], minimum=-1)
     data_bytes = path.stat().st_size - header_bytes
     if -1 < claimed < data_bytes // record_bytes:
-        _check_surplus(path, claimed, header_bytes, data_bytes, record_bytes)
+        _check_surplus(path, claimed, header_bytes, data_bytes, signals)
     n_records, notes = count_records(path, claimed, data_bytes, record_bytes, record_duration)
     return EdfHeader(
         signals=signals,
@@ -145,14 +146,23 @@ def _parse_signals(path: Path, table: bytes, n_signals: int, sample_bytes: int) 
     return tuple(signals)
 
 
-def _check_surplus(path: Path, claimed: int, header_bytes: int, data_bytes: int, record_bytes: int) -> None:
+def _check_surplus(
+    path: Path, claimed: int, header_bytes: int, data_bytes: int, signals: tuple[EdfSignal, ...]
+) -> None:
     """More data than announced are a stale count, unless they show another fault."""
+    record_bytes = signals[-1].columns.stop
+    held, remainder = divmod(data_bytes, record_bytes)
     with path.open("rb") as file:
         file.seek(header_bytes + claimed * record_bytes)
         if file.read(8) in (b"0       ", b"\xffBIOSEMI"):
             raise InputError(f"{path} holds a second file after its {claimed} data records. Part the two.")
-    wider = claimed > 1 and data_bytes % record_bytes and not data_bytes % (2 * claimed)
-    if wider or 2 * data_bytes == 3 * claimed * record_bytes:  # The latter is BDF that calls itself EDF.
+        for stamps in [signal.columns.start for signal in signals if signal.is_annotations][:1]:
+            file.seek(header_bytes + (held - 1) * record_bytes + stamps)
+            if re.match(rb"[+-]%s\x14\x14" % _SECONDS, file.read(32)):
+                return
+    # Among many records it is no chance that there are just twice as many, or 1.5 times, as in BDF.
+    is_multiple = claimed >= _FEWEST_TO_DOUBT and not 2 * held % claimed
+    if is_multiple or (remainder and claimed > 1 and not data_bytes % (2 * claimed)):
         raise damaged(
             path,
             f"its header announces {claimed} data records of {record_bytes} bytes, and its size suggests "

@@ -159,16 +159,16 @@ def locking_events(path: Path) -> list[str]:
     """For each epoch, the event at latency 0, without the responses and neighbours that it also holds."""
     eeg, names = _fields(path, "epoch", "srate"), []
     for number, epoch in enumerate(_rows(eeg["epoch"]), 1):
-        kinds = [_text(kind) for kind in np.atleast_1d(np.array(epoch["eventtype"], object))]
+        kinds = [str(kind) for kind in np.atleast_1d(np.array(epoch["eventtype"], object))]
         samples = np.abs(np.atleast_1d(epoch.get("eventlatency", np.nan)).astype(float)) * eeg["srate"] / 1000
-        if len(kinds) > 1:
+        if len(kinds) > 1 or samples.min() > 1:
             if len(samples) != len(kinds) or not samples.min() <= 1:
                 raise InputError(
                     f"Epoch {number} of {path} has the events {', '.join(kinds)}, and none at latency 0 to "
                     "give its class. Cut it again, or delete the other events."
                 )
             kinds = [kind for kind, each in zip(kinds, samples, strict=True) if each < samples.min() + 0.5]
-        names.append("/".join(dict.fromkeys(kinds)))
+        names.append("/".join(dict.fromkeys(kind for kind in kinds if kind != "boundary")) or "boundary")
     return names
 
 

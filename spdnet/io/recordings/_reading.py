@@ -16,7 +16,7 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
-from spdnet.io._bids import sidecar, with_channels_table
+from spdnet.io._bids import channels_table, with_channels_table
 from spdnet.io._channels import ambiguous, identity, is_dummy, renaming
 from spdnet.io.recordings._brainvision import open_brainvision
 from spdnet.io.recordings._derivations import Pick, pick_channels, stored_indices
@@ -67,7 +67,7 @@ def open_recording(source: PathOrRaw) -> RecordingFile:
     """Check a file or an MNE Raw and read its header, with at most a glance at the signal."""
     file = _open_file(Path(source)) if isinstance(source, str | os.PathLike) else _open_raw(source)
     check_limits(file.header)
-    if isinstance(source, str | os.PathLike) and (table := sidecar(Path(source), "channels.tsv")):
+    if isinstance(source, str | os.PathLike) and (table := channels_table(Path(source))):
         before, file.header = file.header, with_channels_table(file.header, table)
         if [(each.kind, each.bad) for each in before.channels] != [
             (each.kind, each.bad) for each in file.header.channels

@@ -127,7 +127,10 @@ def test_a_label_from_the_participants(tmp_path):
         ({"events": EVENTS.replace("5\t0", "five\t0")}, 'Line 3 .* "five"'),
         ({"events": EVENTS.replace("trial_type", "hand")}, "task.event_column .* hand"),
         ({"events": EVENTS, "channels": "name\tstatus\nC3\tnoisy\n"}, "good, bad or n/a"),
-        ({"events": EVENTS, "channels": "name\tstatus\nP3\tbad\n"}, "no such channel"),
+        (
+            {"events": EVENTS.replace("\tleft", '\t"left', 1).replace("11\t0\tright", '11\t0\tright"')},
+            "opens a quote",
+        ),
     ],
 )
 def test_faulty_sidecars_are_refused(tmp_path, sidecars, message):
@@ -188,3 +191,27 @@ def test_nights_of_20_s_epochs_with_an_inherited_coding(tmp_path):
         tested = {each["record"] for each in fold["test"]}
         assert tested == {f"sub-{number}_ses-{session}_task-sleep_eeg" for number in (1, 2)}
         assert not tested & {each["record"] for each in fold["train"] + fold["validation"]}
+
+
+def test_what_is_passed_over_is_named(tmp_path):
+    for name in ("ses-pre_task-day1", "ses-pre_task-day1_desc-clean", "ses-post_task-day1"):
+        write(tmp_path, f"sub-01_{name}", events=EVENTS.replace("23\t0\tright", "23\t0\trigth"))
+    (tmp_path / "sub-02/eeg").mkdir(parents=True)
+    data = load(tmp_path, "epochs", **CUT, settings={"sessions": "pre"})
+    assert set(data.records) == {"sub-01_ses-pre_task-day1_eeg"}
+    for name in ("desc-clean", "sub-02", '"rigth" is not taken for right'):
+        assert name in " ".join(data.notes)
+
+
+def test_codes_that_change_their_meaning_are_refused(tmp_path):
+    for subject, names in enumerate((("left", "right"), ("rest", "left"))):
+        rows = "".join(f"{2 + 3 * n}\t{names[n % 2]}\t{n % 2 + 1}\n" for n in range(8))
+        write(tmp_path, f"sub-{subject}", events="onset\ttrial_type\tvalue\n" + rows)
+    with pytest.raises(InputError, match=r"code 1 is left .* but rest"):
+        load(tmp_path, "epochs", events="1,2", window=(0, 2))
+
+
+def test_markers_of_a_seizures_start_and_end_are_no_seizures(tmp_path):
+    write(tmp_path, "sub-1", events="onset\tduration\ttrial_type\n5\t1\tsz_start\n25\t1\tsz_stop\n")
+    with pytest.raises(InputError, match="its duration"):
+        load(tmp_path, "seizure")

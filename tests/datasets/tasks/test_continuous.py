@@ -15,6 +15,7 @@ from spdnet import InputError
 from spdnet.datasets import load
 from spdnet.evaluation import cross_validate, train
 from spdnet.evaluation._api import _configure
+from spdnet.report._inspect import inspect_data
 
 RATE, SECONDS = 100, 64
 ONSETS, CODES = 2 + 3 * np.arange(20), np.tile([1, 2, 2, 1], 5)
@@ -247,3 +248,37 @@ def test_an_eeglab_epoch_has_the_class_of_its_event_at_zero(tmp_path):
     savemat(tmp_path / "sub-1.set", {"EEG": eeg})
     data = load(tmp_path, "epochs")
     assert (data.classes, data.labels.tolist()) == (("left", "up/down"), [0, 0, 0, 1, 1, 1])
+
+
+def test_a_line_that_goes_off_during_a_code_makes_no_trial(tmp_path):
+    raw, line = recording(0, annotated=False), pulses()
+    line[ONSETS * RATE + 2] += 128
+    raw.add_channels(
+        [mne.io.RawArray(line[None], mne.create_info(["STI"], RATE, "stim"), 250, verbose="error")],
+        force_update_info=True,
+    )
+    raw.save(tmp_path / "a_raw.fif", verbose="error")
+    assert_allclose(load(tmp_path, "epochs", **CUT).onsets, ONSETS)
+
+
+def test_a_bad_stretch_reaches_no_statistic(study, tmp_path):
+    model, raw = (
+        train(study, task="epochs", model="mdm", out=tmp_path / "m", verbose=False, **CUT),
+        recording(9),
+    )
+    raw.annotations.append(raw.first_time + 0.2, 1, "bad movement")
+    before = model.predict(raw).probabilities
+    raw.apply_function(
+        lambda row: row * np.where((np.arange(len(row)) - 30) % len(row) < 80, 300, 1), picks="C3"
+    )
+    assert_allclose(model.predict(raw).probabilities, before, atol=1e-6)
+
+
+def test_exported_trials_keep_their_time_axis(tmp_path):
+    inspect_data(write("fif", tmp_path), out=tmp_path / "out", export=True, verbose=False, **CUT)
+    exported, right = (
+        mne.read_epochs(next(tmp_path.glob("out/epochs/*")), verbose="error"),
+        oracle(recording(0)),
+    )
+    assert_allclose(exported.times, right.times)
+    assert_allclose(exported.get_data(), right.get_data())

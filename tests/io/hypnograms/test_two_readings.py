@@ -66,7 +66,14 @@ PHILIPS = (
             + epochs("{2},0.000, {0}")
             + "23:03:40,12,Note, in parts\n",
         ),
+        (
+            "lasting.csv",
+            "Start Time,Duration,Event\n"
+            + epochs("{2},30.000,{0}")
+            + "23:03:40,0,Note\n23:03:30,30,Artifact\n",
+        ),
         ("flags.txt", "0 0\n0 1\n1 0\n2 0\n2 1\n2 0\n5 0\n5 0\n"),
+        ("remark.txt", "# t, stage\n" + bouts("{1},{0}") + "210,REM\n"),
         ("numpy.txt", "# stage end\n" + bouts("{0} {2}")),
     ],
 )
@@ -76,7 +83,15 @@ def test_exports_give_the_same_night(read, name, text):
 
 
 @pytest.mark.parametrize(
-    ("name", "first"), [("a.txt", "No Stage"), ("a.txt", "UnknownStage"), ("a.eannot", "L"), ("a.txt", "A")]
+    ("name", "first"),
+    [
+        ("a.txt", "No Stage"),
+        ("a.txt", "UnknownStage"),
+        ("a.eannot", "L"),
+        ("a.txt", "A"),
+        ("a.txt", "#VALUE!"),
+        ("a.txt", '""'),
+    ],
 )
 def test_unscored_first_rows_keep_their_place(read, name, first):
     assert read(f"{first}\n" * 6 + "W\nN2\n", name).stages == ("?",) * 6 + ("W", "N2")
@@ -90,11 +105,19 @@ def test_unscored_first_rows_keep_their_place(read, name, first):
         (epochs("{1}\t{0}"), 240, "or when it ends"),
         ("time,stage\n" + bouts("{2},{0}"), 240, "or when it ends"),
         ("time,stage\n" + bouts("{5},{0}"), 240, "or when it ends"),
+        ("W\t59.99\nN1\t89.99\nN2\t179.99\nR\t239.99\n", 600, "or when it ends"),
+        ("stage,time\n" + bouts("{0},{2}"), 600, "or when it ends"),
+        ("W\t00:01:00\nN1\t00:01:30\nN2\t00:03:00\nR\t00:04:00\n", 600, "or when it ends"),
+        ("stage,duration\n" + bouts("{0},{2}") + "W,300\n", 300, "may be the ends"),
+        ("stage,epochs\nW,2\nN1,1\nN2,3\nR,2\n", 240, "how long each stage lasts"),
+        ("Uhrzeit,stage\n" + epochs("{2},{0}"), 240, '"Uhrzeit"'),
         (bouts("{0}\t{3}"), 240, "how long each stage lasts or, out of order, when it begins"),
         ("stage,offset\n" + bouts("{0},{2}"), 240, '"offset" .* begins, or when it ends'),
         (bouts("{1}00\t{0}"), 240, "seconds or samples"),
-        ("Lights on\n" * 2 + "W\nN2\n", 240, 'unknown stage "Lights on"'),
-        ("Not yet scored\n" + "W\n" * 7, 240, "only if these lines are epochs too: 1"),
+        ("Lights on\nW\nN2\n", 240, 'unknown stage "Lights on"'),
+        ("Impedance check\n" * 2 + "W\nN2\n", 240, 'unknown stage "Impedance check"'),
+        ("epoch,stage\n1,W\n5,N1\n9,N2\n20,R\n", 900, "one epoch, or until the next row"),
+        ("Impedance check\n" + "W\n" * 7, 240, "only if these lines are epochs too: 1"),
         ("\n\nW\nW\n\nN1\nN1\nN1\n", 240, "epochs too: 1, 2, 5"),
         ("0,W\nonset,stage\n30,N1\n", 240, "Line 1 .* above the column names"),
         ("A\nN1\nN2\n", 240, "artefact or awake"),

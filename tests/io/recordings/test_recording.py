@@ -127,7 +127,7 @@ def test_a_file_that_was_never_closed_gives_its_whole_records(write_edf):
         (lambda content: content[:300], "truncated within its header"),
         (lambda content: content[:-250], "8 of its 10 data records .250 bytes are missing, or 2 s"),
         (lambda content: content + content, "a second file after its 10 data records"),
-        (lambda content: content + bytes(1000), "10 data records of 200 bytes, .* they have 300"),
+        (lambda content: content[:236] + b"30      " + content[244:] + bytes(10000), "they have 400"),
         (lambda content: content + bytes(220), "10 data records of 200 bytes, .* they have 222"),
         (lambda content: content[:244] + b"nan     " + content[252:], "record duration"),
         (lambda content: content.replace(b"uV", b"kg", 1).replace(b"C3    ", b"EEG C3"), 'is in "kg"'),
