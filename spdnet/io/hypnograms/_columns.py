@@ -87,6 +87,11 @@ def find_columns(path: Path, text: str) -> Table:
             first += 1
     if not rows:
         raise InputError(f"{path} has no sleep stages, such as W, N1 or REM. Give the hypnogram file.")
+    for line, cells in rows:
+        if any(_split(part)[1] for cell in cells for part in cell.split("\n")[1:]):
+            raise InputError(
+                f"Line {line} of {path} opens a quote that takes in later rows. Close or delete it."
+            )
     if among := sum(map(_is_comment, written[rows[0][0] : rows[-1][0]])):
         notes.append(f"Comments among the stages are not counted as epochs: {among}.")
     taken = dict(rows)
@@ -279,6 +284,7 @@ def _split(line: str) -> tuple[str, list[str]]:
 
 def _bare_rows(path: Path, lines: Sequence[str]) -> tuple[Rows, list[str]]:
     titles: list[str] = []
+    labels: list[tuple[int, str]] = []
     for index, line in enumerate(lines):
         delimiter, cells = _split(line) if line.strip() and not re.match(r"\*\w", line) else ("", [])
         if cells:
@@ -292,22 +298,28 @@ def _bare_rows(path: Path, lines: Sequence[str]) -> tuple[Rows, list[str]]:
                 and all(map(stage_named if len(cells) < 4 else is_stage, cells))
             ):
                 rows = [(index + 1, [cell]) for cell in cells]
+            if labels and len(rows[0][1]) == 1:
+                raise _unknown_first(path, *labels[0])
             return rows, titles
         if not (title := line.strip(_DELIMITERS + '"')):
             continue
         # Dropping a misspelt first stage would shift all the others.
         repeats = title in titles and re.search(r"\w", title)
-        if (re.fullmatch(r"\w{1,8}", title) or repeats or _LIKE_A_LABEL.fullmatch(title)) and not _is_heading(
-            title
-        ):
-            raise InputError(
-                f'Line {index + 1} of {path} has the unknown stage "{title}". '
-                "Use W, S1 to S4, N1 to N3, R or ?, or begin the line with # if it is a title."
-            )
+        if not _is_heading(title):
+            if re.fullmatch(r"\w{1,8}", title) or repeats:
+                raise _unknown_first(path, index, title)
+            labels += [(index, title)] * bool(_LIKE_A_LABEL.fullmatch(title))
         titles.append(title)
         if len(titles) > MOST_TITLE_LINES:
             break
     return [], []
+
+
+def _unknown_first(path: Path, index: int, title: str) -> InputError:
+    return InputError(
+        f'Line {index + 1} of {path} has the unknown stage "{title}". '
+        "Use W, S1 to S4, N1 to N3, R or ?, or begin the line with # if it is a title."
+    )
 
 
 def _bare_columns(path: Path, rows: Rows) -> tuple[dict[str, Column], list[str]]:

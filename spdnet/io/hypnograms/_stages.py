@@ -149,7 +149,7 @@ def stages_among(events: Sequence[Annotation], epoch: float = EPOCH_SECONDS) -> 
             kept
             + [each for each in events if each.text in names and each.duration and not each.duration % epoch]
         )
-    kept = _without_artefacts_over_stages(kept)
+    kept = _without_artefacts_over_stages(kept, epoch)
     if prefixed or not kept:
         return kept
     # Cropping cuts the first and the last stage short.
@@ -160,7 +160,7 @@ def stages_among(events: Sequence[Annotation], epoch: float = EPOCH_SECONDS) -> 
     return kept + [each for each in ends if each.duration > 1 and is_stage(each.text) and each not in kept]
 
 
-def _without_artefacts_over_stages(bouts: list[Annotation]) -> list[Annotation]:
+def _without_artefacts_over_stages(bouts: list[Annotation], epoch: float) -> list[Annotation]:
     """Among events, an artefact or a movement may lie within a stage. It then takes the place of none."""
     unstaged = {text for text in {bout.text for bout in bouts} if stage_named(text) == NO_STAGE}
     marks = {text for text in unstaged if stage_named(text, weak=False) is None}
@@ -168,7 +168,7 @@ def _without_artefacts_over_stages(bouts: list[Annotation]) -> list[Annotation]:
 
     def is_covered(onset: float) -> bool:
         before = staged[: bisect_right(staged, onset, key=lambda bout: bout.onset)][-1:]
-        return any(onset < bout.onset + bout.duration - 1 for bout in before)
+        return any(onset < bout.onset + (bout.duration or epoch) - 1 for bout in before)
 
     return [bout for bout in bouts if not (bout.text in marks and is_covered(bout.onset))]
 

@@ -50,7 +50,8 @@ PHILIPS = (
         ("lengths.csv", "stage,duration\n" + bouts("{0},{3}")),
         (
             "domino.txt",
-            "Signal ID: SchlafProfil\nEvents list: N1,N2,REM,Wake\nRate: 30 s\n\n" + epochs("{2},000; {0}"),
+            "Signal ID: SchlafProfil\nUnit: \nEvents list: N1,N2,REM,Wake\nRate: 30 s\n\n"
+            + epochs("{2},000; {0}"),
         ),
         (
             "nox.csv",
@@ -120,6 +121,7 @@ def test_unscored_first_rows_keep_their_place(read, name, first):
         ("Impedance check\n" + "W\n" * 7, 240, "only if these lines are epochs too: 1"),
         ("\n\nW\nW\n\nN1\nN1\nN1\n", 240, "epochs too: 1, 2, 5"),
         ("0,W\nonset,stage\n30,N1\n", 240, "Line 1 .* above the column names"),
+        ('onset,event\n0,W\n10,"hot\n30,N1\n40,cold"\n60,N2\n', 240, "opens a quote"),
         ("A\nN1\nN2\n", 240, "artefact or awake"),
         ("W\nL\nR\n", 240, "lights on or light sleep"),
         ("W\nN2\n" * 59, 2400, "one for each 20 s, or one for each 30 s"),
