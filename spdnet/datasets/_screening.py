@@ -224,9 +224,12 @@ def sketch(signal: np.ndarray) -> np.ndarray:
 
 def refuse_duplicates(records: Sequence[Record], sketches: Sequence[np.ndarray]) -> None:
     holders = defaultdict(list)
+    ordered = np.sort(np.concatenate([np.empty(0, np.int64), *(rows[:, 0] for rows in sketches)]))
+    shared = set(ordered[1:][ordered[1:] == ordered[:-1]].tolist())  # Few are, so this keeps memory flat.
     for index, rows in enumerate(sketches):
         for value, position in rows.tolist():
-            holders[value].append((index, position))
+            if value in shared:
+                holders[value].append((index, position))
     votes = Counter(
         (first, second, here - there)
         for places in holders.values()
