@@ -332,8 +332,7 @@ def _scoring(request: Request, path: Path, settings: SignalSettings) -> Hypnogra
     except OtherLength as error:
         raise InputError(
             f"{error.args[0]} The model has epochs of {epoch or EPOCH_SECONDS:g} s. "
-            "Give a scoring in those, with "
-            "the onset of each."
+            "Give a scoring in those, with the onset of each."
         ) from None
 
 

@@ -16,7 +16,7 @@ from spdnet.datasets._records import Dataset
 from spdnet.datasets.corpora._bids import bids_recordings, is_described, recordings_under
 from spdnet.datasets.corpora._manifest import MANIFEST_SUFFIXES, read_manifest
 from spdnet.datasets.corpora._registry import find_corpus
-from spdnet.datasets.tasks._epochs import is_continuous
+from spdnet.datasets.tasks._continuous import is_continuous
 from spdnet.io._bids import entities, plain_label, sidecar
 from spdnet.io._channels import named_pairs, namesakes, split_names, stand_ins
 from spdnet.io.hypnograms._stages import stages_among

@@ -18,7 +18,7 @@ from spdnet._files import read_arrays, write_arrays, write_json
 from spdnet._settings import Settings, checked
 from spdnet._versions import library_versions
 from spdnet.datasets._signals import CommonSignals
-from spdnet.datasets.tasks._epochs import is_recording
+from spdnet.datasets.tasks._continuous import is_recording
 from spdnet.datasets.tasks._registry import task_called
 from spdnet.features.layers._statistics import RunningStatistics
 from spdnet.models._network import Network

@@ -78,8 +78,7 @@ def with_seizures(source: Source) -> tuple[Source, set[str]]:
         if duration < _SHORTEST_SEIZURE or onset < 0 or (duration <= 2 and _MARKER.search(folded(text))):
             raise InputError(
                 f'{place} has "{text[:40]}" at {onset:g} s, lasting {duration:g} s. '
-                "Give each seizure its onset "
-                "in the recording, and its duration."
+                "Give each seizure its onset in the recording, and its duration."
             )
     for line, cells in read_table(table, ("onset",), None) if table else ():
         if folded(cells["onset"]) in BLANKS and any(_SEIZURE.match(folded(cell)) for cell in cells.values()):

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from spdnet._errors import InputError
+from spdnet._files import files_under
 from spdnet._notes import Note, listed
 from spdnet.datasets._cutting import Trials, at_events, end_to_end, events_in_words, wanted_events
 from spdnet.datasets._records import Dataset, Record
@@ -24,9 +26,16 @@ from spdnet.datasets._signals import (
     common_signals,
     read_each,
 )
-from spdnet.datasets._subjects import SUBJECT_REMEDY, Doubt, subjects_by_path, subjects_by_rule
+from spdnet.datasets._subjects import (
+    SUBJECT_REMEDY,
+    Doubt,
+    relative_paths,
+    subjects_by_path,
+    subjects_by_rule,
+)
 from spdnet.datasets.corpora._bids import (
     BIDS,
+    NOT_RAW,
     Choice,
     Names,
     bids_recordings,
@@ -41,8 +50,9 @@ from spdnet.datasets.corpora._corpus import Corpus, Source
 from spdnet.datasets.tasks._task import Reading, model_notes, unlabelled
 from spdnet.features._cleaning import Cleaning
 from spdnet.io._bids import sidecar
+from spdnet.io.recordings._epochs import holds_epochs, holds_trials
 from spdnet.io.recordings._header import Header, RecordingFile
-from spdnet.io.recordings._reading import holds_signals, open_recording, pick_voltages
+from spdnet.io.recordings._reading import RECORDING_SUFFIXES, holds_signals, open_recording, pick_voltages
 
 
 class CuttingSettings(Choice, Cleaning, SignalSettings):
@@ -87,7 +97,28 @@ class Cut(NamedTuple):
     notes: list[Note]
 
 
-def find_recordings(data: Path, settings: CuttingSettings, rule: str | None) -> tuple[Corpus, Path]:
+def is_continuous(data: Path) -> bool:
+    """Whether ``data`` holds recordings, and no trials other than those derived from a BIDS tree."""
+    if not data.is_dir():
+        return is_recording(data)
+    files = list(files_under(data, skipping=NOT_RAW if bids_recordings(data) else ()))
+    if any(holds_trials(path) and path.suffix.lower() != ".npz" for path in files):
+        return False
+    if sets := [path for path in files if path.suffix.lower() == ".set"]:
+        return not holds_epochs(min(sets))
+    return sum(map(holds_trials, files)) != 1 and bool(recordings_under(data))
+
+
+def is_recording(source: Any) -> bool:
+    if not isinstance(source, str | PathLike):
+        import mne
+
+        return isinstance(source, mne.io.BaseRaw)
+    path = Path(source)
+    return path.is_file() and path.suffix.lower() in RECORDING_SUFFIXES and not holds_epochs(path)
+
+
+def _find_recordings(data: Path, settings: CuttingSettings, rule: str | None) -> tuple[Corpus, Path]:
     """The recordings, and the folder that would hold their ``participants.tsv``."""
     if rule is None and (bids := bids_recordings(data)):
         return read_bids(data, bids, settings), root_of(bids[0])
@@ -105,8 +136,7 @@ def find_recordings(data: Path, settings: CuttingSettings, rule: str | None) -> 
     if not paths:
         raise InputError(
             f"{data} holds no continuous recording to cut. For trials that are cut already, "
-            "leave out --events "
-            "and --window."
+            "leave out --events and --window."
         )
     inner = [path.relative_to(folder) for path in paths]
     try:
@@ -123,7 +153,7 @@ def find_recordings(data: Path, settings: CuttingSettings, rule: str | None) -> 
 
 
 def cut_corpus(data: Path, settings: CuttingSettings, rule: str | None) -> Cut:
-    corpus, root = find_recordings(data, settings, rule)
+    corpus, root = _find_recordings(data, settings, rule)
     sources, notes, wanted = list(corpus.sources), list(corpus.notes), wanted_events(settings.events or ())
     if not (wanted or settings.label):
         derived = (
@@ -282,7 +312,28 @@ def _trial_notes(
     return notes
 
 
-def read_new(source: Any, subject: str, like: Dataset, settings: CuttingSettings) -> Reading:
+def read_continuous(
+    sources: Sequence[Any],
+    likes: Sequence[Dataset],
+    settings: CuttingSettings,
+    rule: str | None,
+    one_subject: bool,
+) -> list[Reading]:
+    subjects = [""] * len(sources)
+    if not one_subject and len(sources) > 1:
+        folder, paths = relative_paths(sources)
+        try:
+            subjects = subjects_by_rule(paths, rule) if rule and rule != "folder" else []
+        except InputError:  # New files need not be named as those of training were.
+            subjects = []
+        subjects = subjects or subjects_by_path(folder, paths, likes[0].classes)
+    return [
+        replace(_read_one(source, subject, like, settings), source=number)
+        for number, (source, subject, like) in enumerate(zip(sources, subjects, likes, strict=True))
+    ]
+
+
+def _read_one(source: Any, subject: str, like: Dataset, settings: CuttingSettings) -> Reading:
     """The trials of a recording that is to be labelled, reported by the onsets of their events."""
     assert settings.window is not None
     file = open_recording(source)

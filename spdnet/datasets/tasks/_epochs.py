@@ -7,7 +7,6 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal
@@ -16,7 +15,6 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
-from spdnet._files import files_under
 from spdnet._notes import Note
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import (
@@ -30,21 +28,21 @@ from spdnet.datasets._subjects import (
     SUBJECT_REMEDY,
     Doubt,
     new_subjects,
-    relative_paths,
-    subjects_by_path,
-    subjects_by_rule,
     trial_subjects,
 )
 from spdnet.datasets._trials import export_epochs, laid_out, resampled_trials, trial_onsets
 from spdnet.datasets.corpora._bids import (
     BIDS,
-    NOT_RAW,
     as_names,
-    bids_recordings,
-    recordings_under,
     session_of,
 )
-from spdnet.datasets.tasks._continuous import CuttingSettings, cut_corpus, read_new
+from spdnet.datasets.tasks._continuous import (
+    CuttingSettings,
+    cut_corpus,
+    is_continuous,
+    is_recording,
+    read_continuous,
+)
 from spdnet.datasets.tasks._motor import Motor, MotorSettings
 from spdnet.datasets.tasks._task import Reading, Task, unlabelled
 from spdnet.io._channels import namesakes
@@ -52,12 +50,11 @@ from spdnet.io.recordings._epochs import (
     EpochsFile,
     epochs_digest,
     find_epochs,
-    holds_epochs,
     holds_trials,
     open_epochs,
 )
 from spdnet.io.recordings._header import Channel
-from spdnet.io.recordings._reading import RECORDING_SUFFIXES, stored_voltages
+from spdnet.io.recordings._reading import stored_voltages
 
 _CUT_ALREADY = "Training filtered whole recordings, and these trials are filtered one by one."
 _VOLTS = {"V": 1.0, "mV": 1e-3, "uV": 1e-6}
@@ -294,7 +291,7 @@ class Epochs(Task[EpochsSettings]):
                 "Some of the files are continuous, and some hold trials. Give one kind at a time."
             )
         if continuous:
-            return _read_continuous(sources, likes, settings, one_subject)
+            return read_continuous(sources, likes, settings, settings.subject, one_subject)
         like = likes[0]  # Only a manifest of nights gives recordings their own channels.
         files, notes = zip(
             *(_as_trained(open_epochs(source), like, settings) for source in sources), strict=True
@@ -321,46 +318,6 @@ class Epochs(Task[EpochsSettings]):
         return readings
 
 
-def is_continuous(data: Path) -> bool:
-    """Whether ``data`` holds recordings, and no trials other than those derived from a BIDS tree."""
-    if not data.is_dir():
-        return is_recording(data)
-    files = list(files_under(data, skipping=NOT_RAW if bids_recordings(data) else ()))
-    if any(holds_trials(path) and path.suffix.lower() != ".npz" for path in files):
-        return False
-    if sets := [path for path in files if path.suffix.lower() == ".set"]:
-        return not holds_epochs(min(sets))
-    return sum(map(holds_trials, files)) != 1 and bool(recordings_under(data))
-
-
-def is_recording(source: Any) -> bool:
-    if not isinstance(source, str | PathLike):
-        import mne
-
-        return isinstance(source, mne.io.BaseRaw)
-    path = Path(source)
-    return path.is_file() and path.suffix.lower() in RECORDING_SUFFIXES and not holds_epochs(path)
-
-
-def _read_continuous(
-    sources: Sequence[Any], likes: Sequence[Dataset], settings: EpochsSettings, one_subject: bool
-) -> list[Reading]:
-    subjects = [""] * len(sources)
-    if not one_subject and len(sources) > 1:
-        folder, paths = relative_paths(sources)
-        try:
-            subjects = (
-                subjects_by_rule(paths, rule) if (rule := settings.subject) and rule != "folder" else []
-            )
-        except InputError:  # New files need not be named as those of training were.
-            subjects = []
-        subjects = subjects or subjects_by_path(folder, paths, likes[0].classes)
-    return [
-        replace(read_new(source, subject, like, settings), source=number)
-        for number, (source, subject, like) in enumerate(zip(sources, subjects, likes, strict=True))
-    ]
-
-
 def _as_trained(
     file: EpochsFile, like: Dataset, settings: EpochsSettings
 ) -> tuple[EpochsFile, tuple[Note, ...]]:
@@ -385,8 +342,7 @@ def _as_trained(
         if not fits:
             raise InputError(
                 f"The trials of {header.path} last {header.duration:g} s, and the model's "
-                f"{like.duration:g} s. "
-                "Cut them as the training trials were cut."
+                f"{like.duration:g} s. Cut them as the training trials were cut."
             )
         return file, tuple(notes)
     first, last = file.first_time, file.first_time + header.duration

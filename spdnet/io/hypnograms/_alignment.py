@@ -146,8 +146,7 @@ def check_unnamed_times(path: Path, times: list[float], epoch: float, end: float
     if (on_grid and not by_clock) or end - epoch + GRID_TOLERANCE < times[-1] <= end + epoch:
         raise InputError(
             f"The times in {path} may say when each stage begins, the first at {times[0]:g} s, "
-            "or when it ends, as "
-            "in Visbrain's exports. Call that column onset or end, in a first line."
+            "or when it ends, as in Visbrain's exports. Call that column onset or end, in a first line."
         )
 
 

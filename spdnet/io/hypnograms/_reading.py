@@ -106,8 +106,7 @@ def read_hypnogram(
         ):
             raise InputError(
                 f"{path} has a row at each change of stage only. Each may last one epoch, "
-                "or until the next row. "
-                "Give each its onset and its whole duration, in seconds."
+                "or until the next row. Give each its onset and its whole duration, in seconds."
             )
         notes.append(f"Epochs that it skips have no stage: {skipped}.")
     delay = 0.0
@@ -144,8 +143,7 @@ def _annotated(file: RecordingFile, epoch: float) -> Scored:
         if any(note.startswith("Annotations that cannot") for note in notes):
             raise InputError(
                 f"{file.header.path} has an annotation that cannot be read, "
-                "and stages that last until the next. "
-                "Export its scoring again."
+                "and stages that last until the next. Export its scoring again."
             )
         bouts = stages_among(
             [each._replace(duration=epoch) for each in events if stage_code(each.text) is None], epoch

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from spdnet._errors import InputError
 from spdnet.io._bids import sidecars
-from spdnet.io.hypnograms._columns import EVENT_COLUMNS, VAGUE_TIMES, Column, Table, find_columns
+from spdnet.io.hypnograms._cells import EVENT_COLUMNS, Column
+from spdnet.io.hypnograms._columns import VAGUE_TIMES, Table, find_columns
 from spdnet.io.hypnograms._stages import (
     CODINGS,
     DAY_SECONDS,
@@ -41,7 +42,8 @@ _START = re.compile(
 _MAY_SHIFT = re.compile(r"\d:\d\d:\d\d|\b(?:offset|onset|shift)\s*[:=]\s*-?\d", re.I)
 _VISBRAIN = re.compile(r"\*(?:datafile|duration_sec)", re.I)
 _OTHER_EVENT = re.compile(
-    r"light|arousal|pn(?:o)?ea|desat|spindle|snor|position|supine|prone|upright|^left|^right|record|limb|leg|^bad|cap-|^n/a$",
+    r"light|arousal|pn(?:o)?ea|desat|spindle|snor|position|supine|prone|upright|^left|^right|"
+    r"record|limb|leg|^bad|cap-|^n/a$",
     re.I,
 )
 
@@ -123,8 +125,7 @@ def _read_counted(path: Path, table: Table, scored: Scored, epoch: float) -> Non
         if len(durations) >= 5 and all(earlier < later for earlier, later in pairwise(durations)):
             raise InputError(
                 f"The durations in {path} grow from row to row: they may be the ends of the stages. "
-                "Call that "
-                "column end, or add a column onset."
+                "Call that column end, or add a column onset."
             )
     elif "end" in table.columns:
         ends = _seconds(path, table.lines, table.columns["end"])
