@@ -1,6 +1,8 @@
 """The one exception for refused input, and the wording that refusals share."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -37,3 +39,19 @@ def check_format(found: object, newest: int, subject: str) -> None:
         raise InputError(
             f"{subject} has format {found}, and this spdnet reads up to {newest}. Upgrade spdnet."
         )
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Turn running out of memory, on any device, into a refusal."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        # On a CPU, torch has no type for it.
+        if isinstance(error, RuntimeError) and not re.search(
+            "out of memory|allocate memory|bad_alloc", str(error)
+        ):
+            raise
+        raise InputError(
+            "There is not enough memory. Lower training.batch_size, take fewer --channels, or set size=small."
+        ) from None

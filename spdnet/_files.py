@@ -1,10 +1,12 @@
 """Writing files so that a reader never finds half of one; locks; and digests of their content."""
 
 import csv
+import errno
 import hashlib
 import io
 import json
 import os
+import sys
 import time
 import uuid
 import zlib
@@ -12,6 +14,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
@@ -127,12 +130,31 @@ def as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
+def _check_locks(folder: Path, may_do_without: bool) -> None:
+    """Older versions of filelock take a file system without locks for a busy one, and wait for ever."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    with TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if not (may_do_without and error.errno == errno.ENOSYS):
+                raise InputError(
+                    f"{folder} is on a file system without locks (flock: {error.strerror}). "
+                    "Choose a folder on "
+                    "another, or have it mounted with flock."
+                ) from None
+
+
 @contextmanager
 def locked(path: Path, *, wait: bool = True) -> Iterator[bool]:
     """Hold the lock at ``path``. Without ``wait``, give false if another process has it."""
     lock = FileLock(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
+        _check_locks(path.parent, may_do_without=getattr(lock, "fallback_to_soft", False))
         try:
             lock.acquire(blocking=wait)
             held = True

@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer, echo
 
 from spdnet import __version__
-from spdnet._errors import InputError
+from spdnet._errors import InputError, within_memory
 from spdnet._notes import wrapped
 from spdnet.cli import _options as options
 
@@ -310,6 +310,25 @@ def explain(
     echo(f"Drew {', '.join(draw(model, data, out=out, subjects=subjects))} in {out}")
 
 
+@app.command()
+def cache(
+    keep: Annotated[
+        float | None,
+        Option(
+            metavar="GB", min=0, help="Delete what was used longest ago, down to so much. Not during a run."
+        ),
+    ] = None,
+) -> None:
+    """Show the feature cache, or prune it."""
+    from spdnet.features._cache import cache_folder, entry_sizes, prune
+
+    if keep is not None:
+        deleted = prune(keep * 1e9)
+        echo(f"Deleted {len(deleted)} entries, {sum(deleted) / 1e9:.2f} GB.")
+    sizes = entry_sizes()
+    echo(f"{cache_folder()} holds {len(sizes)} entries, {sum(sizes.values()) / 1e9:.2f} GB.")
+
+
 def _from_interrupt(error: BaseException | None) -> bool:
     """Libraries wrap Ctrl-C in errors of their own, above all during an import."""
     return error is not None and (isinstance(error, KeyboardInterrupt) or _from_interrupt(error.__context__))
@@ -319,7 +338,8 @@ def main() -> None:
     """Run the ``spdnet`` command. A refusal is one message and exit status 2."""
     atexit.register(gc.freeze)  # Or the exit would search all of torch's objects for cycles.
     try:
-        app(prog_name="spdnet")
+        with within_memory():
+            app(prog_name="spdnet")
     except InputError as error:
         echo(wrapped(f"Error: {error}", sys.stderr), err=True)
         sys.exit(2)

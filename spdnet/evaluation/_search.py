@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from spdnet._errors import InputError
+from spdnet._errors import InputError, within_memory
 from spdnet._files import write_json
 from spdnet._settings import Settings, checked
 from spdnet.evaluation._config import RESULTS_FORMAT, Config
@@ -23,6 +23,8 @@ from spdnet.training._learner import FitOptions
 
 if TYPE_CHECKING:
     import optuna
+
+_MOST_DEATHS = 2  # Once may be a time limit.
 
 
 class _LogRange(Settings):
@@ -75,13 +77,23 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
     while (done := len(study.get_trials(states=[states.COMPLETE, states.FAIL]))) < settings.trials:
         # Seeded by the count, so that a resumed search draws what an uninterrupted one would.
         study.sampler = optuna.samplers.TPESampler(seed=(config.seed + done) % 2**32)
+        deaths = sum(
+            each.user_attrs.get("begun") == done for each in study.get_trials(states=[states.RUNNING])
+        )
         trial = study.ask()
+        trial.set_user_attr("begun", done)
         chosen = _suggest(trial, settings.space)
         trial.set_user_attr("settings", chosen)
         with display.progress(f"Trial {done + 1} of {settings.trials}") as progress:
             options = FitOptions(config.seed, out / "logs" / f"trial-{trial.number}", plan.notes, progress)
             try:
-                value = _validation_score(plan, plan.config.changed(chosen), fold, options)
+                if deaths >= _MOST_DEATHS:
+                    raise InputError("The process died at it twice, perhaps for lack of memory.")
+                with within_memory():
+                    value = _validation_score(plan, plan.config.changed(chosen), fold, options)
+            except KeyboardInterrupt:
+                trial.set_user_attr("begun", None)
+                raise
             except InputError as error:
                 study.tell(trial, state=states.FAIL)
                 display.say([f"The trial with {_as_options(chosen)} failed: {error}"])

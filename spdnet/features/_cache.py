@@ -3,7 +3,9 @@
 import hashlib
 import json
 import os
+import re
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from spdnet._files import remove_partials, replacing
+from spdnet._files import remove_partials, replacing, writing
 from spdnet._versions import code_digest, library_versions
 
 _CHECKSUM_BYTES = 4
@@ -59,6 +61,8 @@ def fetch(key: str) -> StoredArray | None:
         with path.open("rb") as file:
             if _checksum(file, path.stat().st_size - _CHECKSUM_BYTES) != file.read():
                 return None
+        with suppress(OSError):
+            os.utime(path)  # Pruning goes by the last use.
         return _opened(path)
     except (OSError, ValueError, EOFError):
         return None
@@ -84,3 +88,25 @@ def store(key: str, array: np.ndarray) -> StoredArray:
 def _opened(path: Path) -> StoredArray:
     mapped = np.load(path, mmap_mode="r", allow_pickle=False)
     return StoredArray(path, mapped.shape, mapped.dtype, mapped.offset)
+
+
+def entry_sizes() -> dict[Path, int]:
+    """The bytes of each entry, the last used first. A user's own files in the folder are none."""
+    found = {}
+    for path in cache_folder().glob("*.npy"):
+        with suppress(FileNotFoundError):
+            if re.fullmatch("[0-9a-f]{40}", path.stem):
+                found[path] = path.stat()
+    return {path: found[path].st_size for path in sorted(found, key=lambda path: -found[path].st_mtime_ns)}
+
+
+def prune(most_bytes: float) -> list[int]:
+    """Keep the entries that were used last, and return the sizes of the others."""
+    total, deleted = 0, []
+    for path, size in entry_sizes().items():
+        total += size
+        if total > most_bytes:
+            with writing(path, "Check its rights."):
+                path.unlink(missing_ok=True)
+            deleted.append(size)
+    return deleted

@@ -28,13 +28,13 @@ _MEAN_TOLERANCE = 1e-6  # Features are stored in float32.
 History = Literal["all", "past", "none"]
 
 
-def live_windows(parts: Sequence[Windows]) -> Tensor:
+def live_windows(parts: Sequence[Windows], keep_flat: bool = False) -> Tensor:
     """Which windows may shape the reference.
 
     A flat window is almost infinitely far from the rest, so a few would drag a geometric mean anywhere.
     Channels that are flat for most of the time that the others are not do not disqualify a window.
     """
-    flat = torch.cat([part.flat for part in parts])
+    flat = torch.cat([part.flat for part in parts]) & (not keep_flat)
     recording = ~flat.all(dim=1) & torch.cat([part.in_reference for part in parts])
     working = flat[recording].sum(dim=0) * 2 <= recording.sum()
     live = recording & ~flat[:, working].any(dim=1)

@@ -10,8 +10,16 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from spdnet.geometry._internals import (
+    apply_unbound,
+    count_dispatch_modes,
+    is_any_autocast_on,
+    is_forward_mode,
+    is_like_subclass,
+    is_tracing,
+    transforms_are_active,
+)
 from spdnet.geometry._precision import F, full_precision
 
 _LIBRARY = torch.library.Library("spdnet", "FRAGMENT")
@@ -60,12 +68,12 @@ def opaque(shapes: Callable[..., Any]) -> Callable[[F], F]:
 
 def _is_watched(args: tuple[Any, ...]) -> bool:
     """Whether a transform, autocast, a tracer or a tensor without plain data needs the call dispatched."""
-    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
+    if transforms_are_active() or count_dispatch_modes():
         return True
     for value in args:
-        if isinstance(value, Tensor) and (value.is_meta or torch._C._dispatch_isTensorSubclassLike(value)):
+        if isinstance(value, Tensor) and (value.is_meta or is_like_subclass(value)):
             return True
-    return torch._C._is_any_autocast_enabled() or torch._C._is_tracing()
+    return is_any_autocast_on() or is_tracing()
 
 
 def is_differentiated(*tensors: Tensor) -> bool:
@@ -74,21 +82,21 @@ def is_differentiated(*tensors: Tensor) -> bool:
         return True
     if torch.compiler.is_compiling():
         return False
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return transforms_are_active() or is_forward_mode()
 
 
 def call(function: Any, *args: Any) -> Any:
-    """``function.apply(*args)``, without the signature binding that dominates a call on a small batch."""
+    """``function.apply(*args)``, by the shortest way that the transforms in force allow."""
     if torch.compiler.is_compiling():
         return function.apply(*args)
-    if forward_ad._current_level >= 0:
+    if is_forward_mode():
         try:
             return function.apply(*args)
         except NotImplementedError as error:
             raise NotImplementedError(_REVERSE_ONLY) from error
-    if torch._C._are_functorch_transforms_active():
+    if transforms_are_active():
         return function.apply(*args)
-    return super(torch.autograd.Function, function).apply(*args)
+    return apply_unbound(function, *args)
 
 
 class _FinalDerivative(torch.autograd.Function):

@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from spdnet.geometry._internals import is_any_autocast_on
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _MULTIPLIERS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
@@ -73,7 +75,7 @@ def full_precision(function: F) -> F:
         # A compiled backward pass is traced with autocast off, yet run with it on.
         if torch.compiler.is_compiling() and not torch.compiler.is_exporting():
             return without_autocast(*args, **kwargs)
-        run = without_autocast if torch._C._is_any_autocast_enabled() else function
+        run = without_autocast if is_any_autocast_on() else function
         if torch.compiler.is_compiling() or not _EXACT_PRODUCTS.is_needed():
             return run(*args, **kwargs)
         with _EXACT_PRODUCTS:

@@ -30,6 +30,17 @@ __all__ = ["apply_function", "cholesky", "first_derivative", "move_and_sum_logs"
 
 # Beyond this condition number, the singular values of a known factor repay their cost in accuracy.
 _FACTOR_CONDITION = 1e3
+_MOST_AT_ONCE = 16_384  # cuSOLVER is reported to fail on batches of about twice as many.
+
+
+def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    n = matrices.shape[-1]
+    if matrices.numel() <= _MOST_AT_ONCE * n * n:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(
+        *map(torch.linalg.eigh, matrices.reshape(-1, n, n).split(_MOST_AT_ONCE)), strict=True
+    )
+    return torch.cat(values).view(matrices.shape[:-1]), torch.cat(vectors).view(matrices.shape)
 
 
 def _if_any(flags: Tensor) -> Tensor | None:
@@ -84,7 +95,7 @@ def _decompose_if_benign(matrices: Tensor, definite: bool, margin: float) -> tup
     if not skew < torch.inf:
         return None
     try:
-        values, vectors = torch.linalg.eigh(symmetric_part(matrices) if skew else matrices)
+        values, vectors = _eigh(symmetric_part(matrices) if skew else matrices)
     except torch.linalg.LinAlgError:
         return None
     low, high = map(float, values.aminmax())
@@ -98,7 +109,7 @@ def _decompose_carefully(
     symmetric: Tensor, factors: Tensor | None, slack: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Eigenvalues, eigenvectors, and which matrices are singular and which are indefinite."""
-    values, vectors = torch.linalg.eigh(symmetric)
+    values, vectors = _eigh(symmetric)
     indefinite = values[..., 0] < -slack * values[..., -1]
     if factors is None:
         return values, vectors, _resolve_small_eigenvalues(symmetric, values, vectors), indefinite

@@ -8,6 +8,7 @@ from torch import Tensor
 from spdnet._errors import InputError
 from spdnet.geometry._checks import as_matrices, finite, negative_slack
 from spdnet.geometry._factors import semidefinite
+from spdnet.geometry._internals import is_like_subclass, transforms_are_active
 from spdnet.geometry._transforms import triangle_size
 
 
@@ -39,14 +40,14 @@ def band_shape(n_bands: int | None) -> tuple[int, ...]:
 
 def can_update_buffers() -> bool:
     """``torch.func`` transforms refuse side effects."""
-    return torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or not transforms_are_active()
 
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on it: no compiler, tracer or transform is looking on."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or not can_update_buffers():
         return False
-    return not (tensor.is_meta or torch._C._dispatch_isTensorSubclassLike(tensor))
+    return not (tensor.is_meta or is_like_subclass(tensor))
 
 
 def checked_matrices(X: Tensor, shape: tuple[int, ...] = ()) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError, unknown_name
 from spdnet.geometry._checks import as_real, finite
 from spdnet.geometry._covariance import ESTIMATORS, covariance
+from spdnet.geometry._internals import without_transforms
 from spdnet.nn._checks import can_update_buffers, check_counts, check_switches
 from spdnet.nn._state import Stateful, at_least_single, for_model
 
@@ -176,7 +177,7 @@ class Covariance(Stateful):
             _store_unit(*tensors, learning=torch.is_grad_enabled())
             return
         # The unit is a constant shared by all examples, so it can be set from outside the transforms.
-        with torch._C._DisableFuncTorch():
+        with without_transforms():
             _store_unit(*map(torch.func.debug_unwrap, tensors), learning=True)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:

@@ -14,10 +14,10 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from spdnet._errors import InputError
 from spdnet.geometry._dispatch import like_first
+from spdnet.geometry._internals import BatchNormBase
 from spdnet.geometry._operators import opaque
 from spdnet.nn._checks import has_values
 
@@ -69,7 +69,7 @@ class Stateful(nn.Module):
         return self
 
 
-class _Remeasuring(_BatchNorm):
+class _Remeasuring(BatchNormBase):
     """Listens for ``update_bn`` and Lightning's SWA, which set the momentum of torch's batch norms to None.
 
     A layer cannot itself be one of those, or ``SyncBatchNorm.convert_sync_batchnorm`` would replace it.

@@ -22,7 +22,8 @@ import torch.distributed as dist
 
 from spdnet._errors import InputError
 
-_PATIENCE = timedelta(days=7)  # The others wait while rank 0 computes features or fits a classical model.
+_STEP_PATIENCE = timedelta(minutes=30)
+_JOB_PATIENCE = timedelta(days=7)  # The others wait while rank 0 computes features or fits a classical model.
 _team = ExitStack()
 atexit.register(_team.close)
 
@@ -31,16 +32,41 @@ def _under_torchrun() -> bool:
     return dist.is_torchelastic_launched() and int(os.environ["WORLD_SIZE"]) > 1
 
 
+class _Jobs:
+    """How rank 0 sends each fit, and None at the end. Gloo sees a process end, and NCCL does not."""
+
+    group: Any = None
+    is_idle = True
+
+    @classmethod
+    def send(cls, job: Callable[[], object] | None) -> None:
+        dist.broadcast_object_list([job], src=0, group=cls.group, device=torch.device("cpu"))
+
+    @classmethod
+    def receive(cls) -> Callable[[], object] | None:
+        message: list[Any] = [None]
+        dist.broadcast_object_list(message, src=0, group=cls.group, device=torch.device("cpu"))
+        return message[0]
+
+
+def _disconnect() -> None:
+    if dist.get_rank() == 0 and _Jobs.is_idle:
+        with suppress(RuntimeError):  # They may have ended already.
+            _Jobs.send(None)
+    dist.destroy_process_group()
+
+
 def _connect(**place: Any) -> None:
     backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-    dist.init_process_group(backend, timeout=_PATIENCE, **place)
+    dist.init_process_group(backend, timeout=_STEP_PATIENCE, **place)
+    _Jobs.group, _Jobs.is_idle = dist.new_group(backend="gloo", timeout=_JOB_PATIENCE), True
 
 
 def join_torchrun() -> None:
     """Under torchrun, only rank 0 returns from this. The others help it until it ends."""
     if _under_torchrun() and not dist.is_initialized():
         _connect()
-        _team.callback(dist.destroy_process_group)
+        _team.callback(_disconnect)
         if dist.get_rank():
             _serve()
             raise SystemExit
@@ -68,8 +94,10 @@ def shared(job: Callable[[], object], devices: int) -> Iterator[None]:
         if not _under_torchrun() and (not dist.is_initialized() or dist.get_world_size() != devices):
             _team.close()
             _start_team(devices)
-        dist.broadcast_object_list([job])
+        _Jobs.is_idle = False
+        _Jobs.send(job)
         yield
+        _Jobs.is_idle = True
     except BaseException:
         _team.close()  # The others may be waiting in the middle of a step.
         raise
@@ -94,19 +122,16 @@ def _start_team(size: int) -> None:
     if not all(process.stdout and process.stdout.readline() for process in others):
         raise InputError(f"The processes for training.devices={size} did not start. Use fewer devices.")
     _connect(init_method=meeting, rank=0, world_size=size)
-    _team.callback(dist.destroy_process_group)
+    _team.callback(_disconnect)
 
 
 def _serve() -> None:
-    while True:
-        message: list[Any] = [None]
-        try:
-            dist.broadcast_object_list(message, src=0)
+    try:
+        while (job := _Jobs.receive()) is not None:
             with suppress(InputError):  # Rank 0 meets the same refusal, and reports it.
-                message[0]()
-        except RuntimeError as error:
-            if "by peer" in str(error):  # Rank 0 has ended.
-                return
+                job()
+    except RuntimeError as error:
+        if "by peer" not in str(error):  # Otherwise rank 0 has ended.
             raise
 
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -84,14 +85,14 @@ def _device(settings: TrainingSettings) -> torch.device:
     """Of rank 0."""
     name: str = settings.accelerator
     if name == "auto":
-        name = next(each for each in ("mps", "cuda", "cpu") if AcceleratorRegistry.get(each).is_available())
+        name = "cuda" if AcceleratorRegistry.get("cuda").is_available() else "cpu"  # MPS lacks eigh.
     elif not AcceleratorRegistry.get(name).is_available():
         raise InputError(f"training.accelerator={name} is not available here. Set it to auto.")
     if name == "cpu":
         return torch.device(name)
     if settings.devices > (count := torch.get_device_module(name).device_count()):
         raise InputError(f"training.devices is {settings.devices}, and {name} has {count} here. Lower it.")
-    return torch.device(name, 0)
+    return torch.device(name, torch.cuda.current_device() if name == "cuda" and settings.ranks == 1 else 0)
 
 
 def train(
@@ -136,10 +137,12 @@ def _fit(
         environment = _RunningRanks(settings.devices)
         training.share = validation.share = Share(dist.get_rank(), settings.ranks)
         make_optimiser(module.network.body, settings)  # Freezes and thaws, before DDP lists the parameters.
-    with _quiet():
+    device = _device(settings)
+    with _quiet(), TemporaryDirectory() as empty:
         trainer = Trainer(
-            accelerator=settings.accelerator,
-            devices=settings.devices,
+            accelerator=device.type,
+            devices=[device.index] if device.index else settings.devices,
+            default_root_dir=empty,  # Under Slurm, Lightning loads any hpc_ckpt_N.ckpt that lies there.
             num_nodes=settings.nodes,
             strategy=DDPStrategy(find_unused_parameters=True) if settings.ranks > 1 else "auto",
             plugins=[environment],

@@ -1,5 +1,6 @@
 import csv
 import json
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -120,3 +121,19 @@ def test_a_search_passes_over_failed_trials_and_keeps_no_features_of_them(
     best = search(path, data=motor_corpus, out=tmp_path / "search", trials=5, verbose=False)
     assert best["settings"] == {"C": 1, "estimator": "empirical"}
     assert set((tmp_path / "cache").glob("*.npy")) == entries
+
+
+@pytest.mark.parametrize("fault", [MemoryError, SystemExit])
+def test_a_trial_that_cannot_fit_fails_alone(motor_corpus, tmp_path, monkeypatch, fault):
+    def score(plan, config, *_):
+        if config.models["tangent"].model.C == 2:
+            raise fault  # SystemExit stands for the process being killed.
+        return 0.5
+
+    monkeypatch.setattr("spdnet.evaluation._search._validation_score", score)
+    content = {"task": {"name": "motor"}, "models": {"tangent": {}}, "search": {"space": {"C": [1, 2]}}}
+    path, starts, best = write(tmp_path / "search.yaml", content), 0, None
+    while best is None and (starts := starts + 1) < 14:
+        with suppress(SystemExit):
+            best = search(path, data=motor_corpus, out=tmp_path / "search", trials=5, verbose=False)
+    assert (best["trials"], best["settings"], starts > 1) == (5, {"C": 1}, fault is SystemExit)

@@ -124,7 +124,7 @@ class Sleep(Task[SleepSettings]):
         if trimmed:
             notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
         if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
-            notes.append(f"Epochs without a stage, kept as context and never scored: {unscored}.")
+            notes.append(f"Epochs without a stage, which are never scored: {unscored}.")
         dataset = self.dataset(records, STAGES, signals, epoch, settings, [*corpus.notes, *skipped, *notes])
         return replace(dataset, resolved={"wake_margin": margin}, ranking=corpus.ranking)
 

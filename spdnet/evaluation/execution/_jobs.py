@@ -4,21 +4,27 @@ The workers of a Dask scheduler share the data and the run folder with its clien
 """
 
 import json
+import socket
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import torch
+
 from spdnet._errors import InputError
+from spdnet._files import locked
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import fit, run_fold
 from spdnet.evaluation._plan import Plan, make_plan
 from spdnet.evaluation.execution._run_folder import RunFolder
+from spdnet.features._cache import cache_folder
 from spdnet.training._learner import FitOptions, State, unreported
 from spdnet.training._ranks import check_ranks
 
@@ -122,6 +128,20 @@ def _plan(settings: str, submission: str) -> Plan:
     return make_plan(Config.restore(json.loads(settings)), Display(verbose=False))
 
 
+@contextmanager
+def _own_gpu() -> Iterator[None]:
+    """Spread the workers of one machine over its GPUs: each takes the first place that no other holds."""
+    if (gpus := torch.cuda.device_count()) < 2:
+        yield
+        return
+    for place in count():
+        with locked(cache_folder() / ".locks" / f"{socket.gethostname()}-gpu-{place}", wait=False) as held:
+            if held:
+                torch.cuda.set_device(place % gpus)
+                yield
+                return
+
+
 def _work(settings: str, out: str, submission: str, label: str, number: int) -> Sequence[str]:
     """Finish a fold, and return the notes for the client to show."""
     if not Path(out, "config.yaml").exists():
@@ -131,6 +151,7 @@ def _work(settings: str, out: str, submission: str, label: str, number: int) -> 
         plan = _plan(settings, submission)
         folder = RunFolder(Path(out), plan.config, notes.append)
         folder.start(plan)
-        start = pretrained(plan, folder, label, Display(verbose=False))
-        finish_fold(plan, folder, label, number, start, unreported)
+        with _own_gpu():
+            start = pretrained(plan, folder, label, Display(verbose=False))
+            finish_fold(plan, folder, label, number, start, unreported)
     return notes

@@ -52,6 +52,8 @@ class SignalCovarianceFeatures(BandFeatures):
     """The z-scored signal, and the whitened covariance of each second and band, packed as `Packing` says."""
 
     kind: Literal["signal-covariances"] = "signal-covariances"
+    keep_flat: bool = False
+    """Whether flat windows count towards the whitening mean."""
 
     packed: ClassVar[bool] = True
 
@@ -68,7 +70,7 @@ class SignalCovarianceFeatures(BandFeatures):
     def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
         centring = centring or Centring()
         examples, parts = zip(*map(self._measure, signals), strict=True)
-        live = live_windows(parts)
+        live = live_windows(parts, self.keep_flat)
         for band in range(len(parts[0].scatter)):
             matrices = make_definite(torch.cat([part.covariances(band, self.estimator) for part in parts]))
             matrices = whitened(matrices, live, centring, band)

@@ -67,6 +67,8 @@ class TokenFeatures(LiveFeatures):
     relative_floor: float = Field(1e-8, ge=0, lt=1)
     absolute_floor: float = Field(0.0, ge=0)
     isometric: bool = True
+    keep_flat: bool = False
+    """Whether flat windows count towards the whitening mean, as in the published sleep studies."""
 
     time_axis: ClassVar[int] = 1
 
@@ -95,7 +97,8 @@ class TokenFeatures(LiveFeatures):
     def inactive(self) -> dict[str, str]:
         reason = f"statistic={self.statistic}"
         unused = {"zeros": ["alpha"], "none": ["alpha", "order"]}.get(self.statistic, [])
-        return super().inactive() | dict.fromkeys(unused, reason)
+        masked = {"keep_flat": f"order={self.order}"} if self.robust or self.for_trials else {}
+        return super().inactive() | dict.fromkeys(unused, reason) | masked
 
     @property
     def whitens(self) -> bool:
@@ -162,7 +165,7 @@ class TokenFeatures(LiveFeatures):
             masked = [(part.windows, part.usable) for part in parts if part.usable is not None]
             stored = self._by_band(partial(stored_covariances, self, masked, centring), parts)
             return [each.numpy() for each in torch.stack(stored, 1).split([part.examples for part in parts])]
-        live = live_windows([part.windows for part in parts])
+        live = live_windows([part.windows for part in parts], self.keep_flat)
         bands = self._by_band(partial(self._band_tokens, parts, live, centring), parts)
         pieces = torch.stack(bands).split([len(part.windows.flat) for part in parts], dim=1)
         return [

@@ -136,6 +136,7 @@ PUBLISHED = ModelSpec(
             "features": {
                 "kind": "tokens",
                 **PUBLISHED_TOKENS,
+                "keep_flat": True,
                 "unscored": "cut",
             },
             "training": {

@@ -67,6 +67,11 @@ class Extractor(nn.Module):
         self.bands = nn.ModuleList(bands)
         size = bands[0].output.in_features
         self.shrink = nn.Linear(size + bands[0].resnet.size, size) if bands[0].longer else None
+        # He's rule by fan-out, which the source counts over the channels of all the bands.
+        for layer in self.bands.modules():
+            if isinstance(layer, nn.Conv1d):
+                fan_out = packing.bands * layer.out_channels * layer.kernel_size[0]
+                nn.init.normal_(layer.weight, std=(2 / fan_out) ** 0.5)
 
     def forward(self, examples: Tensor) -> Tensor:
         return in_chunks(self._extract, examples, training=self.training)
@@ -145,7 +150,7 @@ PLUS = ModelSpec(
     SPDTransNetPlus._for_runner,
     {
         "sleep": {
-            "features": {"kind": "signal-covariances", "unscored": "cut", **_FEATURES},
+            "features": {"kind": "signal-covariances", "unscored": "cut", "keep_flat": True, **_FEATURES},
             "model": _SIZES,
             "training": _PUBLISHED["training"]
             | {"learning_rate": 1.1971e-5, "batch_size": 4}

@@ -1,0 +1,25 @@
+"""Every private name of torch that spdnet uses. A test names each, so that an upgrade says which has gone."""
+
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+from torch.nn.modules.batchnorm import _BatchNorm as BatchNormBase
+
+__all__ = ["BatchNormBase"]
+
+transforms_are_active = torch._C._are_functorch_transforms_active
+without_transforms = torch._C._DisableFuncTorch
+count_dispatch_modes = torch._C._len_torch_dispatch_stack
+is_like_subclass = torch._C._dispatch_isTensorSubclassLike
+is_any_autocast_on = torch._C._is_any_autocast_enabled
+is_tracing = torch._C._is_tracing
+
+
+def is_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def apply_unbound(function: Any, *args: Any) -> Any:
+    """``function.apply(*args)``, without the signature binding that dominates a call on a small batch."""
+    return super(torch.autograd.Function, function).apply(*args)
