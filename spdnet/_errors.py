@@ -53,5 +53,6 @@ def within_memory() -> Iterator[None]:
         ):
             raise
         raise InputError(
-            "There is not enough memory. Lower training.batch_size, take fewer --channels, or set size=small."
+            "There is not enough memory. Lower training.memory or training.batch_size, "
+            "take fewer --channels, or set size=small."
         ) from None

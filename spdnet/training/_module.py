@@ -1,6 +1,7 @@
 """The one Lightning module, which trains every network on every task."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch.optim.swa_utils import AveragedModel
 
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED
+from spdnet.training._activations import OverBudget, budget, mixes_examples, on_trial, recomputing
 from spdnet.training._batches import Batch
 from spdnet.training._optimisation import (
     by_parameter,
@@ -32,6 +34,10 @@ class Classifier(LightningModule):
 
     training_weights: Tensor
     validation_weights: Tensor
+    _runs_at_once: int | None = None
+    _recomputes = False
+    _fitting_epochs = 0
+    """The largest piece that has been seen to fit."""
 
     def __init__(
         self,
@@ -76,17 +82,57 @@ class Classifier(LightningModule):
         steps = self.trainer.lr_scheduler_configs[0].scheduler.last_epoch
         return steps / (self.settings.max_passes * self.steps_per_pass)
 
-    def training_step(self, batch: Batch) -> Tensor:
-        inputs = augmented(self.network.preprocess(batch.inputs), self.settings, self.axes)
+    def _loss_of(self, batch: Batch) -> Tensor:
+        """Summed over the examples, whose inputs are ready for the network's body."""
         more = (batch.sequences, self._share_done()) if self.network.by_subject else ()
-        logits = self.network.body._label_runs(inputs, batch.present, *more)
-        losses = example_losses(logits, batch.labels, self.settings)
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.settings.precision == "bfloat16"):
+            logits = self.network.body._label_runs(batch.inputs, batch.present, *more)
+        losses = example_losses(
+            logits.float() if logits.dtype == torch.bfloat16 else logits, batch.labels, self.settings
+        )
+        return (losses * self.training_weights[batch.labels]).sum()
+
+    def _loss_of_first(self, batch: Batch) -> tuple[Tensor, int]:
+        """That of as many of the first runs as fit into memory, and their number."""
+        body = self.network.body
+        while True:
+            count = min(len(batch.labels), self._runs_at_once or len(batch.labels))
+            piece = Batch(*(each[:count] for each in batch))
+            may_shrink = not self._recomputes and piece.present.numel() > self._fitting_epochs
+            limit = budget(self.settings.memory, self.device)
+            try:
+                with (
+                    on_trial(body, limit, self.device) if may_shrink else nullcontext(),
+                    recomputing(body) if self._recomputes else nullcontext(),
+                ):
+                    loss = self._loss_of(piece)
+            except OverBudget:
+                is_mixing = mixes_examples(body)
+                self._recomputes = is_mixing or count == 1
+                self._runs_at_once = None if is_mixing else -(-count // 2)
+            else:
+                self._fitting_epochs = max(self._fitting_epochs, piece.present.numel())
+                return loss, count
+
+    def optimizer_zero_grad(self, *_: Any) -> None:
+        """Lightning calls this after `training_step`, and would lose the earlier pieces' gradients."""
+
+    def training_step(self, batch: Batch) -> Tensor:
+        self.network.zero_grad()
         # Weighting whole examples keeps the smoothing mass from drifting to the rare classes. The divisor is
         # not the batch's own weight: a run is often all one class, whose weight would cancel.
         scored = (batch.labels != UNSCORED).sum()
         if self.settings.ranks > 1:  # DDP averages the gradients, which gives that of the whole batch.
             scored = self._summed(scored) / self.settings.ranks
-        loss = (losses * self.training_weights[batch.labels]).sum() / scored
+        rest = batch._replace(
+            inputs=augmented(self.network.preprocess(batch.inputs), self.settings, self.axes)
+        )
+        (loss, count), earlier = self._loss_of_first(rest), scored.new_zeros(())
+        while count < len(rest.labels):
+            (loss / scored).backward()
+            rest, earlier = Batch(*(each[count:] for each in rest)), earlier + loss.detach()
+            loss, count = self._loss_of_first(rest)
+        loss = (loss + earlier) / scored
         if self.anchor is not None:
             for name, parameter in self.network.named_parameters():
                 if parameter.requires_grad:
@@ -94,7 +140,9 @@ class Classifier(LightningModule):
                         loss
                         + self.settings.l2_sp * (parameter - self.anchor[name].to(parameter)).square().sum()
                     )
-        self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=len(losses), sync_dist=True)
+        self.log(
+            "train/loss", loss, on_step=False, on_epoch=True, batch_size=len(batch.labels), sync_dist=True
+        )
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:

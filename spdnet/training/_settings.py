@@ -44,6 +44,8 @@ class TrainingSettings(Settings):
     accelerator: Literal["auto", "cpu", "cuda", "mps"] = "auto"
     devices: int = Field(1, ge=1, le=64)
     nodes: int = Field(1, ge=1)
+    memory: float | None = Field(None, gt=0)
+    precision: Literal["float32", "tf32", "bfloat16"] = "float32"
 
     balance: Literal["weights", "oversample", "subjects", "undersample", "none"] = "weights"
     balance_power: float = Field(1.0, gt=0, le=1)

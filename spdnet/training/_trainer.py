@@ -81,6 +81,17 @@ def _quiet() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+@contextmanager
+def _tf32() -> Iterator[None]:
+    """Geometry switches it off again around its own products."""
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
 def _device(settings: TrainingSettings) -> torch.device:
     """Of rank 0."""
     name: str = settings.accelerator
@@ -88,6 +99,10 @@ def _device(settings: TrainingSettings) -> torch.device:
         name = "cuda" if AcceleratorRegistry.get("cuda").is_available() else "cpu"  # MPS lacks eigh.
     elif not AcceleratorRegistry.get(name).is_available():
         raise InputError(f"training.accelerator={name} is not available here. Set it to auto.")
+    if settings.precision == "tf32" and name != "cuda":
+        raise InputError(
+            f"training.precision=tf32 needs a CUDA GPU, and this fit runs on {name}. Leave it out."
+        )
     if name == "cpu":
         return torch.device(name)
     if settings.devices > (count := torch.get_device_module(name).device_count()):
@@ -138,7 +153,7 @@ def _fit(
         training.share = validation.share = Share(dist.get_rank(), settings.ranks)
         make_optimiser(module.network.body, settings)  # Freezes and thaws, before DDP lists the parameters.
     device = _device(settings)
-    with _quiet(), TemporaryDirectory() as empty:
+    with _quiet(), _tf32() if settings.precision == "tf32" else nullcontext(), TemporaryDirectory() as empty:
         trainer = Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index else settings.devices,

@@ -99,7 +99,7 @@ def test_eigh_gets_its_batch_in_chunks(monkeypatch):
 
 @pytest.mark.parametrize("allocate", [torch.empty, np.empty])
 def test_running_out_of_memory_is_a_refusal(allocate):
-    with pytest.raises(InputError, match=r"Lower training\.batch_size"), within_memory():
+    with pytest.raises(InputError, match=r"training\.batch_size"), within_memory():
         allocate(2**58)
     with pytest.raises(RuntimeError, match="negative"), within_memory():
         torch.empty(-1)

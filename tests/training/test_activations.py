@@ -1,0 +1,99 @@
+"""A step within a budget of memory, against the plain step."""
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+from torch import nn
+
+from spdnet import InputError
+from spdnet.evaluation import train
+from spdnet.models._sequences import PerExample
+from spdnet.models._spec import Problem
+from spdnet.training._learner import Examples, FitOptions
+from spdnet.training._learners import NetworkLearner
+from spdnet.training._module import Classifier
+from spdnet.training._settings import TrainingSettings
+from spdnet.training._transforms import Axes
+
+FEATURES = np.random.default_rng(0).standard_normal((90, 4)).astype(np.float32)
+PART = [Examples(FEATURES, np.arange(90), (FEATURES[:, 0] > 0.5).astype(int), "x")]
+
+
+def network(normalises):
+    def block(size):
+        middle = [nn.BatchNorm1d(64), nn.Dropout(0.3)] if normalises else []
+        return nn.Sequential(
+            nn.Linear(size, 64, bias=False), *middle, nn.Sequential(nn.Tanh(), nn.Linear(64, 64))
+        )
+
+    return PerExample(nn.Sequential(block(4), block(64), nn.Linear(64, 2)))
+
+
+@pytest.fixture
+def fit(monkeypatch):
+    """Gives each step's gradient, the final state, and what the first block saw in training."""
+
+    def fit(normalises, **settings):
+        gradients, calls = [], []
+
+        def record(module, _):
+            gradients.append(torch.cat([each.grad.flatten() for each in module.network.parameters()]))
+
+        def build():
+            body = network(normalises)
+            body.network[0][0].register_forward_hook(
+                lambda layer, _, out: calls.append(out) if layer.training else None
+            )
+            return body
+
+        monkeypatch.setattr(Classifier, "on_before_optimizer_step", record)
+        recipe = TrainingSettings(max_passes=1, batch_size=37, keep="last", **settings)
+        learner = NetworkLearner(build, Problem((4,), ("a", "b"), 1.0), recipe, Axes())
+        learner.fit(PART, PART, FitOptions())
+        return torch.stack(gradients), learner.state(), calls
+
+    return fit
+
+
+@pytest.mark.parametrize("memory", [1e-5, 1e-9])
+def test_a_batch_in_pieces_has_the_gradient_of_the_whole(fit, memory):
+    (whole, _, plain), (split, _, pieces) = fit(False), fit(False, memory=memory)
+    assert len(pieces) > 3 * len(plain)
+    torch.testing.assert_close(split, whole)
+
+
+def test_batch_norm_sees_the_whole_batch_once(fit):
+    (whole, state, plain), (again, other, calls) = fit(True), fit(True, memory=1e-5)
+    assert len(calls) >= 2 * len(plain)
+    assert {len(each) for each in calls} == {len(each) for each in plain}
+    torch.testing.assert_close(again, whole)
+    torch.testing.assert_close(other, state)
+
+
+def test_pieces_on_two_devices_end_as_one_device_does(motor_corpus, tmp_path):
+    def weights(name, **more):
+        settings = {
+            "max_passes": 1,
+            "dropout": 0,
+            "batch_norm": False,
+            "mirror": False,
+            "epsilon": 1e-2,
+            **more,
+        }
+        train(
+            motor_corpus, task="motor", model="spdnet", out=tmp_path / name, settings=settings, verbose=False
+        )
+        return load_file(tmp_path / name / "weights.safetensors")
+
+    torch.testing.assert_close(
+        weights("split", devices=2, memory=2e-5), weights("whole"), atol=1e-6, rtol=1e-5
+    )
+
+
+def test_precision(fit):
+    (exact, _, _), (rough, _, calls) = fit(False), fit(False, precision="bfloat16")
+    assert calls[0].dtype == torch.bfloat16
+    assert (rough - exact).norm() < 0.05 * exact.norm()
+    with pytest.raises(InputError, match="needs a CUDA GPU"):
+        fit(False, precision="tf32", accelerator="cpu")
