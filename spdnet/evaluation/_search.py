@@ -1,7 +1,8 @@
 """Hyperparameter search on the validation subjects of one fold."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,7 +20,7 @@ from spdnet.evaluation.controls._arms import Arm
 from spdnet.evaluation.execution._run_folder import data_digest, identity_of, is_same_work
 from spdnet.evaluation.splits._folds import Fold
 from spdnet.training._inputs import Inputs
-from spdnet.training._learner import FitOptions
+from spdnet.training._learner import FitOptions, unreported
 
 if TYPE_CHECKING:
     import optuna
@@ -34,6 +35,8 @@ class _LogRange(Settings):
 class SearchSettings(Settings):
     fold: int = Field(0, ge=0)
     trials: int = Field(50, ge=1)
+    prune: bool = True
+    """Whether a network's trial stops once it is below the median of the earlier ones."""
     space: dict[str, _LogRange | list[Any]] = Field(min_length=1)
     """Setting -> a log-uniform range or a list of choices. The key ``a b`` takes a list of pairs."""
 
@@ -74,7 +77,9 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
     study = _open_study(plan, settings, out)
     headline = plan.headline
     states = optuna.trial.TrialState
-    while (done := len(study.get_trials(states=[states.COMPLETE, states.FAIL]))) < settings.trials:
+    while (
+        done := len(study.get_trials(states=[states.COMPLETE, states.FAIL, states.PRUNED]))
+    ) < settings.trials:
         # Seeded by the count, so that a resumed search draws what an uninterrupted one would.
         study.sampler = optuna.samplers.TPESampler(seed=(config.seed + done) % 2**32)
         deaths = sum(
@@ -86,11 +91,16 @@ def search_model(config: Config, values: Mapping[str, Any], out: Path, display: 
         trial.set_user_attr("settings", chosen)
         with display.progress(f"Trial {done + 1} of {settings.trials}") as progress:
             options = FitOptions(config.seed, out / "logs" / f"trial-{trial.number}", plan.notes, progress)
+            options = replace(options, validated=_pruning(trial) if settings.prune else unreported)
             try:
                 if deaths >= _MOST_DEATHS:
                     raise InputError("The process died at it twice, perhaps for lack of memory.")
                 with within_memory():
                     value = _validation_score(plan, plan.config.changed(chosen), fold, options)
+            except optuna.TrialPruned:
+                study.tell(trial, state=states.PRUNED)
+                display.say([f"Stopped, as below the median of earlier trials: {_as_options(chosen)}"])
+                continue
             except KeyboardInterrupt:
                 trial.set_user_attr("begun", None)
                 raise
@@ -123,16 +133,30 @@ def _open_study(plan: Plan, settings: SearchSettings, out: Path) -> "optuna.Stud
     except OSError as error:
         raise InputError(f"--out {out}: {error.strerror}. Choose another folder.") from None
     storage = optuna.storages.RDBStorage(f"sqlite:///{out.resolve() / 'study.db'}")
+    pruner = optuna.pruners.MedianPruner(n_startup_trials=5, n_warmup_steps=3)
     study = optuna.create_study(
-        storage=storage, study_name="spdnet", direction="maximize", load_if_exists=True
+        pruner=pruner, storage=storage, study_name="spdnet", direction="maximize", load_if_exists=True
     )
     identity = identity_of(
-        plan, data_digest(plan.dataset), search=settings.model_dump(mode="json", exclude={"trials"})
+        plan, data_digest(plan.dataset), search=settings.model_dump(mode="json", exclude={"trials", "prune"})
     )
     if not is_same_work(plan.config, study.user_attrs.get("identity", identity), identity):
         raise InputError(f"{out} holds a search with other settings, code or data. Choose another --out.")
     study.set_user_attr("identity", identity)
     return study
+
+
+def _pruning(trial: "optuna.Trial") -> Callable[[float], None]:
+    import optuna
+
+    steps = count()
+
+    def validated(score: float) -> None:
+        trial.report(score, next(steps))
+        if trial.should_prune():
+            raise optuna.TrialPruned
+
+    return validated
 
 
 def _suggest(trial: "optuna.Trial", space: Mapping[str, _LogRange | list[Any]]) -> dict[str, Any]:

@@ -86,6 +86,9 @@ class Course(Callback):
             )
         self.options.progress(self.step / (settings.max_passes * length))
 
+    def on_validation_end(self, trainer: Trainer, *_: Any) -> None:
+        self.options.validated(float(trainer.callback_metrics["validation/macro_f1"]))
+
     def _checkpoint(self, trainer: Trainer) -> Checkpoint:
         device = self.module.device
         records = self.curves.records if self.curves else b""

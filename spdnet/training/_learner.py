@@ -108,6 +108,8 @@ class FitOptions:
     checkpoints: Checkpoints | None = None
     stage: str = ""
     """Tells this fit from the others that share the checkpoints."""
+    validated: Callable[[float], None] = unreported
+    """Is given the macro-F1 of each validation, and may end the fit by raising."""
 
     def for_step(self, name: str, step: int, steps: int) -> Self:
         """The options for one of several fits that make up this one."""

@@ -1,8 +1,10 @@
 import csv
 import json
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
+import optuna
 import pytest
 import yaml
 
@@ -137,3 +139,24 @@ def test_a_trial_that_cannot_fit_fails_alone(motor_corpus, tmp_path, monkeypatch
         with suppress(SystemExit):
             best = search(path, data=motor_corpus, out=tmp_path / "search", trials=5, verbose=False)
     assert (best["trials"], best["settings"], starts > 1) == (5, {"C": 1}, fault is SystemExit)
+
+
+@pytest.mark.parametrize("prune", [True, False])
+def test_a_trial_below_the_median_is_stopped(motor_corpus, tmp_path, monkeypatch, prune):
+    lengths, report = Counter(), optuna.Trial.report
+
+    def worse_after_five(trial, score, step):
+        lengths[trial.number] += 1
+        report(trial, score - (trial.number >= 5), step)
+
+    monkeypatch.setattr(optuna.Trial, "report", worse_after_five)
+    model = {"training": {"max_passes": 6, "patience": 9, "members": 1}}
+    space = {"learning_rate": {"log": [1e-3, 1e-2]}}
+    content = {
+        "task": {"name": "motor"},
+        "models": {"spdnet": model},
+        "search": {"space": space, "prune": prune},
+    }
+    path = write(tmp_path / "search.yaml", content)
+    assert search(path, data=motor_corpus, out=tmp_path / "search", trials=6, verbose=False)["trials"] == 6
+    assert list(lengths.values()) == ([6] * 5 + [4]) * prune
