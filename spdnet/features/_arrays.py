@@ -1,6 +1,5 @@
 """Tokens of signals that are in memory: arrays, and MNE's objects."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet._settings import checked
-from spdnet.features._bands import usable_bands
+from spdnet.features._bands import bands_with_warnings
 from spdnet.features._base import Signal
 from spdnet.features.kinds._tokens import TokenFeatures
 from spdnet.geometry._checks import as_real
@@ -110,8 +109,7 @@ def covariance_tokens(
         raise InputError("groups names the subjects of trials, and signal is one recording. Leave it out.")
     if data.ndim == 3 and not (finite := np.isfinite(data).all(axis=(1, 2))).all():
         raise InputError(f"Trial {finite.argmin()} of signal holds NaN or infinity. Leave it out.")
-    for change in usable_bands(features.bands, sfreq)[1]:
-        warnings.warn(change, stacklevel=2)
+    bands_with_warnings(features.bands, sfreq)
     trials = data.reshape(-1, *data.shape[-2:])
     features, numbers = features.for_duration(data.shape[-1] / sfreq), group_numbers(groups, len(trials))
     tokens = [

@@ -1,5 +1,6 @@
 """Frequency bands: fitting them to a recording, and their Butterworth filters."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Annotated
@@ -62,6 +63,14 @@ def usable_bands(
     if not kept:
         raise InputError(f"No band of the filter bank is left, as {available}. Set features.bands inside it.")
     return kept, changes
+
+
+def bands_with_warnings(bands: Sequence[Band | None], sfreq: float) -> list[Band | None]:
+    """`usable_bands` outside the runner, where there are no notes to carry its changes."""
+    kept, changes = usable_bands(bands, sfreq)
+    for change in changes:
+        warnings.warn(change, stacklevel=3)
+    return kept
 
 
 def design(band: Band, sfreq: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from spdnet._notes import Note, OwnSignal
 from spdnet._settings import Settings
 from spdnet.io._channels import standard_name
 from spdnet.io.recordings._header import Channel, Header
-from spdnet.io.recordings._resampling import dropouts
+from spdnet.io.recordings._resampling import dropouts, finite_medians
 
 if TYPE_CHECKING:
     import mne
@@ -138,11 +138,9 @@ class Cleaning(Settings):
         import mne
 
         gaps = [dropouts(row, sfreq) for row in data]
-        finite = np.isfinite(data)
-        levels = [np.median(row[ok]) if ok.any() else 0.0 for row, ok in zip(data, finite, strict=True)]
         with mne.use_log_level("error"):
             info = placed_info([c.label for c in channels], [c.kind for c in channels], sfreq, self.montage)
-            raw = mne.io.RawArray(np.where(finite, data, np.array(levels)[:, None]), info)
+            raw = mne.io.RawArray(np.where(np.isfinite(data), data, finite_medians(data)), info)
             lost = [np.diff(stretches).sum() / data.shape[1] for stretches in gaps]
             if min(lost) > 0.5:
                 return data[:keep]

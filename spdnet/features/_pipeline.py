@@ -14,6 +14,7 @@ from spdnet.features._dropouts import conditioned
 from spdnet.features._faults import Faults, faults_of
 from spdnet.features._whitening import Centring
 from spdnet.features._windows import z_score_terms
+from spdnet.io.recordings._resampling import finite_medians
 
 _GAINS = "gains"
 TRAINING_REFERENCE = "Every subject is scaled and whitened by the mean statistics of the training subjects."
@@ -97,12 +98,7 @@ class Pipeline:
     def _read(self, stretch: Stretch) -> Signal:
         data, onsets = stretch.load(), stretch.onsets
         if self.levels:
-            data = (
-                data
-                - np.array(
-                    [np.median(row[np.isfinite(row)]) if np.isfinite(row).any() else 0 for row in data]
-                )[:, None]
-            )
+            data = data - finite_medians(data)
         if stretch.cut:
             length = round(self.duration * self.sfreq)
             starts = np.rint(onsets * self.sfreq).astype(int)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -37,6 +38,11 @@ def plain_label(label: object) -> str:
     """The same for ``01`` and ``1``, and in any letter case."""
     text = folded(str(label))
     return str(int(text)) if text.isdecimal() else text
+
+
+def wanted_labels(key: str, given: Iterable[object]) -> set[str]:
+    """The plain labels of an entity, which a user may write as ``01`` or as ``ses-01``."""
+    return {plain_label(str(each).lower().removeprefix(f"{key}-")) for each in given}
 
 
 def subject_folder(path: Path) -> Path | None:

@@ -78,13 +78,12 @@ def inspect_data(
     """Do what ``spdnet inspect`` does. ``settings`` are the task's, as in ``{"task.notch": 60}``."""
     data, display = Path(data), Display(verbose)
     values = {key.removeprefix("task."): value for key, value in (settings or {}).items()}
-    name = (
-        task.lower()
-        if task
-        else "epochs"
-        if events or window
-        else detect_task(data, str(values.get("corpus")).lower())
-    )
+    if task:
+        name = task.lower()
+    elif events or window:
+        name = "epochs"
+    else:
+        name = detect_task(data, str(values.get("corpus")).lower())
     values |= task_options(name, channels, runs, events, window)
     kind = task_called(name)
     chosen = checked(kind.settings, values, "task.")

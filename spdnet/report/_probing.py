@@ -179,8 +179,8 @@ def _labelled(model: TrainedModel, data: Path, subjects: int) -> Dataset:
         )
     chosen = dataset.subjects[:subjects]
     if dataset.labels_belong_to_subjects():  # Some of each class, in turn.
-        classes = dataset.subject_counts().argmax(axis=1)
-        turns = [np.sum(classes[:place] == label) for place, label in enumerate(classes)]
+        classes = list(dataset.subject_classes().values())
+        turns = [classes[:place].count(label) for place, label in enumerate(classes)]
         chosen = [dataset.subjects[place] for place in np.argsort(turns, kind="stable")[:subjects]]
     dataset = replace(
         dataset, records=tuple(record for record in dataset.records if record.subject in chosen)

@@ -21,15 +21,16 @@ class OverBudget(Exception):
     pass
 
 
-def budget(gigabytes: float | None, device: torch.device) -> float:
+def _budget(gigabytes: float | None, device: torch.device) -> float:
     if gigabytes is None and device.type == "cuda":
         return _SHARE_OF_GPU * torch.cuda.get_device_properties(device).total_memory
     return _CPU_BYTES if gigabytes is None else gigabytes * 1e9
 
 
 @contextmanager
-def on_trial(network: nn.Module, most_bytes: float, device: torch.device) -> Iterator[None]:
+def on_trial(network: nn.Module, gigabytes: float | None, device: torch.device) -> Iterator[None]:
     """Stop a forward pass once it has saved too much, and leave statistics and random draws as they were."""
+    most_bytes = _budget(gigabytes, device)
     seen = {parameter.untyped_storage().data_ptr() for parameter in network.parameters()}
     buffers, total = [(each, each.clone()) for each in network.buffers()], 0
     generators: list[Any] = [torch, *[torch.cuda] * (device.type == "cuda")]

@@ -12,7 +12,7 @@ from torch.optim.swa_utils import AveragedModel
 
 from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED
-from spdnet.training._activations import OverBudget, budget, mixes_examples, on_trial, recomputing
+from spdnet.training._activations import OverBudget, mixes_examples, on_trial, recomputing
 from spdnet.training._batches import Batch
 from spdnet.training._optimisation import (
     by_parameter,
@@ -99,10 +99,9 @@ class Classifier(LightningModule):
             count = min(len(batch.labels), self._runs_at_once or len(batch.labels))
             piece = Batch(*(each[:count] for each in batch))
             may_shrink = not self._recomputes and piece.present.numel() > self._fitting_epochs
-            limit = budget(self.settings.memory, self.device)
             try:
                 with (
-                    on_trial(body, limit, self.device) if may_shrink else nullcontext(),
+                    on_trial(body, self.settings.memory, self.device) if may_shrink else nullcontext(),
                     recomputing(body) if self._recomputes else nullcontext(),
                 ):
                     loss = self._loss_of(piece)

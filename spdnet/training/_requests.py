@@ -17,7 +17,7 @@ from spdnet.datasets.corpora._bids import bids_recordings, is_described, recordi
 from spdnet.datasets.corpora._manifest import MANIFEST_SUFFIXES, read_manifest
 from spdnet.datasets.corpora._registry import find_corpus
 from spdnet.datasets.tasks._continuous import is_continuous
-from spdnet.io._bids import entities, plain_label, sidecar
+from spdnet.io._bids import entities, plain_label, sidecar, wanted_labels
 from spdnet.io._channels import named_pairs, namesakes, split_names, stand_ins
 from spdnet.io.hypnograms._stages import stages_among
 from spdnet.io.recordings._epochs import find_epochs, holds_epochs
@@ -103,9 +103,7 @@ def _recordings(folder: Path, choice: Settings) -> list[Path]:
     found = bids if is_described(bids := bids_recordings(folder)) else []
     found = found or sorted(filter(holds_signals, recordings_under(folder)))
     for key, setting in (("task", "bids_task"), ("acq", "acquisition")):
-        wanted = {
-            plain_label(each.lower().removeprefix(f"{key}-")) for each in getattr(choice, setting, None) or ()
-        }
+        wanted = wanted_labels(key, getattr(choice, setting, None) or ())
         found = [each for each in found if plain_label(entities(each.name).get(key)) in wanted] or found
     if not found:
         raise InputError(

@@ -13,7 +13,7 @@ from spdnet._files import files_under
 from spdnet._notes import listed
 from spdnet._settings import Settings
 from spdnet.datasets.corpora._corpus import Corpus, Source, index_by_name
-from spdnet.io._bids import entities, plain_label, subject_folder
+from spdnet.io._bids import entities, plain_label, subject_folder, wanted_labels
 from spdnet.io.recordings._reading import RECORDING_SUFFIXES, holds_signals
 from spdnet.io.text._tables import folded
 
@@ -154,8 +154,7 @@ def read_bids(data: Path, recordings: Sequence[Path], choice: Choice) -> Corpus:
     sources, notes = chosen(data, sources, choice)
     notes += (f"Left out, with no EEG recording in a format that is read: {listed(empty)}.",) * bool(empty)
     notes += (f"Passed over, as no subject's EEG: {listed(each.name for each in others)}.",) * bool(others)
-    names = {source.path: source.name for source in sources}
-    index_by_name(names, names.__getitem__)
+    _refuse_namesakes(sources)
     return Corpus(tuple(sources), notes)
 
 
@@ -165,9 +164,13 @@ def by_path(paths: Sequence[Path], inner: Sequence[Path], subjects: Sequence[str
         Source(own.with_suffix("").as_posix(), subject, path, run=_run_of(own), session=session_of(own))
         for path, own, subject in zip(paths, inner, subjects, strict=True)
     ]
+    _refuse_namesakes(sources)
+    return sources
+
+
+def _refuse_namesakes(sources: Iterable[Source]) -> None:
     names = {source.path: source.name for source in sources}
     index_by_name(names, names.__getitem__)
-    return sources
 
 
 def chosen(data: Path, sources: Sequence[Source], choice: Choice) -> tuple[list[Source], tuple[str, ...]]:
@@ -183,7 +186,7 @@ def chosen(data: Path, sources: Sequence[Source], choice: Choice) -> tuple[list[
                     f"--set task.{setting}={next(iter(present.values()))}."
                 )
             continue
-        wanted = {plain_label(str(each).lower().removeprefix(f"{key}-")) for each in given}
+        wanted = wanted_labels(key, given)
         if absent := sorted(wanted - present.keys()):
             raise InputError(
                 f"{data} has no recording of {key}-{absent[0]}. Set task.{setting} to any of: {held}."

@@ -322,10 +322,10 @@ def read_continuous(
     subjects = [""] * len(sources)
     if not one_subject and len(sources) > 1:
         folder, paths = relative_paths(sources)
-        try:
-            subjects = subjects_by_rule(paths, rule) if rule and rule != "folder" else []
-        except InputError:  # New files need not be named as those of training were.
-            subjects = []
+        subjects = []
+        if rule and rule != "folder":
+            with suppress(InputError):  # New files need not be named as those of training were.
+                subjects = subjects_by_rule(paths, rule)
         subjects = subjects or subjects_by_path(folder, paths, likes[0].classes)
     return [
         replace(_read_one(source, subject, like, settings), source=number)

@@ -1,6 +1,5 @@
 """The inputs of the networks that read no tokens: samples, covariances, both, or spectrograms."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -12,7 +11,7 @@ from torch.nn.functional import adaptive_avg_pool2d, pad
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._settings import checked
-from spdnet.features._bands import usable_bands
+from spdnet.features._bands import bands_with_warnings
 from spdnet.features._base import Band, Features
 from spdnet.features._whitening import Statistics
 from spdnet.features.kinds._covariances import CovarianceFeatures
@@ -31,10 +30,7 @@ def _settings(kind: type[_Kind], values: Mapping[str, Any], *offered: str) -> _K
 
 
 def _bands(settings: Features, sfreq: float) -> list[Band | None]:
-    bands, changes = usable_bands(settings.filter_bank or (), sfreq)
-    for change in changes:
-        warnings.warn(change, stacklevel=2)
-    return bands
+    return bands_with_warnings(settings.filter_bank or (), sfreq)
 
 
 class ScaledSignal(Front):

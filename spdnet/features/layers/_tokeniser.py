@@ -8,7 +8,7 @@ from torch import Tensor
 
 from spdnet._errors import InputError
 from spdnet.features._arrays import token_settings
-from spdnet.features._bands import usable_bands
+from spdnet.features._bands import bands_with_warnings
 from spdnet.features._layout import channel_groups
 from spdnet.features._whitening import Statistics
 from spdnet.features.kinds._trial_tokens import band_tokens, waves_of
@@ -42,9 +42,7 @@ class CovarianceTokens(Front):
                 "The layer takes neither history, whitening=euclid, nor statistic=potential without "
                 "order=tangent. For those, call covariance_tokens."
             )
-        bands, changes = usable_bands(own.bands, self.sfreq)
-        for change in changes:
-            warnings.warn(change, stacklevel=2)
+        bands = bands_with_warnings(own.bands, self.sfreq)
         self._bank = WindowBank(self, bands, own.window, 1 if own.for_trials else own.steps)
         self._lay_out()
 

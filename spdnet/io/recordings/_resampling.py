@@ -13,6 +13,12 @@ DROPOUT_SECONDS = 0.25
 _MOST_RATIO = 100_000
 
 
+def finite_medians(data: np.ndarray) -> np.ndarray:
+    """``(channels, 1)``: the median of each channel's finite samples, or 0 if it has none."""
+    finite = (row[np.isfinite(row)] for row in data)
+    return np.array([np.median(row) if len(row) else 0.0 for row in finite])[:, None]
+
+
 def dropouts(values: np.ndarray, sfreq: float) -> np.ndarray:
     """``(k, 2)``: ascending, disjoint ``[start, stop)`` of the dropouts in ``(times,)`` values.
 
