@@ -219,3 +219,12 @@ def test_no_trial_reaches_into_the_next_or_into_another_group():
 def test_refusals(call, word):
     with pytest.raises(InputError, match=word):
         call()
+
+
+@pytest.mark.parametrize("keep_flat", [False, True])
+def test_flat_windows_count_towards_the_mean_as_in_the_function(keep_flat):
+    signals = np.random.default_rng(0).normal(size=(12, 3, 400))
+    signals[:3, :, :100] = 0
+    settings = {"keep_flat": keep_flat, "bands": [(8, 13)], "window": 1.0}
+    layer = CovarianceTokens(3, 400, 100, **settings).double()
+    assert_allclose(layer(torch.from_numpy(signals)), covariance_tokens(signals, 100, **settings), atol=1e-5)

@@ -56,7 +56,7 @@ class CovarianceTokens(Front):
         return torch.stack(tokens, dim=1)
 
     def _augmented_tokens(self, z: Tensor, statistics: Statistics) -> list[Tensor]:
-        settings, live, tokens = self.settings, self._bank.live(z, statistics), []
+        settings, live, tokens = self.settings, self._bank.live(z, statistics) | self.settings.keep_flat, []
         if examines := settings.estimator == "empirical" and z.dtype == torch.float32 and has_values(z):
             self._calls += 1
             examines = self._calls.bit_count() == 1 and hasattr(self, "statistics")  # Ever more rarely.
