@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from spdnet.geometry import mean
+from spdnet.geometry._covariance import has_power
 from spdnet.geometry._mean import normalised_mean
 
 FAINT = 1e-3
@@ -89,7 +90,7 @@ def riemannian_mean_of(matrices: Tensor, counted: Tensor) -> Tensor:
 
 
 def _normalised_mean_of(covariances: Tensor) -> Tensor:
-    has_power = covariances.diagonal(dim1=-2, dim2=-1).sum(dim=-1) > 0
-    if not has_power.any():
+    is_live = has_power(covariances)
+    if not is_live.any():
         return torch.eye(covariances.shape[-1], dtype=covariances.dtype)
-    return normalised_mean(covariances[has_power], lambda _, values: values.mean(dim=0), ridge=FAINT)
+    return normalised_mean(covariances[is_live], lambda _, values: values.mean(dim=0), ridge=FAINT)

@@ -28,6 +28,11 @@ def mean_eigenvalue(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
 
 
+def has_power(matrices: Tensor) -> Tensor:
+    """``(...)``: whether the trace is positive. The covariance of a flat signal has no power."""
+    return matrices.diagonal(dim1=-2, dim2=-1).sum(-1) > 0
+
+
 def identity_like(matrices: Tensor) -> Tensor:
     return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
@@ -228,4 +233,4 @@ def covariance(x: Tensor, estimator: str = "oas") -> Tensor:
     else:
         matrices = _ledoit_wolf_shrink(scatter / n_samples, centred)
     # A flat signal has no gradient, but that of a zero matrix's logarithm overflows, and 0 * inf is NaN.
-    return torch.where(mean_eigenvalue(scatter.detach()) > 0, matrices, 0.0) * unit * unit
+    return torch.where(has_power(scatter)[..., None, None], matrices, 0.0) * unit * unit

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet.geometry import covariance
 from spdnet.geometry._checks import as_real, finite
+from spdnet.geometry._covariance import has_power
 from spdnet.geometry._products import gram, product
 from spdnet.nn._checks import check_counts
 
@@ -86,8 +87,7 @@ class DelayCovariance(nn.Module):
             return covariance(_copies(signals, delays, length), "empirical")
         scatter = finite(_scatter_of_copies(signals, delays, length), "x")
         # A flat signal has no gradient, but that of a zero matrix's logarithm overflows, and 0 * inf is NaN.
-        has_power = scatter.detach().diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] > 0
-        return torch.where(has_power, scatter, 0.0) / (length - 1)
+        return torch.where(has_power(scatter)[..., None, None], scatter, 0.0) / (length - 1)
 
     def extra_repr(self) -> str:
         """Describe the layer for ``print``.

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError
 from spdnet.geometry._checks import as_real, finite
+from spdnet.geometry._covariance import has_power
 from spdnet.geometry._products import product
 from spdnet.geometry.torch_support._operators import call, is_differentiated
 from spdnet.nn._checks import check_counts
@@ -316,5 +317,4 @@ class Cospectrum(nn.Module):
         scatter = call(_Gram, rows) if is_differentiated(rows) else _Gram.forward(rows)
         scatter = finite(scatter, "z")  # Any NaN reaches these matrices, which are quicker to search.
         # A flat signal has no gradient, but that of a zero matrix's logarithm overflows, and 0 * inf is NaN.
-        has_power = scatter.detach().diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] > 0
-        return torch.where(has_power, scatter, 0.0) / parts.shape[-2]
+        return torch.where(has_power(scatter)[..., None, None], scatter, 0.0) / parts.shape[-2]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from spdnet.features._centring import FAINT
 from spdnet.geometry import geodesic, mean
+from spdnet.geometry._covariance import has_power
 from spdnet.geometry._mean import normalised_mean
 
 
@@ -47,10 +48,10 @@ class BatchStatistics:
         return self._statistic(f"average/{name}", counted, measure, _move_along_line)
 
     def normalised_mean(self, name: str, covariances: Tensor, counted: Tensor) -> Tensor:
-        has_power = covariances.diagonal(dim1=-2, dim2=-1).sum(dim=-1) > 0
+        is_live = has_power(covariances)
 
         def average(part: str, values: Tensor) -> Tensor:
-            return self.average(f"{part} {name}", values, counted & has_power)
+            return self.average(f"{part} {name}", values, counted & is_live)
 
         return normalised_mean(covariances, average, ridge=FAINT)
 

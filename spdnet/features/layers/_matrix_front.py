@@ -14,7 +14,7 @@ from spdnet.features.layers._front import MEMORY
 from spdnet.features.layers._statistics import RunningStatistics
 from spdnet.geometry import invsqrtm, logm, shrink, vectorize
 from spdnet.geometry._checks import as_real, negative_slack, symmetric_part
-from spdnet.geometry._covariance import identity_like, mean_eigenvalue
+from spdnet.geometry._covariance import has_power, identity_like, mean_eigenvalue
 from spdnet.geometry._factorisations import cholesky, semidefinite
 from spdnet.geometry._products import gram, product
 from spdnet.geometry.torch_support._precision import full_precision
@@ -83,15 +83,15 @@ class MatrixFront(nn.Module):
 
     def _band_features(self, matrices: Tensor, name: str, statistics: CentringSource) -> Tensor:
         """From the ``(examples, windows, n, n)`` matrices of the band that is called ``name``."""
-        has_power = _has_power(matrices)
-        variances = statistics.average(f"variance {name}", matrices.diagonal(dim1=-2, dim2=-1), has_power)
+        is_live = has_power(matrices)
+        variances = statistics.average(f"variance {name}", matrices.diagonal(dim1=-2, dim2=-1), is_live)
         deviations = torch.where(variances > 0, variances, 1.0).sqrt()
         scaled = matrices / deviations.unsqueeze(-1) / deviations.unsqueeze(-2)
         # A matrix of zeros has no logarithm. It counts towards no statistic, and comes out as the identity.
-        is_kept, identity = has_power[..., None, None], identity_like(matrices)
+        is_kept, identity = is_live[..., None, None], identity_like(matrices)
         # Whitening would magnify the negative eigenvalues that rounding leaves, so they are floored first.
         factors = cholesky(torch.where(is_kept, scaled, identity), math.inf, "x")
-        reference = statistics.normalised_mean(name, gram(factors), has_power)
+        reference = statistics.normalised_mean(name, gram(factors), is_live)
         whitened = gram(product(invsqrtm(reference), factors))
         return torch.where(is_kept, shrink(whitened, self.shrinkage), identity)
 
@@ -105,14 +105,10 @@ class MatrixTokens(MatrixFront):
     _gives_matrices = False
 
     def _band_features(self, matrices: Tensor, name: str, statistics: CentringSource) -> Tensor:
-        has_power = _has_power(matrices)
+        is_live = has_power(matrices)
         tokens = vectorize(logm(super()._band_features(matrices, name, statistics)))
-        centred = tokens - statistics.average(f"token {name}", tokens, has_power)
-        return torch.where(has_power[..., None], centred, 0.0)
-
-
-def _has_power(matrices: Tensor) -> Tensor:
-    return mean_eigenvalue(matrices)[..., 0, 0] > 0
+        centred = tokens - statistics.average(f"token {name}", tokens, is_live)
+        return torch.where(is_live[..., None], centred, 0.0)
 
 
 def _checked_shape(shape: Sequence[int], axes: tuple[str, ...]) -> tuple[int, ...]:
