@@ -9,6 +9,7 @@ from spdnet.features._base import Estimator
 from spdnet.features._centring import riemannian_mean_of
 from spdnet.features._windows import Windows
 from spdnet.geometry import invsqrtm
+from spdnet.geometry._covariance import correlations, identity_like
 from spdnet.geometry._products import tall_product
 
 _RIDGE = 1e-4  # Of correlations: far above the rounding of float32, which whitening would amplify.
@@ -20,16 +21,6 @@ def variances(matrices: Tensor) -> Tensor:
 
 def outer(vectors: Tensor) -> Tensor:
     return vectors[..., :, None] * vectors[..., None, :]
-
-
-def correlations(matrices: Tensor) -> Tensor:
-    """With the identity's rows for missing channels."""
-    scales = outer(variances(matrices).sqrt())
-    return torch.where(scales > 0, matrices / scales, _identity(matrices))
-
-
-def _identity(matrices: Tensor) -> Tensor:
-    return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 
 def covariances_among(windows: Windows, band: int, estimator: Estimator, usable: Tensor) -> Tensor:
@@ -48,7 +39,7 @@ def covariances_among(windows: Windows, band: int, estimator: Estimator, usable:
         means = (scatter * intact).sum(dim=1, keepdim=True) / intact.sum(dim=1, keepdim=True)
         scatter = torch.where(gaps, means, scatter)
     shrunk = replace(windows, scatter=correlations(scatter)[None]).covariances(0, estimator)
-    return outer(variances(scatter).sqrt()) * torch.lerp(shrunk, _identity(shrunk), _RIDGE)
+    return outer(variances(scatter).sqrt()) * torch.lerp(shrunk, identity_like(shrunk), _RIDGE)
 
 
 def filled(matrices: Tensor, chosen: Tensor) -> Tensor:

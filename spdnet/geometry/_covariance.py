@@ -37,6 +37,15 @@ def identity_like(matrices: Tensor) -> Tensor:
     return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 
+def correlations(covariances: Tensor) -> Tensor:
+    """The correlation matrices. A channel without variance gets its row and column of the identity."""
+    variances = covariances.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+    varies = variances > 0
+    deviations = torch.where(varies, variances, 1.0).sqrt()
+    scaled = covariances / (deviations * deviations.mT)
+    return torch.where(varies & varies.mT, scaled, identity_like(covariances))
+
+
 def _blend(matrices: Tensor, amount: Tensor) -> Tensor:
     return torch.addcmul((1 - amount) * matrices, amount * mean_eigenvalue(matrices), identity_like(matrices))
 

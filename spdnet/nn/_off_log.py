@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from spdnet.geometry._checks import symmetric_part
-from spdnet.geometry._covariance import identity_like
+from spdnet.geometry._covariance import correlations, identity_like
 from spdnet.geometry._spectral import spectral
 from spdnet.geometry.backends._scalar_functions import LOG, ScalarFunction
 from spdnet.nn._checks import check_switches, checked_matrices
@@ -83,9 +83,10 @@ class OffLog(nn.Module):
         Tensor
             Vectors, ``(..., n (n - 1) / 2)``, or matrices ``(..., n, n)`` with ``tokens=False``.
         """
-        correlations = _correlations(symmetric_part(checked_matrices(X)))
+        # Rounding can leave a faint channel a variance that is too small for its covariances.
+        scaled = correlations(symmetric_part(checked_matrices(X))).clamp(-1, 1)
         # X has been accepted. Its scaling can magnify a negative eigenvalue, which is floored all the same.
-        logs = spectral(correlations, ScalarFunction(LOG), math.inf)
+        logs = spectral(scaled, ScalarFunction(LOG), math.inf)
         if not self.tokens:
             return for_model(torch.where(identity_like(logs) == 0, logs, 0.0), self._dtype)
         n = logs.shape[-1]
@@ -105,13 +106,3 @@ class OffLog(nn.Module):
             Its sizes and options.
         """
         return f"tokens={self.tokens}"
-
-
-def _correlations(covariances: Tensor) -> Tensor:
-    """With a diagonal of exactly 1, and zeros beside it for a flat channel."""
-    variances = covariances.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
-    varies, identity = variances > 0, identity_like(covariances)
-    deviations = torch.where(varies, variances, 1.0).sqrt()
-    # Rounding can leave a faint channel a variance that is too small for its covariances.
-    correlations = (covariances / deviations / deviations.mT).clamp(-1, 1)
-    return torch.where(varies & varies.mT & (identity == 0), correlations, identity)
