@@ -7,6 +7,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from spdnet._errors import InputError, unknown_name
 
+Sections = Mapping[str, Mapping[str, Any]]
+"""Chosen settings by section and then by name, such as ``{"model": {"side": 8}}``."""
+
 
 class Settings(BaseModel):
     """Immutable, and strict about names, so that a mistyped option is never ignored."""

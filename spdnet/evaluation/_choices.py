@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from spdnet._settings import merged
+from spdnet._settings import Sections, merged
 from spdnet.datasets.tasks._task import Task
 from spdnet.models._registry import model_spec
 from spdnet.training._recipe import Recipe, check_sections
 
-Sections = Mapping[str, Mapping[str, Any]]
 """Settings by section (``features``, ``model`` or ``training``) and name."""
 
 

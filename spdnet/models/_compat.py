@@ -7,11 +7,10 @@ changes to the preset, which yield to the user's own.
 from collections.abc import Mapping
 from typing import Any
 
+from spdnet._settings import Sections
 from spdnet.features._bands import SLEEP_BANDS
 from spdnet.features._choosing import with_changes
 from spdnet.features._compat import leaves_trial_tokens
-
-Sections = Mapping[str, Mapping[str, Any]]
 
 # What took the place of the trial tokens, spelt as in those releases.
 _INSTEAD_OF_TRIAL_TOKENS = {
