@@ -23,7 +23,7 @@ def adapt(model: nn.Module, *inputs: Any, **keywords: Any) -> None:
     ----------
     model
         A module that holds an ``SPDBatchNorm`` or a ``CovarianceTokens``, or one of spdnet's networks that
-        starts from the signal.
+        starts from the signal or from ready-made matrices.
     *inputs
         The positional arguments of the model's ``forward``.
     **keywords

@@ -94,7 +94,8 @@ class SPDBatchNorm(StatisticsLayer):
         Whether the dispersion is normalised too. If it is not, 1 takes the place of $s / \sqrt{v}$.
     per_subject
         Whether each subject has their own $G$ and $v$, while $B$ and $s$ are shared. The layer is then called
-        as ``layer(X, subjects)``.
+        as ``layer(X, subjects)``. Each subject needs many matrices, because a subject's only matrix is also
+        their mean, and comes out as $B$.
     reference
         Only for ``metric="riemann"``. By default, $G$ is the affine-invariant mean. With ``"arithmetic"``, it
         is the arithmetic mean of the matrices at equal trace, and the logarithms of the whitened matrices

@@ -132,6 +132,39 @@ def test_faulty_matrices_give_finite_gradients(kind, leading, fault):
     assert all(each.grad.isfinite().all() for each in (x, *network.parameters()))
 
 
+def train_one_pass(network, x, groups, batch_size):
+    for rows in torch.randperm(len(x)).split(batch_size):
+        network(x[rows], groups[rows])
+
+
+@every_network
+@pytest.mark.parametrize("source", [in_square_volts, rounded_singular_correlations])
+def test_groups_of_one_matrix_each_are_warned_of_in_the_second_pass(kind, leading, source):
+    network, x, groups = build(kind, leading), source(24, leading, 0)[0], torch.arange(24)
+    train_one_pass(network, x, groups, 7)
+    with pytest.warns(UserWarning, match="only one example.*Leave groups out"):
+        train_one_pass(network, x, groups, 24)
+
+
+def test_groups_of_one_signal_each_are_warned_of_too():
+    network, x, groups = (
+        SPDNet(4, 2, n_times=200, sfreq=100),
+        1e-5 * torch.randn(12, 4, 200),
+        torch.arange(12),
+    )
+    train_one_pass(network, x, groups, 5)
+    with pytest.warns(UserWarning, match="only one example"):
+        train_one_pass(network, x, groups, 12)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("source", [in_square_volts, rounded_singular_correlations])
+def test_subjects_who_bring_one_new_matrix_to_each_batch_are_not_warned_of(source):
+    network = build(SPDNet, ())
+    for batch in source(36, (), 0)[0].split(12):
+        network(batch, torch.arange(12))
+
+
 def test_a_matrix_of_zeros_changes_no_other():
     x = examples(8, (), 0)[0]
     with_zeros = build(SPDTransNet, ()).front(torch.cat([x, torch.zeros(1, N, N)]))

@@ -25,6 +25,7 @@ _FEW_EXAMPLES = 8  # Too few to centre a subject on.
 # Two batches whose log powers differ by more than this are in different units. Batch norm allows far more,
 # because the learned layers before it may change the power. A front usually reads the signal itself.
 _OTHER_UNIT = math.log(100)
+_SAME_STATISTIC = 1e-3  # A statistic that moves by less than this share of its size has only been rounded.
 _BATCHES_AFTER_ADAPTING = 2 * EARLY_BATCHES  # So many that no shape probe can replace adapted statistics.
 
 Computation = Callable[[BatchStatistics], Tensor]
@@ -157,6 +158,7 @@ class RunningStatistics(StatisticsLayer):
             values=torch.where(update.is_left_out[:, None], stored.values, moved_values)
         )
 
+        self._warn_of_only_examples(groups, stored, rows)
         self._write_rows(groups, rows)
         examples = torch.where(update.is_left_out, 0, groups.examples)
         if groups.subjects is not None and examples.any():
@@ -313,6 +315,31 @@ class RunningStatistics(StatisticsLayer):
             is_another_batch = math.dist((examples, log_power), first_batch) > 1e-3
             if is_another_batch and examples >= _FEW_EXAMPLES:
                 _warn_of_centring_on("each batch of their examples apart")
+
+    def _warn_of_only_examples(self, groups: _Groups, stored: Rows, moved: Rows) -> None:
+        """Warn if most of a training batch is subjects who have only one example.
+
+        A subject's first example proves nothing, because others may follow in later batches. But if their
+        second example leaves their statistics as they were, it is the first one again, on the next pass.
+        """
+        if groups.subjects is None:
+            return
+        is_second_example = (stored.examples == 1) & (moved.examples == 2)
+        if not is_second_example.any():
+            return
+        is_repeated = is_second_example
+        old_statistics = self.row_format.split(stored.values)
+        for name, new in self.row_format.split(moved.values).items():
+            change = (new - old_statistics[name]).flatten(1).abs().amax(dim=1)
+            size = new.flatten(1).abs().amax(dim=1)
+            is_repeated = is_repeated & (change <= _SAME_STATISTIC * size)
+        if is_repeated.sum() > groups.examples.sum() / 2:
+            warnings.warn(
+                "Most subjects in this training batch have only one example. Each is centred on that very "
+                "example, which can erase the classes. Leave groups out, so that everyone shares one set of "
+                "statistics.",
+                stacklevel=2,
+            )
 
     def extra_repr(self) -> str:
         return f"subjects={len(self.subjects)}"
