@@ -13,6 +13,7 @@ from spdnet.nn.state._precision import at_least_single, for_model
 from spdnet.nn.state._statistics_layer import StatisticsLayer
 
 _RELATIVE_EPSILON = 1e-5
+_ROUNDING_STEPS = 16  # How far the mean of equal values may lie from them, in machine epsilons.
 
 
 class EuclideanBatchNorm(StatisticsLayer):
@@ -29,6 +30,10 @@ class EuclideanBatchNorm(StatisticsLayer):
     with a single value of each feature is normalised by the running statistics, and leaves them as they are.
     Those statistics are safe from shape probes and checkpoints, as in ``SPDBatchNorm``. And the layer also
     trains under ``torch.func`` transforms, without updating them.
+
+    The features must share one unit, because $\epsilon$ damps a feature whose standard deviation is under
+    about a 300th of the others'. And if every training batch has a single value of each feature, the layer
+    never gets statistics, and normalises nothing.
 
     Parameters
     ----------
@@ -121,21 +126,25 @@ class EuclideanBatchNorm(StatisticsLayer):
                 f"dimension {self.dim}. Build it with the sizes of your input."
             )
         columns = finite_tokens(values).unsqueeze(-1) if self.dim == -1 else finite(values, "x")
-        centred, variance = self._centre(columns)
-        epsilon = _RELATIVE_EPSILON * variance.mean()
-        gain = self.weight * (variance + torch.where(epsilon > 0, epsilon, 1.0)).rsqrt()
+        centred, mean, variance = self._centre(columns)
+        gain = self.weight * (variance + _epsilon(mean, variance)).rsqrt()
         outputs = torch.addcmul(self.bias[:, None], centred, gain[:, None])
         return for_model(outputs.view_as(values), self.weight.dtype)
 
-    def _centre(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """``(..., n_features, times)`` less the mean that this pass uses, and the variance that it uses."""
+    def _centre(self, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The centred ``(..., n_features, times)``, and the mean and variance that this pass uses."""
         layer, may_restart = self, True
         is_updating = self._is_training and can_update_buffers()
         if is_updating:
             layer, may_restart = self._start_training_pass(columns, None)
         count = columns.numel() // self.n_features
+        if self._is_adapting and count < 2:
+            raise InputError(
+                f"x has {count} of each feature's values, and a variance needs at least 2. Give adapt all "
+                "the examples together."
+            )
         if not (self._is_training or self._is_adapting) or count < 2:
-            return columns - layer.running_mean[:, None], layer.running_variance
+            return columns - layer.running_mean[:, None], layer.running_mean, layer.running_variance
 
         others = (*range(columns.ndim - 2), -1)
         mean = columns.mean(others)
@@ -148,7 +157,7 @@ class EuclideanBatchNorm(StatisticsLayer):
             layer._update_running_statistics(
                 mean.detach(), variance.detach() * count / (count - 1), may_restart
             )
-        return centred, variance
+        return centred, mean, variance
 
     def _update_running_statistics(self, mean: Tensor, variance: Tensor, may_restart: bool) -> None:
         log_power_ratio = _log_power(mean, variance) - _log_power(self.running_mean, self.running_variance)
@@ -173,6 +182,14 @@ class EuclideanBatchNorm(StatisticsLayer):
             Its sizes and options.
         """
         return f"n_features={self.n_features}, dim={self.dim}, momentum={self.momentum}"
+
+
+def _epsilon(mean: Tensor, variance: Tensor) -> Tensor:
+    """What is added to each variance. It is 1 if no feature varies, so that rounding is not scaled up."""
+    rounding = (_ROUNDING_STEPS * torch.finfo(mean.dtype).eps * mean).square()
+    epsilon = _RELATIVE_EPSILON * variance.mean()
+    varies = (variance > rounding).any() & (epsilon > 0)
+    return torch.where(varies, epsilon, 1.0)
 
 
 def _log_power(mean: Tensor, variance: Tensor) -> Tensor:

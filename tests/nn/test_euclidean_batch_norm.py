@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from spdnet import InputError
 from spdnet.nn import EuclideanBatchNorm, adapt
 
 
@@ -50,3 +51,19 @@ def test_adapt_replaces_the_statistics():
     adapt(layer, 5 * other)
     assert_close(layer.running_mean, 5 * other.mean(0))
     assert_close(layer.running_variance, 25 * other.var(0))
+
+
+@pytest.mark.parametrize("count", [7, 1000])
+def test_equal_examples_give_the_bias_and_a_modest_gradient(count):
+    layer, x = EuclideanBatchNorm(3), torch.tensor([0.1, -71.3, 0]).repeat(count, 1).requires_grad_()
+    outputs = layer(x)
+    outputs[0].sum().backward()
+    assert outputs.abs().max() < 1e-3
+    assert x.grad.abs().max() <= 1
+    assert layer.eval()(x + 1).abs().max() < 2
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_adapt_refuses_too_few_examples_for_a_variance(count):
+    with pytest.raises(InputError, match="a variance needs at least 2"):
+        adapt(EuclideanBatchNorm(3), torch.randn(count, 3))
