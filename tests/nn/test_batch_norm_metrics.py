@@ -77,6 +77,14 @@ def test_the_unit_changes_no_output_or_gradient_in_single_precision(options, dis
     assert_close(*results, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.parametrize("metric", ["logchol", "wasserstein"])
+def test_a_small_power_does_not_hide_the_variance_of_a_narrow_batch(metric):
+    x, power = geometry.powm(subject(0, 9), 0.01), 0.1
+    outputs = SPDBatchNorm(3, metric=metric, power=power, **DOUBLE)(x)
+    distances = distance(geometry.powm(outputs, power), IDENTITY, metric) / power
+    assert distances.square().mean().item() == pytest.approx(1)
+
+
 def transport_by_the_paper(vectors, start, end):
     """One of the two matrices is the identity, so the eigenvectors of their sum are those of both."""
     basis = np.linalg.eigh(start + end).eigenvectors

@@ -72,10 +72,10 @@ class TangentNormalisation(Normalisation):
     def _scale(self, deviations: Tensor, variance: Tensor) -> Tensor:
         if self.log_scale is None:
             return deviations
-        # s is a deformed distance, and the deviations are those of the images.
+        # The deviations are those of the images. Divided by the power, they are deformed distances, like s.
         power = self.deformation.power
-        log_scale = self.log_scale + math.log(power)
-        return deviations * scaling_factors(deviations, variance, log_scale, self.furthest * power)
+        factors = scaling_factors(deviations / power, variance / power**2, self.log_scale, self.furthest)
+        return deviations * factors
 
     def average_rows(self, running: Statistics) -> Statistics:
         centre = self.find_centres(running.extra, None)
