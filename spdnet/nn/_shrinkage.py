@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from spdnet._errors import InputError
 from spdnet.geometry import shrink
-from spdnet.geometry._checks import as_real
+from spdnet.geometry._checks import as_matrices, as_real
 from spdnet.nn._checks import band_shape, shaped_matrices
 
 
@@ -93,7 +93,8 @@ class Shrinkage(nn.Module):
         Tensor
             The shrunk matrices, shaped like ``X``.
         """
-        shaped_matrices(X, (*self.logit.shape, *X.shape[-2:]))
+        side = as_matrices(X, "X").shape[-1]
+        shaped_matrices(X, (*self.logit.shape, side, side))
         return shrink(X, self.amount)
 
     def extra_repr(self) -> str:

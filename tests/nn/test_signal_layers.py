@@ -110,3 +110,8 @@ def test_weight_decay_cannot_flip_a_bimap_that_is_used_through_its_projection():
 def test_a_wrong_shape_is_refused(layer, shape, words):
     with pytest.raises(InputError, match=words):
         layer(torch.ones(shape))
+
+
+def test_shrinkage_refuses_a_list_as_the_other_layers_do():
+    with pytest.raises(InputError, match="must be a tensor"):
+        nn.Shrinkage()([[1.0, 0.0], [0.0, 1.0]])
