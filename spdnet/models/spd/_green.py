@@ -41,6 +41,9 @@ class GreenSettings(Settings):
     dropout: float = Field(0.333, ge=0, lt=1)
     """The probability of dropout before each linear layer."""
 
+    def inactive(self) -> dict[str, str]:
+        return {"octaves": "wavelets=1"} if self.wavelets == 1 else {}
+
 
 class Green(Network):
     r"""GREEN, the Gabor Riemann EEGNet, which learns the wavelets in whose covariances the classes differ.

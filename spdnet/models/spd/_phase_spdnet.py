@@ -24,6 +24,9 @@ class PhaseSPDNetSettings(Settings):
     floor: float = Field(1e-4, ge=0, lt=1)
     """The least eigenvalue that ReEig leaves, as a share of each matrix's largest."""
 
+    def inactive(self) -> dict[str, str]:
+        return {"lag": "order=1"} if self.order == 1 else {}
+
 
 class PhaseSPDNet(Network):
     r"""Phase-SPDNet, which classifies the covariance of a signal and of its delayed copies.

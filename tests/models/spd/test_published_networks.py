@@ -173,3 +173,15 @@ def test_the_defaults_fit_a_slow_signal_such_as_fmri(name):
 def test_settings_that_do_not_fit_are_refused_when_the_network_is_built(name, settings, words):
     with pytest.raises(InputError, match=words):
         getattr(models, name)(**SIZES, n_times=TIMES, sfreq=100, **settings)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "words"),
+    [
+        ("Green", {"wavelets": 1, "octaves": 2}, "octaves has no effect with wavelets=1"),
+        ("PhaseSPDNet", {"order": 1, "lag": 0.05}, "lag has no effect with order=1"),
+    ],
+)
+def test_a_setting_without_effect_is_refused(name, settings, words):
+    with pytest.raises(InputError, match=words):
+        getattr(models, name)(4, 2, n_times=200, sfreq=100, **settings)
