@@ -172,6 +172,10 @@ class SPDBatchNorm(StatisticsLayer):
       eigenvalue of $T$ through zero. Eigenvalues of $T$ under $0.01^\theta$ are raised to that floor, so the
       outputs stay definite. If that happens in a batch, its mean and dispersion are only near $B$ and $s$.
 
+    The code that Wang et al. published takes the same steps, with rougher statistics. It takes one step
+    towards $G$, measures $v$ from the identity instead of from $G$, and passes no gradient through either. So
+    its outputs differ from this layer's.
+
     spd_learn's batch norms give the same outputs in training, once their mean has converged and apart from
     the unit above. They add an ``eps`` to $v$, and their running statistics start from the identity and leave
     out the variance between batches. Its ``SPDBatchNormLie`` with ``metric="AIM"`` whitens by a Cholesky

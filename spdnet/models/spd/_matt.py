@@ -87,6 +87,8 @@ class MAtt(Network):
     are the keys here, as its softmax runs over them. The floor is relative, and comes before the attention.
     A LogEuclidean mean of floored matrices keeps that floor, so the ``ReEig`` after it is not needed.
 
+    The attention reads the LogEuclidean distance, as spd_learn's does. The authors' code reads its square.
+
     References
     ----------
     Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS, 2022.
