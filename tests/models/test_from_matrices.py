@@ -146,17 +146,6 @@ def test_groups_of_one_matrix_each_are_warned_of_in_the_second_pass(kind, leadin
         train_one_pass(network, x, groups, 24)
 
 
-def test_groups_of_one_signal_each_are_warned_of_too():
-    network, x, groups = (
-        SPDNet(4, 2, n_times=200, sfreq=100),
-        1e-5 * torch.randn(12, 4, 200),
-        torch.arange(12),
-    )
-    train_one_pass(network, x, groups, 5)
-    with pytest.warns(UserWarning, match="only one example"):
-        train_one_pass(network, x, groups, 12)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("source", [in_square_volts, rounded_singular_correlations])
 def test_subjects_who_bring_one_new_matrix_to_each_batch_are_not_warned_of(source):

@@ -337,3 +337,16 @@ def test_update_bn_measures_a_frozen_model_as_any_other(name):
         update_bn([signals(0), signals(1)], model)
     assert_close(frozen.state_dict(), plain.state_dict())
     assert not torch.equal(frozen.eval()(signals(0)), build(name)(signals(0), GROUPS))
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_training_warns_only_if_most_subjects_have_one_example(name):
+    torch.manual_seed(0)
+    x = 1e-5 * torch.randn(8, 2, 200)
+    network = getattr(models, name)(n_outputs=2, **SIZES, **SMALL_SETTINGS.get(name, {}))
+    for _ in range(2):
+        network(x, GROUPS)
+    one_each = 10 + torch.arange(8)
+    network(x, one_each)
+    with pytest.warns(UserWarning, match="only one example"):
+        network(x, one_each)

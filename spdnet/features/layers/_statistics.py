@@ -330,8 +330,8 @@ class RunningStatistics(StatisticsLayer):
         is_repeated = is_second_example
         old_statistics = self.row_format.split(stored.values)
         for name, new in self.row_format.split(moved.values).items():
-            change = (new - old_statistics[name]).flatten(1).abs().amax(dim=1)
-            size = new.flatten(1).abs().amax(dim=1)
+            change = (new - old_statistics[name]).flatten(1).abs().sum(dim=1)
+            size = new.flatten(1).abs().sum(dim=1)
             is_repeated = is_repeated & (change <= _SAME_STATISTIC * size)
         if is_repeated.sum() > groups.examples.sum() / 2:
             warnings.warn(
