@@ -63,7 +63,7 @@ class SignalSettings(Settings):
     published work on the corpus, or else the EEG and EOG; motor takes eight over the motor cortex; seizure
     takes the 18 of the double banana in CHB-MIT, or else the EEG that all files share; quality takes the EEG
     that all files share; and epochs takes the EEG that is good in every file."""
-    sfreq: float | None = Field(default=None, ge=1, le=50_000)
+    sfreq: float | None = Field(default=None, gt=0, le=50_000)
     """The rate, in Hz, to which every recording is resampled. ``null`` takes the most common one."""
     skip_unreadable: bool = False
     """Whether to leave out, with a note, the recordings that cannot be read, instead of refusing the corpus.

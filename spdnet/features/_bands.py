@@ -7,8 +7,6 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from spdnet._errors import InputError
-
 Band = tuple[float, float]
 """The lower and upper edge in Hz."""
 
@@ -43,6 +41,7 @@ def usable_bands(
     """Cut ``bands`` to the frequencies that the signal holds, with a sentence for each change.
 
     A band outside ``passband`` has to go: whitening would scale what leaks through the stop band back up.
+    A signal that has room for no band, as fMRI has for none of the EEG's, keeps the unfiltered one.
     """
     lowest, highest = passband or (0.0, sfreq / 2)
     available = f"the signal holds {lowest:g}-{highest:g} Hz"
@@ -59,8 +58,8 @@ def usable_bands(
         if (low, high) != band:
             changes.append(f"The {band[0]:g}-{band[1]:g} Hz band is cut to {low:g}-{high:g} Hz: {available}.")
         kept.append((low, high))
-    if not kept:
-        raise InputError(f"No band of the filter bank is left, as {available}. Set features.bands inside it.")
+    if changes and not any(kept):
+        return [None], [f"No band fits, so the signal is read without a filter bank: {available}."]
     return kept, changes
 
 

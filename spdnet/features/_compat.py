@@ -116,6 +116,8 @@ def from_released(released: Mapping[str, Any]) -> dict[str, Any]:
                 f"as in features.kind={kind}, and give only the settings that it has."
             )
     dropped = dropped_settings(kind)
+    if kind != "trial-tokens":
+        dropped.append("between_groups")  # Today's preset has it, and only the trial tokens have groups.
     return {name: value for name, value in values.items() if name not in dropped} | {"kind": kind}
 
 

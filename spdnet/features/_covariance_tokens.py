@@ -160,7 +160,7 @@ def covariance_tokens(
         Tokens in float32: ``(bands, windows, d)`` for a recording, and ``(trials, bands, windows, d)`` for
         trials. Here ``d = m (m + 1) / 2``, where ``m`` is ``channels + steps``, or ``channels`` with
         ``statistic="none"``. The trial tokens split more than 24 channels into groups, each with its own
-        bands.
+        bands. With ``between_groups=True``, further rows then hold the covariances between the groups.
 
     Warns
     -----

@@ -58,6 +58,36 @@ def test_a_saved_model_labels_a_new_person(oddball, tmp_path, model):
     assert roc_auc_score(new["y"] == "target", found[:, 1]) > 0.7
 
 
+@pytest.mark.parametrize(("sfreq", "view"), [(0.5, "correlations"), (64, "covariances")])
+def test_a_class_that_lies_between_the_groups_of_channels(tmp_path, sfreq, view):
+    random, y = np.random.default_rng(0), np.arange(160) % 2
+    X, shared = random.normal(size=(160, 26, 64)), random.normal(size=(160, 1, 64))
+    X[:, :3] += shared
+    X[:, -3:] += shared * (2 * y - 1)[:, None, None]  # The other group follows the first, or opposes it.
+    np.savez(tmp_path / "x.npz", X=1e-5 * X, y=y, subject=np.arange(160) // 32, sfreq=sfreq)
+
+    def scores(name, **settings):
+        arguments = {"folds": 2, "out": tmp_path / name, "settings": {"max_passes": 1, **settings}}
+        return cross_validate(tmp_path / "x.npz", models="spdtransnet", **arguments, **QUIET)["models"]
+
+    found = scores("default")["spdtransnet"]
+    assert found["pooled"]["accuracy"] > 0.95
+    assert all(fold[f"weight of {view}"] > 0.3 for fold in found["choices"])
+    assert scores("apart", between_groups=False)["spdtransnet"]["pooled"]["accuracy"] < 0.65
+
+
+@pytest.mark.parametrize("model", ["spdtransnet", "tangent", "csp", "spdnet", "tensorcspnet"])
+def test_a_signal_with_no_room_for_a_band_is_read_unfiltered(tmp_path, model):
+    random, y = np.random.default_rng(0), np.arange(120) % 2
+    X = random.normal(size=(120, 4, 60))
+    X[y == 1, 0] += X[y == 1, 1]
+    np.savez(tmp_path / "x.npz", X=1e-5 * X, y=y, subject=np.arange(120) // 24, sfreq=0.5)
+    train(tmp_path / "x.npz", model=model, out=tmp_path / "model", **QUIET)
+    assert "No band fits" in (tmp_path / "model" / "model.json").read_text()
+    found = load_model(tmp_path / "model").predict(tmp_path / "x.npz").probabilities
+    assert np.mean(found.argmax(axis=1) == y) > 0.9
+
+
 def test_flicker_rates_half_a_hertz_apart(tmp_path):
     random, y = np.random.default_rng(0), np.arange(240) % 3
     phases = 2 * np.pi * ((9.25 + y / 2)[:, None] * np.arange(400) / 100 + random.random((240, 1)))

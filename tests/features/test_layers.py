@@ -76,6 +76,18 @@ def test_and_so_on_faulty_signals_with_a_finite_gradient(kind, fault):
     assert single.grad.isfinite().all()
 
 
+@pytest.mark.parametrize("groups", [None, GROUPS])
+def test_the_layer_keeps_the_covariances_between_groups_as_the_function_does(groups):
+    x, settings = trials(26), {"kind": "trial-tokens", "bands": [None, (8, 13)], "between_groups": True}
+    x[:, 1] = 0
+    signals = torch.tensor(x, requires_grad=True)
+    found = CovarianceTokens(*x.shape[1:], SFREQ, **settings).double()(signals, groups)
+    assert found.shape[1] > 4
+    assert_allclose(found.detach(), covariance_tokens(x, SFREQ, groups=groups, **settings), atol=2e-3)
+    found[:, 4:].sin().sum().backward()
+    assert signals.grad.isfinite().all()
+
+
 @pytest.mark.parametrize("kind", ["default", "trials"])
 @pytest.mark.parametrize("trained", [False, True])
 @pytest.mark.filterwarnings("ignore:A new subject")

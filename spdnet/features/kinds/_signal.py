@@ -23,7 +23,7 @@ class SignalFeatures(PickedFeatures):
     """The samples themselves, ``(channels, times)``. Beyond the recording, its first or last one repeats."""
 
     kind: Literal["signal"] = "signal"
-    resample: float | None = Field(None, ge=1, le=1e4)
+    resample: float | None = Field(None, gt=0, le=1e4)
     """The sampling rate to convert to, in Hz. ``null`` keeps the recording's."""
     upsample: bool = True
     """Whether ``resample`` also raises a lower rate. If it does not, a slower recording keeps its own."""

@@ -4,6 +4,7 @@ import warnings
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from spdnet.features.tokens._augmented import AugmentedTokens
 from spdnet.features.tokens._base import TokenFeatures
 from spdnet.features.tokens._channel_columns import channel_statistic
 from spdnet.features.tokens._layout import EMPTY, channel_groups
-from spdnet.features.tokens._trial import TrialTokens, measure_trials
+from spdnet.features.tokens._trial import TrialTokens, measure_trials, with_further_rows
 from spdnet.nn._checks import has_values
 
 _RESOLVED, _MOST_EXAMINED = 1e-5, 8
@@ -101,11 +102,14 @@ class CovarianceTokens(Front):
         bands = bands_with_warnings(self.settings.bands, self.sfreq)
         means_in_window = self.settings.steps if isinstance(self.settings, AugmentedTokens) else 1
         self._bank = WindowBank(self, bands, self.settings.window, means_in_window)
+        if isinstance(self.settings, TrialTokens) and self.settings.between_groups:
+            self._trial_bank = WindowBank(self, bands, len(self._bank.places) * self.settings.window)
         self._create_statistics()
 
     def _features(self, z: Tensor, centring: CentringSource) -> Tensor:
         if isinstance(self.settings, TrialTokens):
-            return self._trial_tokens(self.settings, z, centring)
+            tokens = self._trial_tokens(self.settings, z, centring)
+            return with_further_rows(tokens, self._whole_trial_logarithms(self.settings, z, centring))
         assert isinstance(self.settings, AugmentedTokens)
         return self._augmented_tokens(self.settings, z, centring)
 
@@ -114,8 +118,7 @@ class CovarianceTokens(Front):
         length = round(window_count * recipe.window * self.sfreq)
         tokens = []
         for number, group in enumerate(channel_groups(self.n_chans, None)):
-            channels = torch.tensor(group, device=z.device)
-            signals = z[:, channels].masked_fill((channels == EMPTY)[:, None], 0)
+            signals = _pick_channels(z, group)
             unpadded = signals[..., -self.n_times :][..., :length]
             trials = measure_trials(unpadded, window_count * recipe.steps, bank.bands, self.sfreq, z.dtype)
             counted = bank.counted(signals, centring, str(number))
@@ -126,6 +129,21 @@ class CovarianceTokens(Front):
                     recipe.band_tokens(covariances, trials, counted, band, self.sfreq, centring, name)
                 )
         return torch.stack(tokens, dim=1)
+
+    def _whole_trial_logarithms(
+        self, recipe: TrialTokens, z: Tensor, centring: CentringSource
+    ) -> list[Tensor]:
+        seconds, logarithms = len(self._bank.places) * recipe.window, []
+        for number, group in enumerate(recipe.whole_trial_groups(self.n_chans, None)):
+            bank, signals = self._trial_bank, _pick_channels(z, group)
+            counted = bank.counted(signals, centring, f"whole {number}")
+            for index, (band, trials) in enumerate(zip(bank.bands, bank.windows(signals), strict=True)):
+                covariances = trials.covariances(0, recipe.estimator)
+                name = f"whole {number} {index}"
+                logarithms.append(
+                    recipe.whole_trial_logarithms(covariances, counted, band, seconds, centring, name)
+                )
+        return logarithms
 
     def _augmented_tokens(self, recipe: AugmentedTokens, z: Tensor, centring: CentringSource) -> Tensor:
         counted = self._bank.counted(z, centring)
@@ -167,6 +185,12 @@ class CovarianceTokens(Front):
                 'double() on this layer, which is a network\'s front; or set estimator="oas".',
                 stacklevel=2,
             )
+
+
+def _pick_channels(z: Tensor, group: np.ndarray) -> Tensor:
+    """The channels of one group. An empty place becomes a channel of zeros."""
+    channels = torch.tensor(group, device=z.device)
+    return z[:, channels].masked_fill((channels == EMPTY)[:, None], 0)
 
 
 def _check_layer_can_make(recipe: TokenFeatures) -> None:

@@ -18,11 +18,12 @@ from torch import Tensor
 
 from spdnet.features._bands import Band
 from spdnet.features._base import Rows, VariedRows
-from spdnet.features._masking import correlations, outer, variances, whitened_among
+from spdnet.features._masking import outer, variances, whitened_among
 from spdnet.features.tokens._base import TokenFeatures
 from spdnet.features.tokens._sleep_kernel import write_tokens
 from spdnet.features.tokens._sleep_variations import Variation, Variations
 from spdnet.geometry import expm, sqrtm
+from spdnet.geometry._covariance import correlations
 from spdnet.geometry._transforms import triangle_size
 
 LOG_LIMIT = 8.0

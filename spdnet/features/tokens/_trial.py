@@ -7,6 +7,9 @@ For each band and window, the token is the upper triangle of the symmetric matri
 
 The rhythm is the logarithm of the window's whitened covariance. The columns hold the waveform if the band is
 the unfiltered signal, and otherwise the power at ``steps`` frequencies within the band.
+
+More than 24 channels are split into groups, each with its own tokens. With ``between_groups``, each band also
+gives one matrix of all the channels, over the whole trial. Its logarithm follows the tokens, in further rows.
 """
 
 import math
@@ -20,7 +23,7 @@ from einops import rearrange
 from pydantic import Field
 from scipy.signal.windows import tukey
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, pad
 
 from spdnet.features._bands import TRIAL_BANDS, Band, Bands, usable_bands
 from spdnet.features._base import Estimator, Signal
@@ -28,7 +31,13 @@ from spdnet.features._before_whitening import counted_windows
 from spdnet.features._centring import FAINT, Centring, CentringSource
 from spdnet.features._windows import Windows, excerpts, window_statistics, z_scored_channels
 from spdnet.features.tokens._base import TokenFeatures
-from spdnet.features.tokens._layout import EMPTY, channel_groups, line_centres, with_channel_order
+from spdnet.features.tokens._layout import (
+    EMPTY,
+    channel_groups,
+    line_centres,
+    trial_tokens_with_channel_order,
+    whole_trial_groups,
+)
 from spdnet.geometry import invsqrtm, vectorize
 from spdnet.geometry._covariance import identity_like, mean_eigenvalue
 from spdnet.io._channels import mirror_order
@@ -36,6 +45,10 @@ from spdnet.io._channels import mirror_order
 _PRIOR_SAMPLES = 0.15  # For each channel: the weight of the identity that a covariance is shrunk towards.
 _TAPERED_SHARE = 0.2  # Of a trial, at its two ends together, before the Fourier transform.
 _LOUDEST_POWER = 2.0  # Of a trial's waveform, over the usual one. A blink must not outvote the other trials.
+_CORRELATION_SHRINKAGE = (
+    0.5  # Halfway to the identity, as the weak directions of so large a matrix are noise.
+)
+_FLAT = 1e-6  # A channel with this share of a trial's mean variance has no correlations to speak of.
 
 
 class WholeTrials(NamedTuple):
@@ -70,31 +83,68 @@ class TrialTokens(TokenFeatures):
     many steps of the waveform in each window of the unfiltered signal.
     """
 
+    between_groups: bool = False
+    """More than 24 channels are split into groups, each with its own tokens. This keeps the covariances
+    between the groups too, in one matrix of all the channels for each band and trial.
+    """
+
     holds_lines_and_waveform: ClassVar[bool] = True
 
     def extract(self, signals: Iterable[Signal], centring: Centring | None = None) -> list[np.ndarray]:
-        """``(trials, groups * bands, windows, d)`` for each signal. Up to 24 channels are one group."""
+        """``(trials, rows, windows, d)`` for each signal, with a row for each group of channels and band."""
         centring = centring or Centring()
-        measured = []  # For each signal, and within that for each group of channels.
-        trial_counts = []
-        for signal in signals:  # They all have the same channels, rate and passband.
-            sfreq = signal.sfreq
-            bands, _ = usable_bands(self.bands, sfreq, signal.passband)
-            groups = channel_groups(len(signal.data), mirror_order(signal.channels))
-            measured.append([self._measure(_pick_channels(signal, group), bands) for group in groups])
-            trial_counts.append(len(signal.onsets))
+        signals = list(signals)
+        first = signals[0]  # They all have the same channels, rate and passband.
+        bands, _ = usable_bands(self.bands, first.sfreq, first.passband)
+        count, twins = len(first.data), mirror_order(first.channels)
 
         tokens = []
-        for group in range(len(groups)):
-            windows = [of_signal[group][0] for of_signal in measured]
-            trials = _concatenate([of_signal[group][1] for of_signal in measured])
-            counted = counted_windows(windows).view(sum(trial_counts), -1)
-            for index, band in enumerate(bands):
-                covariances = torch.cat([each.covariances(index, self.estimator) for each in windows])
-                covariances = covariances.unflatten(0, counted.shape)
-                name = f"{group} {index}"
-                tokens.append(self.band_tokens(covariances, trials, counted, band, sfreq, centring, name))
-        return [each.numpy() for each in torch.stack(tokens, dim=1).split(trial_counts)]
+        for number, group in enumerate(channel_groups(count, twins)):
+            picked = [_pick_channels(signal, group) for signal in signals]
+            tokens += self._tokens_of_group(picked, bands, centring, number)
+        logarithms = []
+        for number, group in enumerate(self.whole_trial_groups(count, twins)):
+            picked = [_pick_channels(signal, group) for signal in signals]
+            logarithms += self._whole_trials_of_group(picked, bands, centring, number)
+        examples = with_further_rows(torch.stack(tokens, dim=1), logarithms)
+        return [each.numpy() for each in examples.split([len(signal.onsets) for signal in signals])]
+
+    def whole_trial_groups(self, count: int, twins: Sequence[int] | None) -> list[np.ndarray]:
+        return whole_trial_groups(count, twins) if self.between_groups else []
+
+    def _tokens_of_group(
+        self, signals: Sequence[Signal], bands: Sequence[Band | None], centring: Centring, group: int
+    ) -> list[Tensor]:
+        measured = [self._measure(signal, bands) for signal in signals]
+        windows = [each for each, _ in measured]
+        trials = _concatenate([each for _, each in measured])
+        counted = counted_windows(windows).view(len(trials.waveform), -1)
+        sfreq, tokens = signals[0].sfreq, []
+        for index, band in enumerate(bands):
+            covariances = torch.cat([each.covariances(index, self.estimator) for each in windows])
+            covariances = covariances.unflatten(0, counted.shape)
+            name = f"{group} {index}"
+            tokens.append(self.band_tokens(covariances, trials, counted, band, sfreq, centring, name))
+        return tokens
+
+    def _whole_trials_of_group(
+        self, signals: Sequence[Signal], bands: Sequence[Band | None], centring: Centring, group: int
+    ) -> list[Tensor]:
+        starts = [self.window_starts(signal) for signal in signals]
+        seconds = starts[0].shape[1] * self.window
+        logarithms = []
+        for index, band in enumerate(bands):  # One at a time, as these matrices are large.
+            trials = [
+                window_statistics(signal, [band], own[:, 0], seconds)
+                for signal, own in zip(signals, starts, strict=True)
+            ]
+            covariances = torch.cat([each.covariances(0, self.estimator) for each in trials])[:, None]
+            counted = counted_windows(trials)[:, None]
+            name = f"whole {group} {index}"
+            logarithms.append(
+                self.whole_trial_logarithms(covariances, counted, band, seconds, centring, name)
+            )
+        return logarithms
 
     def _measure(self, signal: Signal, bands: Sequence[Band | None]) -> tuple[Windows, WholeTrials]:
         """Z-score the channels, and measure each filtered window and each whole, unfiltered trial."""
@@ -126,9 +176,7 @@ class TrialTokens(TokenFeatures):
         whitener = invsqrtm(centring.normalised_mean(name, covariances, counted))
         bandwidth = sfreq / 2 if band is None else band[1] - band[0]
         whitened = _shrink(whitener @ covariances @ whitener, samples=2 * bandwidth * self.window)
-        logarithms = self.logarithm(whitened.to(trials.spectrum.real.dtype))
-        # Taking off the mean logarithm is one step towards whitening by the affine-invariant mean.
-        rhythms = logarithms - centring.average(name, logarithms, counted)
+        rhythms = self._centred_logarithms(whitened.to(trials.spectrum.real.dtype), counted, centring, name)
 
         counted_trials = counted.any(dim=1, keepdim=True)
         if band is None:
@@ -144,19 +192,58 @@ class TrialTokens(TokenFeatures):
         upper[..., :n, n:] = self.alpha * columns
         return vectorize(upper, isometric=self.isometric)  # It reads the upper triangle alone.
 
+    def whole_trial_logarithms(
+        self,
+        covariances: Tensor,
+        counted: Tensor,
+        band: Band | None,
+        seconds: float,
+        centring: CentringSource,
+        name: str,
+    ) -> Tensor:
+        """``(trials, entries)``, from one band's covariances over whole trials, ``(trials, 1, n, n)``.
+
+        A filtered band is treated as the rhythm of a window is. The unfiltered signal gives its correlations,
+        which are the usual measure of connectivity, as in fMRI.
+        """
+        if band is None:
+            matrices = _shrunk_correlations(covariances)
+        else:
+            whitener = invsqrtm(centring.normalised_mean(name, covariances, counted))
+            matrices = _shrink(whitener @ covariances @ whitener, samples=2 * (band[1] - band[0]) * seconds)
+        logarithms = self._centred_logarithms(matrices, counted, centring, name)
+        return vectorize(logarithms[:, 0], isometric=self.isometric)
+
+    def _centred_logarithms(
+        self, matrices: Tensor, counted: Tensor, centring: CentringSource, name: str
+    ) -> Tensor:
+        """Taking off the mean logarithm is one step towards whitening by the affine-invariant mean."""
+        logarithms = self.logarithm(matrices)
+        return logarithms - centring.average(name, logarithms, counted)
+
     def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
         notes = super().notes(sfreq, passband, channels)
         groups = len(channel_groups(len(channels), None))
         if groups > 1:
-            notes.append(f"The {len(channels)} channels are taken in {groups} groups, each with its tokens.")
+            between = "are measured over whole trials" if self.between_groups else "are lost"
+            notes.append(
+                f"The {len(channels)} channels are taken in {groups} groups, each with its tokens. The "
+                f"covariances between the groups {between}."
+            )
         return notes
 
     def with_channels(self, examples: np.ndarray, order: np.ndarray) -> np.ndarray:
-        groups = channel_groups(len(order), order.tolist())
-        by_group = zip(np.split(examples, len(groups), axis=1), groups, strict=True)
-        return np.concatenate(
-            [with_channel_order(tokens, order, group) for tokens, group in by_group], axis=1
-        )
+        wide_groups = self.whole_trial_groups(len(order), order.tolist())
+        return trial_tokens_with_channel_order(examples, order, wide_groups)
+
+
+def with_further_rows(tokens: Tensor, values: Sequence[Tensor]) -> Tensor:
+    """Append the ``values``, each ``(trials, entries)``, end to end as rows. Zeros fill the last row."""
+    if not values:
+        return tokens
+    flat = torch.cat([each.to(tokens.dtype) for each in values], dim=1)
+    filling = -flat.shape[1] % (tokens.shape[2] * tokens.shape[3])
+    return torch.cat([tokens, pad(flat, (0, filling)).unflatten(1, (-1, *tokens.shape[2:]))], dim=1)
 
 
 def _pick_channels(signal: Signal, group: np.ndarray) -> Signal:
@@ -205,6 +292,13 @@ def _shrink(whitened: Tensor, samples: float) -> Tensor:
     share = _PRIOR_SAMPLES * n / (_PRIOR_SAMPLES * n + max(samples, 1))
     mean_variance = mean_eigenvalue(whitened).clamp_min(FAINT)
     return (1 - share) * whitened + share * mean_variance * identity_like(whitened)
+
+
+def _shrunk_correlations(covariances: Tensor) -> Tensor:
+    least_variance = _FLAT * mean_eigenvalue(covariances).clamp_min(_FLAT)
+    scales = (covariances.diagonal(dim1=-2, dim2=-1)[..., None] + least_variance).rsqrt()
+    correlations = scales * covariances * scales.mT
+    return (1 - _CORRELATION_SHRINKAGE) * correlations + _CORRELATION_SHRINKAGE * identity_like(covariances)
 
 
 def _whiten_waveform(waveform: Tensor, counted: Tensor, centring: CentringSource, name: str) -> Tensor:

@@ -192,7 +192,7 @@ def _from_archive(path: Path, digest: str) -> EpochsFile:
             f"{path}: X must be real numbers of shape (trials, channels, times), not {data.dtype} of "
             f"shape {data.shape}. For one channel, save X[:, None]."
         )
-    if rate.size != 1 or rate.dtype.kind not in "fiu" or not 1 <= rate.item() <= 50_000:
+    if rate.size != 1 or rate.dtype.kind not in "fiu" or not 0 < rate.item() <= 50_000:
         raise InputError(f"{path}: sfreq must be one rate in Hz, such as 250, not {rate}.")
     trials, count, times = data.shape
     if count > times and "ch_names" not in arrays:

@@ -36,7 +36,7 @@ SLEEP_GROWTH: dict[int, dict[str, dict[str, Any]]] = {
 }
 
 
-TRIAL_TOKENS: dict[str, Any] = {"kind": "trial-tokens", **PER_SUBJECT}
+TRIAL_TOKENS: dict[str, Any] = {"kind": "trial-tokens", "between_groups": True, **PER_SUBJECT}
 TRIAL_TRAINING: dict[str, Any] = {**REGULARISED, "batch_size": 32, "mirror": True}
 
 # Smoothing would have the Transformer undo the linear classifier's confidence.

@@ -168,7 +168,8 @@ class SPDTransNet(SequenceNetwork):
         on a CPU. ``"published"`` has those of the paper, for sleep staging.
     features : dict
         Changes to the settings of the tokens, such as ``{"bands": [None, (8, 13)], "steps": 4}``. The small
-        size reads the ``kind`` ``"trial-tokens"``, and the published size ``"augmented-tokens"``.
+        size reads the ``kind`` ``"trial-tokens"``, and the published size ``"augmented-tokens"``. With more
+        than 24 channels, give ``{"between_groups": True}`` for the same tokens as ``spdnet cv`` has.
     context : int
         The number of epochs read on each side of the one to label. With 0 there is no second encoder.
     side : int

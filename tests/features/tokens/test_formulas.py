@@ -24,13 +24,14 @@ from spdnet.io import read_recording
 SFREQ, BETA = 128, 1.01
 
 
-def trials_signal(trials=12, seconds=2):
-    """Three mixed channels whose loudness and offset differ from trial to trial, with one blink."""
+def trials_signal(trials=12, seconds=2, channels=3):
+    """Mixed channels whose loudness and offset differ from trial to trial, with one blink."""
     random = np.random.default_rng(0)
-    sources = random.standard_normal((trials, 3, seconds * SFREQ))
-    sources = sources * np.exp(0.7 * random.standard_normal((trials, 3, 1))) + 0.1 * sources.cumsum(axis=-1)
+    sources = random.standard_normal((trials, channels, seconds * SFREQ))
+    sources = sources * np.exp(0.7 * random.standard_normal((trials, channels, 1))) + 0.1 * sources.cumsum(-1)
     sources[3, 0] += 20 * np.hanning(seconds * SFREQ)
-    data = 1e-5 * (np.eye(3) + 0.3 * random.standard_normal((3, 3))) @ np.hstack(list(sources)) + 1e-4
+    mixing = np.eye(channels) + 0.3 * random.standard_normal((channels, channels))
+    data = 1e-5 * mixing @ np.hstack(list(sources)) + 1e-4
     return Signal(data, SFREQ, seconds * np.arange(trials, dtype=float), seconds)
 
 
@@ -105,8 +106,9 @@ def test_augmented_tokens(order):
 
 
 def normalised_mean(matrices):
-    matrices = matrices.reshape(-1, 3, 3)
-    return ((matrices / size(matrices)).mean(axis=0) + 0.001 * np.eye(3)) * gmean(size(matrices).ravel())
+    n = matrices.shape[-1]
+    matrices = matrices.reshape(-1, n, n)
+    return ((matrices / size(matrices)).mean(axis=0) + 0.001 * np.eye(n)) * gmean(size(matrices).ravel())
 
 
 def waveform(trials):
@@ -150,6 +152,28 @@ def test_trial_tokens():
         expected.append(blocks(L, alpha * A, np.zeros((8, 8))))
     (found,) = TrialTokens().extract([signal])
     assert_allclose(found, tokens_of(expected), atol=1e-3)
+
+
+def test_the_matrices_between_groups_of_channels():
+    n, bands = 26, (None, (8, 13), (13, 22))
+    signal, logarithms = trials_signal(channels=n), []
+    for band in bands:
+        trials = windows_of(zscore(signal.data, axis=1), band, SFREQ, 12, 2)
+        if band is None:
+            S = (np.array([[np.corrcoef(trial)] for (trial,) in trials]) + np.eye(n)) / 2
+        else:
+            W = whiten(scatter(trials), normalised_mean(scatter(trials)))
+            share = 0.15 * n / (0.15 * n + 2 * (band[1] - band[0]) * 2)
+            S = (1 - share) * W + share * size(W) * np.eye(n)
+        logarithms.append(logm(S) - logm(S).mean(axis=0))
+    expected = tokens_of(logarithms).reshape(12, -1)
+
+    (found,) = TrialTokens(bands=bands, between_groups=True).extract([signal])
+    (groups_alone,) = TrialTokens(bands=bands).extract([signal])
+    assert_allclose(found[:, :6], groups_alone)
+    further = found[:, 6:].reshape(12, -1)
+    assert_allclose(further[:, : expected.shape[1]], expected, atol=1e-3)
+    assert not further[:, expected.shape[1] :].any()
 
 
 @pytest.mark.parametrize("history", ["past", "none"])

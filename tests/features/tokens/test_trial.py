@@ -56,6 +56,15 @@ def test_a_mirror_image_is_what_swapped_channels_give(names):
     assert np.abs(image - tokens(trials, names)).max() > 1
 
 
+def test_channels_beyond_the_largest_matrix_are_split_there_too(monkeypatch):
+    monkeypatch.setattr("spdnet.features.tokens._layout._MOST_CHANNELS_IN_TRIAL", 20)
+    trials, order = noise(len(MANY), trials=8), np.array(mirror_order(MANY))
+    features, found = features_for(trials), tokens(trials, MANY)
+    assert_allclose(features.with_channels(found, order), tokens(trials[:, order], MANY), atol=5e-3)
+    views = TokenLayout(found.shape[1:], features.bands, order.tolist(), True).views()
+    assert [view.places.shape for view in views["covariances"]] == [(8, 1, 18 * 19 // 2)] * 2
+
+
 @pytest.mark.parametrize("hertz", [8.57, 12.0, 17.3, 27.0])
 def test_a_line_stands_out_at_its_frequency_and_in_its_channel(hertz):
     trials = 1e-5 * np.random.default_rng(0).normal(size=(40, 3, 512))
@@ -82,8 +91,8 @@ def test_drift_between_trials_does_not_drown_the_waveform():
     assert np.corrcoef(clean.ravel(), found.ravel())[0, 1] > 0.5
 
 
-def spoilt(how):
-    trials = noise(5)
+def spoilt(how, channels=5):
+    trials = noise(channels)
     match how:
         case "average reference":
             trials -= trials.mean(axis=1, keepdims=True)
@@ -101,8 +110,9 @@ def spoilt(how):
 @pytest.mark.parametrize(
     "how", ["average reference", "dead channel", "flat trials", "loud trial", "all flat"]
 )
-def test_spoilt_trials_give_moderate_tokens(how):
-    assert np.abs(tokens(spoilt(how))).max() < 40
+@pytest.mark.parametrize("channels", [5, 26])
+def test_spoilt_trials_give_moderate_tokens(how, channels):
+    assert np.abs(tokens(spoilt(how, channels))).max() < 40
 
 
 @pytest.mark.parametrize("how", ["flat trials", "loud trial"])
@@ -112,7 +122,7 @@ def test_a_few_spoilt_trials_leave_the_rhythms_of_the_others(how):
 
 
 @pytest.mark.parametrize(
-    ("channels", "seconds", "shape"), [(1, 0.5, (9, 2, 45)), (1, 30, (9, 10, 45)), (128, 0.5, (54, 2, 465))]
+    ("channels", "seconds", "shape"), [(1, 0.5, (9, 2, 45)), (1, 30, (9, 10, 45)), (128, 0.5, (134, 2, 465))]
 )
 def test_the_size_is_bounded_in_time_and_linear_in_the_channels(channels, seconds, shape):
     found = tokens(noise(channels, trials=4, seconds=seconds))
@@ -120,12 +130,16 @@ def test_the_size_is_bounded_in_time_and_linear_in_the_channels(channels, second
     assert np.isfinite(found).all()
 
 
-@pytest.mark.parametrize("names", [FEW, MANY], ids=["one group", "two groups"])
-def test_weights_of_a_view_can_be_moved_to_the_tokens(names):
+@pytest.mark.parametrize(
+    ("names", "further"),
+    [(FEW, []), (MANY, ["covariances", "correlations"])],
+    ids=["one group", "two groups"],
+)
+def test_weights_of_a_view_can_be_moved_to_the_tokens(names, further):
     trials, random = noise(len(names), trials=4), np.random.default_rng(0)
     found = tokens(trials, names)
     views = TokenLayout(found.shape[1:], features_for(trials).bands, mirror_order(names), True).views()
-    assert list(views) == ["rhythms", "power", "lines", "waveform"]
+    assert list(views) == ["rhythms", "power", "lines", "waveform", *further]
     for view in (each for groups in views.values() for each in groups):
         weights, moved = random.normal(size=(np.prod(view.shape), 2)), np.zeros((found[0].size, 2))
         moved[view.places] += view.transposed(weights)
