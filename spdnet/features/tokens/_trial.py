@@ -39,7 +39,7 @@ from spdnet.features.tokens._layout import (
     whole_trial_groups,
 )
 from spdnet.geometry import invsqrtm, vectorize
-from spdnet.geometry._covariance import identity_like, mean_eigenvalue
+from spdnet.geometry._covariance import correlations, identity_like, mean_eigenvalue
 from spdnet.io._channels import mirror_order
 
 _PRIOR_SAMPLES = 0.15  # For each channel: the weight of the identity that a covariance is shrunk towards.
@@ -48,7 +48,7 @@ _LOUDEST_POWER = 2.0  # Of a trial's waveform, over the usual one. A blink must 
 _CORRELATION_SHRINKAGE = (
     0.5  # Halfway to the identity, as the weak directions of so large a matrix are noise.
 )
-_FLAT = 1e-6  # A channel with this share of a trial's mean variance has no correlations to speak of.
+_FLAT = 1e-6  # Added to each variance, as a share of their mean, so that rounding has no correlations.
 
 
 class WholeTrials(NamedTuple):
@@ -295,10 +295,9 @@ def _shrink(whitened: Tensor, samples: float) -> Tensor:
 
 
 def _shrunk_correlations(covariances: Tensor) -> Tensor:
-    least_variance = _FLAT * mean_eigenvalue(covariances).clamp_min(_FLAT)
-    scales = (covariances.diagonal(dim1=-2, dim2=-1)[..., None] + least_variance).rsqrt()
-    correlations = scales * covariances * scales.mT
-    return (1 - _CORRELATION_SHRINKAGE) * correlations + _CORRELATION_SHRINKAGE * identity_like(covariances)
+    identity = identity_like(covariances)
+    matrices = correlations(covariances + _FLAT * mean_eigenvalue(covariances) * identity)
+    return (1 - _CORRELATION_SHRINKAGE) * matrices + _CORRELATION_SHRINKAGE * identity
 
 
 def _whiten_waveform(waveform: Tensor, counted: Tensor, centring: CentringSource, name: str) -> Tensor:
