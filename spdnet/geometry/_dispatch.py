@@ -13,6 +13,8 @@ from spdnet.geometry.torch_support._operators import opaque
 
 # Beyond this size a block outgrows the cache, and LAPACK is the faster on one thread.
 _LARGEST_FOR_KERNEL = 56
+# A check needs no eigenvalues. With a full block of lanes, the kernel is the faster on far larger matrices.
+_LARGEST_TO_CHECK, _FEWEST_TO_CHECK = 256, 16
 
 
 @cache
@@ -22,22 +24,24 @@ def _kernel() -> ModuleType:
     return _launch
 
 
-def _suits_kernel(count: int, n: int) -> bool:
+def _suits_kernel(count: int, n: int, only_to_check: bool = False) -> bool:
+    if only_to_check and n <= _LARGEST_TO_CHECK and count >= _FEWEST_TO_CHECK:
+        return True
     # torch.linalg takes a batch one matrix at a time, so threads move the limit up.
     largest = _LARGEST_FOR_KERNEL + (8 if torch.get_num_threads() > 1 else 0)
     # The kernel pays for a whole block of lanes however few it fills, which tells as n grows.
     return n <= largest and count >= max(1, n**3 // 8192)
 
 
-def takes_kernel(matrices: Tensor) -> bool:
+def takes_kernel(matrices: Tensor, only_to_check: bool = False) -> bool:
     """Whether the CPU kernel is faster than ``torch.linalg`` on this batch."""
     n = matrices.shape[-1]
-    return matrices.is_cpu and _suits_kernel(matrices.numel() // (n * n), n)
+    return matrices.is_cpu and _suits_kernel(matrices.numel() // (n * n), n, only_to_check)
 
 
-def backend_for(matrices: Tensor) -> ModuleType:
+def backend_for(matrices: Tensor, *, only_to_check: bool = False) -> ModuleType:
     """The faster of two modules with the same functions: the CPU kernel's, and ``_torch_linalg``."""
-    return _kernel() if takes_kernel(matrices) else _torch_linalg
+    return _kernel() if takes_kernel(matrices, only_to_check) else _torch_linalg
 
 
 def like_first(first: Tensor, *_: object) -> Tensor:
@@ -133,4 +137,5 @@ def are_clear_of(matrices: Tensor, floor: float) -> bool:
 
     That takes a factorisation, which is several times cheaper than the eigenvalues.
     """
-    return backend_for(matrices).are_definite(matrices, 0.0, 2 * noise_level(matrices.dtype), floor)
+    backend = backend_for(matrices, only_to_check=True)
+    return backend.are_definite(matrices, 0.0, 2 * noise_level(matrices.dtype), floor)

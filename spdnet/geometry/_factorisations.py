@@ -51,7 +51,7 @@ def cholesky(matrices: Tensor, slack: float, name: str) -> Tensor:
 
 
 def _require_semidefinite(matrices: Tensor, slack: float, name: str) -> None:
-    backend = backend_for(matrices)
+    backend = backend_for(matrices, only_to_check=True)
     # No entry exceeds the largest eigenvalue, so this cheap test passes nothing that the rule refuses.
     if backend.are_definite(matrices, slack, 0.0, 0.0):
         return

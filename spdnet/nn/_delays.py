@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from spdnet._errors import InputError
 from spdnet.geometry import covariance
 from spdnet.geometry._checks import as_real, finite
-from spdnet.geometry._covariance import has_power
 from spdnet.geometry._products import gram, product
 from spdnet.nn._checks import check_counts
 
@@ -85,9 +84,7 @@ class DelayCovariance(nn.Module):
         length = signals.shape[-1] - delays[-1]
         if length < 2 * delays[-1]:  # The copies share too little for the shortcut to be quick or precise.
             return covariance(_copies(signals, delays, length), "empirical")
-        scatter = finite(_scatter_of_copies(signals, delays, length), "x")
-        # A flat signal has no gradient, but that of a zero matrix's logarithm overflows, and 0 * inf is NaN.
-        return torch.where(has_power(scatter)[..., None, None], scatter, 0.0) / (length - 1)
+        return finite(_covariance_of_copies(signals, delays, length), "x")
 
     def extra_repr(self) -> str:
         """Describe the layer for ``print``.
@@ -105,8 +102,8 @@ def _copies(signals: Tensor, starts: list[int], length: int) -> Tensor:
     return torch.cat([signals[..., start : start + length] for start in starts], -2)
 
 
-def _scatter_of_copies(signals: Tensor, delays: list[int], length: int) -> Tensor:
-    """The sums of products of the centred copies, from one product for each delay instead of each pair.
+def _covariance_of_copies(signals: Tensor, delays: list[int], length: int) -> Tensor:
+    """The covariance of the copies, from one product for each delay instead of each pair.
 
     If the signal went on as zeros at both ends, a block would depend only on how far its two copies are
     apart. That matrix is formed first. The few columns that the zeros add are then taken out of it.
@@ -114,7 +111,9 @@ def _scatter_of_copies(signals: Tensor, delays: list[int], length: int) -> Tenso
     n_chans, n_times = signals.shape[-2:]
     # Taking out the first sample makes a flat channel exactly zero, whatever its offset.
     signals = signals - signals[..., :1].detach()
-    signals = signals - signals.mean(-1, keepdim=True)
+    # A flat signal has no gradient, but that of a zero matrix's logarithm overflows, and 0 * inf is NaN.
+    is_flat = (signals == 0).all((-2, -1), keepdim=True)
+    signals = (signals - signals.mean(-1, keepdim=True)).masked_fill(is_flat, 0.0) / math.sqrt(length - 1)
 
     blocks = [product(signals[..., : n_times - delay], signals[..., delay:].mT) for delay in delays]
     every_distance = torch.cat([block.mT for block in blocks[:0:-1]] + blocks, -1)

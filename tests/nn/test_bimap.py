@@ -82,3 +82,14 @@ def test_weight_decay_turns_no_filter_over(name, decay, compiled):
         optimiser.step()
         assert (layer.projection * before).sum(0).min() > 0.9
     assert layer(matrix)[0, 0] > 4.8
+
+
+@pytest.mark.parametrize("fault", ["indefinite", "asymmetric", "NaN"])
+def test_one_faulty_matrix_in_a_batch_of_large_ones_is_named(fault):
+    signals = torch.randn(16, 100, 40)  # They are singular, which is no fault.
+    matrices = signals @ signals.mT
+    assert BiMap(100, 4)(matrices).isfinite().all()
+    place, value = {"indefinite": (7, -50.0), "asymmetric": (8, 1e3), "NaN": (7, torch.nan)}[fault]
+    matrices[5, 7, place] = value
+    with pytest.raises(InputError, match=r"X\[5\]"):
+        BiMap(100, 4)(matrices)
