@@ -24,10 +24,16 @@ _THREE_BANDS = [None, (8, 13), (13, 30)]
 
 
 def implied_for_signal(family: str, chosen: Sections) -> Sections:
-    """Alignment would undo the scaling that ``z_score`` asks for. A mirror image needs all the channels."""
-    features, implied = chosen.get("features", {}), {}
+    """Alignment would undo the scaling that ``z_score`` asks for. A mirror image needs all the channels.
+
+    A rate that the user gives also holds for a slower recording.
+    """
+    features = chosen.get("features", {})
+    implied: dict[str, dict[str, Any]] = {"features": {}}
     if family == "trials" and "z_score" in features:
-        implied["features"] = {"align": False}
+        implied["features"]["align"] = False
+    if family == "trials" and features.get("resample") is not None:
+        implied["features"]["upsample"] = True
     if family == "trials" and features.get("picks") is not None:
         implied["training"] = {"mirror": False}
     return implied

@@ -23,6 +23,7 @@ MODELS = {
     "deepsleepnet": "baselines._deepsleepnet:DEEPSLEEPNET",
     "iitnet": "baselines._iitnet:IITNET",
     "eegnet": "baselines._convnets:EEGNET",
+    "eegnet-ssvep": "baselines._convnets:EEGNET_SSVEP",
     "shallowconvnet": "baselines._convnets:SHALLOWCONVNET",
     "cnn-transformer": "baselines._cnn_transformer:CNN_TRANSFORMER",
     "csp": "classical._csp:CSP_SPEC",

@@ -11,3 +11,6 @@ ALIGNED_TRIALS: dict[str, Any] = {
     "z_score": "offset",  # Scaling each trial by itself would erase a rhythm's rise or fall.
     "align": True,
 }
+
+ALIGNED_RHYTHMS = ALIGNED_TRIALS | {"band": (4, 38), "resample": 80.0, "upsample": False}
+"""For networks of covariances, in which slow drifts would outweigh the rhythms. The rate holds the band."""

@@ -48,7 +48,8 @@ def test_a_recipe_is_chosen_by_name_and_leaves_the_network_alone(kind):
     preset = _configure(".", "motor", "spdtransnet").models["spdtransnet"]
     config = _configure(".", "motor", "spdtransnet", settings={"features.kind": kind, "beta": 2})
     recipe = config.models["spdtransnet"]
-    assert recipe.features == TOKEN_RECIPES[kind](scope="subject", span=(0, 5), beta=2)
+    of_the_preset = {"between_groups": True} if kind == "trial-tokens" else {}
+    assert recipe.features == TOKEN_RECIPES[kind](scope="subject", span=(0, 5), beta=2, **of_the_preset)
     assert (recipe.model, recipe.training, config.remarks) == (preset.model, preset.training, ())
     assert Config.restore(config.dump()) == config
 

@@ -18,7 +18,8 @@ from spdnet.models._spec import ModelSpec
 from spdnet.nn._dropout import Dropout
 from spdnet.nn.state._torch_batch_norm import BatchNorm1d
 
-TRIAL_FEATURES = ALIGNED_TRIALS | {"resample": 64.0}  # The lowest round rate that keeps the beta band.
+# The lowest round rate that keeps the beta band.
+TRIAL_FEATURES = ALIGNED_TRIALS | {"resample": 64.0, "upsample": False}
 TRIAL_TRAINING: dict[str, Any] = {"jitter": 0.35, "noise": 0.35, "drop_channel": 0.15, "mirror": True}
 
 _LEAST_POWER = 1e-6  # Batch norm comes first, so this is relative to a power of about 1.
@@ -44,8 +45,11 @@ class EEGNetSettings(Settings):
     """The length in seconds of the separable convolution, which follows the first pooling."""
     second_step: float = Field(0.15, gt=0, le=1e3)
     """The time in seconds that one step covers after the second pooling."""
-    hidden: int = Field(128, ge=1, le=16384)
-    """The width of the classifier's hidden layer."""
+    hidden: int | None = Field(128, ge=1, le=16384)
+    """The width of the classifier's hidden layer. With ``null`` there is none, as in the original EEGNet."""
+    temporal_activation: bool = True
+    """Whether batch norm and an ELU follow the temporal filters. The original EEGNet has no activation there.
+    """
     channel_dropout: float = Field(0.1, ge=0, lt=1)
     """The probability that a whole channel of the input is dropped. A lone channel is never dropped."""
     first_dropout: float = Field(0.35, ge=0, lt=1)
@@ -63,15 +67,15 @@ class EEGNet(Network):
 
     Its ``front`` aligns the signal, which means that it whitens the channels by their mean covariance.
     Temporal filters are followed by spatial filters for each of them, a pooling, a separable convolution and
-    a second pooling. Unlike the original, this version has an ELU after the temporal filters, and a hidden
-    layer in its classifier.
+    a second pooling. Unlike the original, it has by default an ELU after the temporal filters, and a hidden
+    layer in its classifier. For the original, give ``temporal_activation=False`` and ``hidden=None``.
 
     The input is a signal ``(batch, n_chans, n_times)`` in any unit, and the output is logits
     ``(batch, n_outputs)``.
     The defaults are ``filters=12``, ``depth=2``, ``kernel=0.4``, ``first_step=0.025``,
     ``separable_kernel=0.4``, ``second_step=0.15``, ``hidden=128``, ``channel_dropout=0.1``,
-    ``first_dropout=0.35`` and ``second_dropout=0.6``. At 160 Hz, those lengths are kernels of 64 and 16
-    steps, and pools of 4 and 6.
+    ``first_dropout=0.35``, ``second_dropout=0.6`` and ``temporal_activation=True``. At 160 Hz, those lengths
+    are kernels of 64 and 16 steps, and pools of 4 and 6.
 
     Parameters
     ----------
@@ -100,8 +104,10 @@ class EEGNet(Network):
         The lengths in seconds of the temporal filters, and of the separable convolution.
     first_step, second_step : float
         The time in seconds that one step covers after the first pooling, and after the second.
-    hidden : int
-        The width of the classifier's hidden layer.
+    hidden : int or None
+        The width of the classifier's hidden layer. With ``None`` there is none.
+    temporal_activation : bool
+        Whether batch norm and an ELU follow the temporal filters.
     channel_dropout : float
         The probability that a whole channel of the input is dropped. A lone channel is never dropped.
     first_dropout, second_dropout : float
@@ -111,6 +117,9 @@ class EEGNet(Network):
     ----------
     Lawhern et al., "EEGNet: a compact convolutional neural network for EEG-based brain-computer interfaces",
     Journal of Neural Engineering, 2018.
+
+    Waytowich et al., "Compact convolutional neural networks for classification of asynchronous steady-state
+    visual evoked potentials", Journal of Neural Engineering, 2018.
 
     Examples
     --------
@@ -135,7 +144,8 @@ class EEGNet(Network):
 
         self.channel_dropout = nn.Dropout1d(settings.channel_dropout if n_chans > 1 else 0.0)
         self.temporal = nn.Linear(steps(settings.kernel, sfreq, n_times), filters, bias=False)
-        self.temporal_norm = BatchNorm1d(filters)
+        if settings.temporal_activation:
+            self.temporal_norm = BatchNorm1d(filters)
         self.spatial = nn.Linear(n_chans, maps, bias=False)
         self.separable = nn.Sequential(
             BatchNorm1d(maps),
@@ -151,11 +161,22 @@ class EEGNet(Network):
             Dropout(settings.second_dropout),
             nn.Flatten(),
         )
-        self.head = nn.Sequential(
-            nn.Linear(maps * (length // second_pool), settings.hidden),
-            nn.ELU(),
-            nn.Linear(settings.hidden, self.n_outputs),
-        )
+        size = maps * (length // second_pool)
+        if settings.hidden is None:
+            self.head = nn.Sequential(nn.Linear(size, self.n_outputs))
+        else:
+            self.head = nn.Sequential(
+                nn.Linear(size, settings.hidden), nn.ELU(), nn.Linear(settings.hidden, self.n_outputs)
+            )
+
+    def _linearly_filtered(self, signal: Tensor) -> Tensor:
+        """Temporal and depthwise spatial filters, merged into one kernel: ``(batch, maps, n_times)``.
+
+        The original has a batch norm between the two, which the batch norm after them would undo.
+        """
+        temporal = self.temporal.weight.repeat_interleave(self.settings.depth, dim=0)
+        kernel = self.spatial.weight[:, :, None] * temporal[:, None, :]
+        return F.conv1d(F.pad(signal, _same_padding(kernel.shape[-1])), kernel)
 
     def _filtered(self, signal: Tensor) -> Tensor:
         """Temporal filters, batch norm, ELU and depthwise spatial filters: ``(batch, maps, n_times)``.
@@ -170,7 +191,11 @@ class EEGNet(Network):
         return rearrange(maps, "filter depth (batch time) -> batch (filter depth) time", batch=batch)
 
     def _embed(self, features: Tensor, groups: Groups) -> Tensor:
-        return self.head[:-1](self.separable(self._filtered(self.channel_dropout(features))))
+        signal = self.channel_dropout(features)
+        maps = (
+            self._filtered(signal) if self.settings.temporal_activation else self._linearly_filtered(signal)
+        )
+        return self.head[:-1](self.separable(maps))
 
     def _output(self, embeddings: Tensor) -> Tensor:
         return self.head[-1](embeddings)
@@ -208,6 +233,40 @@ EEGNET = ModelSpec(
     },
     smoke={"model": {"filters": 4, "hidden": 8}},
     implied_settings=implied_for_signal,
+)
+
+EEGNET_SSVEP = ModelSpec(
+    "network",
+    EEGNetSettings,
+    EEGNet._for_runner,
+    {
+        "trials": {
+            "features": TRIAL_FEATURES | {"band": (9, 30)},
+            "model": {
+                "filters": 96,
+                "depth": 1,
+                "kernel": 1.0,
+                "temporal_activation": False,
+                "first_step": 0.03,
+                "separable_kernel": 0.25,
+                "second_step": 60.0,  # The whole trial, as the flicker lasts throughout it.
+                "hidden": None,
+                "channel_dropout": 0.0,
+                "first_dropout": 0.5,
+                "second_dropout": 0.5,
+            },
+            "training": {
+                **TRIAL_TRAINING,
+                "learning_rate": 5e-3,
+                "batch_size": 64,
+                "max_passes": 30,
+                "keep": "last",
+                "label_smoothing": 0.05,
+                "max_norms": {"spatial": 1.0},
+            },
+        }
+    },
+    smoke={"model": {"filters": 4}},
 )
 
 
@@ -319,11 +378,11 @@ SHALLOWCONVNET = ModelSpec(
     {
         "trials": {
             "features": TRIAL_FEATURES,
-            "model": {"pool": 1.0, "stride": 0.25},
+            "model": {"kernel": 0.4, "pool": 2.0, "stride": 1.0},
             "training": {
                 **TRIAL_TRAINING,
                 "learning_rate": 2e-3,
-                "max_passes": 12,
+                "max_passes": 30,
                 "keep": "last",
                 "label_smoothing": 0.05,
                 "max_norms": {"spatial": 2.0, "head": 0.5},

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from spdnet._settings import Settings
 from spdnet.features.layers._baselines import ScaledSignal
 from spdnet.models._network import Groups, Network
-from spdnet.models._signal_input import ALIGNED_TRIALS
+from spdnet.models._signal_input import ALIGNED_RHYTHMS
 from spdnet.models._spec import ModelSpec
 from spdnet.nn import BiMap, Covariance, LogEig, ReEig
 
@@ -142,7 +142,8 @@ EEGSPDNET = ModelSpec(
     EEGSPDNet._for_runner,
     {
         "trials": {
-            "features": ALIGNED_TRIALS | {"band": (4, 38), "resample": 250.0, "upsample": False},
+            "features": ALIGNED_RHYTHMS,
+            "model": {"kernel": 0.4},
             "training": {
                 "mirror": True,
                 "optimiser": "adam",
@@ -154,5 +155,4 @@ EEGSPDNET = ModelSpec(
         }
     },
     smoke={"model": {"filters": 4, "blocks": 2}},
-    any_trials={"features": {"band": None}},
 )

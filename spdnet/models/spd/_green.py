@@ -12,7 +12,7 @@ from spdnet._settings import Settings
 from spdnet.features.layers._baselines import ScaledSignal
 from spdnet.features.layers._matrix_front import USUAL_SHRINKAGE, MatrixFront
 from spdnet.models._network import Groups, Network
-from spdnet.models._signal_input import ALIGNED_TRIALS
+from spdnet.models._signal_input import ALIGNED_RHYTHMS
 from spdnet.models._spec import ModelSpec
 from spdnet.nn import BiMap, Cospectrum, EuclideanBatchNorm, LogEig, Shrinkage, WaveletFilterBank
 
@@ -30,6 +30,8 @@ class GreenSettings(Settings):
     """How many octaves below the fastest wavelet the slowest starts. The others are evenly spaced between."""
     kernel: float = Field(1.0, gt=0, le=1e3)
     """The length of the wavelets in seconds. It is cut to about half of an example at most."""
+    cycles: float = Field(2.0, gt=0, le=1e3)
+    """The initial width of each wavelet, in its own periods. More cycles make its band narrower."""
     stride: float = Field(0.04, gt=0, le=1e3)
     """The time in seconds from one coefficient to the next. It is at least one sample."""
     initial_shrinkage: float = Field(0.05, gt=0, lt=1)
@@ -62,8 +64,8 @@ class Green(Network):
     The input is a signal ``(batch, n_chans, n_times)`` in any unit, and the output is logits
     ``(batch, n_outputs)``. If you have matrices and no signal, build the network with ``from_matrices``.
     The defaults are ``wavelets=15``, ``highest=2**5.5`` and ``octaves=5.5``, which give 1 to 45 Hz, with
-    ``kernel=1``, ``stride=0.04``, ``initial_shrinkage=0.05``, ``sides=()``, ``hidden=(32,)`` and
-    ``dropout=0.333``.
+    ``kernel=1``, ``cycles=2``, ``stride=0.04``, ``initial_shrinkage=0.05``, ``sides=()``, ``hidden=(32,)``
+    and ``dropout=0.333``.
 
     Parameters
     ----------
@@ -92,6 +94,8 @@ class Green(Network):
         How many octaves below the fastest wavelet the slowest starts.
     kernel : float
         The length of the wavelets in seconds. It is cut to about half of an example at most.
+    cycles : float
+        The initial width of each wavelet, in its own periods. More cycles make its band narrower.
     stride : float
         The time in seconds from one coefficient to the next. It is at least one sample.
     initial_shrinkage : float
@@ -126,7 +130,7 @@ class Green(Network):
     """
 
     _settings, _front = GreenSettings, ScaledSignal
-    _signal_settings = "wavelets", "highest", "octaves", "kernel", "stride"
+    _signal_settings = "wavelets", "highest", "octaves", "kernel", "cycles", "stride"
 
     @classmethod
     def from_matrices(
@@ -197,9 +201,11 @@ def _wavelets(n_times: int, sfreq: float, settings: GreenSettings) -> WaveletFil
     highest = min(settings.highest, _HIGHEST_SHARE * sfreq)
     octaves_below = torch.linspace(0, settings.octaves, settings.wavelets, device="cpu").flip(0)
     taps = min(round(settings.kernel * sfreq), n_times // 2)
+    frequencies = (highest / 2**octaves_below).tolist()
     return WaveletFilterBank(
         sfreq,
-        (highest / 2**octaves_below).tolist(),
+        frequencies,
+        widths=[settings.cycles / frequency for frequency in frequencies],
         n_taps=taps // 2 * 2 + 1,
         stride=max(1, round(settings.stride * sfreq)),
     )
@@ -211,7 +217,8 @@ GREEN = ModelSpec(
     Green._for_runner,
     {
         "trials": {
-            "features": ALIGNED_TRIALS | {"resample": 125.0, "upsample": False},
+            "features": ALIGNED_RHYTHMS | {"resample": 100.0},
+            "model": {"wavelets": 12, "highest": 36.0, "octaves": 3.0, "cycles": 5.0},
             "training": {
                 "mirror": True,
                 "optimiser": "adam",

@@ -12,7 +12,7 @@ from spdnet._settings import Settings
 from spdnet.features.layers._baselines import ScaledSignal
 from spdnet.features.layers._matrix_front import USUAL_SHRINKAGE, MatrixFront
 from spdnet.models._network import Groups, Network
-from spdnet.models._signal_input import ALIGNED_TRIALS
+from spdnet.models._signal_input import ALIGNED_RHYTHMS
 from spdnet.models._spec import ModelSpec
 from spdnet.nn import BiMap, Covariance, EuclideanBatchNorm, LogEig, TraceNorm
 
@@ -203,19 +203,18 @@ MATT = ModelSpec(
     MAtt._for_runner,
     {
         "trials": {
-            "features": ALIGNED_TRIALS | {"band": (4, 38), "resample": 128.0, "upsample": False},
+            "features": ALIGNED_RHYTHMS,
+            "model": {"kernel": 0.4},
             "training": {
                 "mirror": True,
                 "optimiser": "adam",
-                "learning_rate": 5e-4,
+                "learning_rate": 5e-3,
                 "weight_decay": 0.1,
                 "weight_decays": {"bimap": 0.0},
                 "label_smoothing": 0.0,
-                "max_passes": 50,
-                "patience": 50,
+                "max_passes": 25,
             },
         }
     },
     smoke={"model": {"temporal_filters": 4, "side": 3}},
-    any_trials={"features": {"band": None}},
 )

@@ -7,7 +7,7 @@ from spdnet import InputError
 from spdnet._settings import Settings
 from spdnet.features.layers._baselines import ScaledSignal
 from spdnet.models._network import Groups, Network
-from spdnet.models._signal_input import ALIGNED_TRIALS
+from spdnet.models._signal_input import ALIGNED_RHYTHMS
 from spdnet.models._spec import ModelSpec
 from spdnet.nn import BiMap, DelayCovariance, LogEig
 
@@ -128,7 +128,8 @@ PHASESPDNET = ModelSpec(
     PhaseSPDNet._for_runner,
     {
         "trials": {
-            "features": ALIGNED_TRIALS | {"band": (8, 32), "resample": 250.0, "upsample": False},
+            "features": ALIGNED_RHYTHMS,
+            "model": {"order": 8, "lag": 0.025},
             "training": {
                 "mirror": True,
                 "optimiser": "adam",
@@ -139,5 +140,4 @@ PHASESPDNET = ModelSpec(
             },
         }
     },
-    any_trials={"features": {"band": None}},
 )

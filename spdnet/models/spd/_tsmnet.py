@@ -1,6 +1,6 @@
 """TSMNet, with its batch normalisation by subject."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from pydantic import Field
@@ -17,8 +17,9 @@ from spdnet.geometry._transforms import triangle_size
 from spdnet.models._compat import implied_for_signal
 from spdnet.models._network import Groups, Network
 from spdnet.models._sequences import in_chunks, scattered
+from spdnet.models._signal_input import ALIGNED_RHYTHMS
 from spdnet.models._spec import ModelSpec, Problem
-from spdnet.models.baselines._convnets import TRIAL_FEATURES, steps
+from spdnet.models.baselines._convnets import steps
 from spdnet.nn import BiMap
 from spdnet.nn.state._precision import for_model
 
@@ -35,6 +36,10 @@ class TSMNetSettings(Settings):
     """The number of temporal filters, each of which is applied to every channel."""
     kernel: float = Field(0.1, gt=0, le=1e3)
     """The length of the temporal filters in seconds."""
+    padding: Literal["none", "reflect"] = "none"
+    """``reflect`` extends each example by its mirror image in time, as published, so that the temporal
+    filters keep its length. With ``none``, they shorten it.
+    """
     spatial_filters: int = Field(40, ge=1, le=1024)
     """The number of spatial filters, which is the side of the covariance matrix."""
     side: int = Field(20, ge=1, le=1024)
@@ -103,8 +108,8 @@ class TSMNet(Network):
 
     The input is a signal ``(batch, n_chans, n_times)`` in any unit, and the output is logits
     ``(batch, n_outputs)``.
-    The defaults are ``temporal_filters=4``, ``kernel=0.1``, ``spatial_filters=40``, ``side=20`` and
-    ``least_momentum=0.2``.
+    The defaults are ``temporal_filters=4``, ``kernel=0.1``, ``padding="none"``, ``spatial_filters=40``,
+    ``side=20`` and ``least_momentum=0.2``.
 
     Parameters
     ----------
@@ -129,6 +134,9 @@ class TSMNet(Network):
         The number of temporal filters, each of which is applied to every channel.
     kernel : float
         The length of the temporal filters in seconds.
+    padding : str
+        ``"reflect"`` extends each example by its mirror image in time, as published, so that the temporal
+        filters keep its length. With ``"none"``, they shorten it.
     spatial_filters : int
         The number of spatial filters, which is the side of the covariance matrix.
     side : int
@@ -177,6 +185,9 @@ class TSMNet(Network):
 
     def _matrices(self, signal: Tensor) -> Tensor:
         kernel = torch.einsum("ofc,fk->ock", self.spatial.weight, self.temporal.weight)
+        if self.settings.padding == "reflect":
+            taps = kernel.shape[-1]
+            signal = F.pad(signal, ((taps - 1) // 2, taps // 2), mode="reflect")
         matrices = self.bimap(covariance(F.conv1d(signal, kernel), "empirical"))
         return floor_eigenvalues(matrices, relative=_FLOOR, absolute=0.0)
 
@@ -210,17 +221,17 @@ TSMNET = ModelSpec(
     TSMNet._for_runner,
     {
         "trials": {
-            "features": TRIAL_FEATURES,
+            "features": ALIGNED_RHYTHMS | {"band": (4, 36)},
+            "model": {"kernel": 0.25, "padding": "reflect"},
             "training": {
                 "mirror": True,
                 "standardise": False,
                 "run_length": _RUN,
                 "batch_size": 5,
-                "max_passes": 10,
+                "max_passes": 50,
                 "learning_rate": 5e-3,
                 "weight_decay": 1e-4,
                 "label_smoothing": 0.0,
-                "keep": "last",
             },
         }
     },

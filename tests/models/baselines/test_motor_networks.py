@@ -7,7 +7,7 @@ from spdnet.models._registry import model_spec
 from spdnet.models._spec import Problem
 from spdnet.training._recipe import Recipe
 
-NAMES = ("eegnet", "shallowconvnet", "cnn-transformer")
+NAMES = ("eegnet", "eegnet-ssvep", "shallowconvnet", "cnn-transformer")
 
 
 def built(name, shape=(8, 960), sfreq=160.0, **settings):
@@ -32,8 +32,19 @@ def test_eegnets_products_equal_its_convolutions():
     assert_close(network._filtered(signal), expected[:, :, 0])
 
 
+def test_eegnet_without_its_activation_is_the_original():
+    network = built("eegnet-ssvep", sfreq=64.0, filters=6, depth=2).double()
+    signal = torch.randn(3, 8, 960, dtype=torch.float64)
+    bands = F.conv2d(F.pad(signal[:, None], (31, 32)), network.temporal.weight.view(6, 1, 1, 64))
+    bands = F.batch_norm(bands, None, None, training=True)
+    maps = F.conv2d(bands, network.spatial.weight.view(12, 1, 8, 1), groups=6)[:, :, 0]
+    second_norm = network.separable[0]
+    assert_close(second_norm(network._linearly_filtered(signal)), second_norm(maps), atol=1e-2, rtol=0)
+    assert [layer.in_features for layer in network.head] == [12]
+
+
 def test_shallowconvnets_merged_kernel_equals_two_convolutions():
-    network, signal = built("shallowconvnet", sfreq=250.0), torch.randn(3, 8, 960)
+    network, signal = built("shallowconvnet", sfreq=250.0, kernel=0.1), torch.randn(3, 8, 960)
     bands = F.conv2d(signal[:, None], network.temporal.weight.view(40, 1, 1, 25))
     assert_close(network._filtered(signal), F.conv2d(bands, network.spatial.weight[..., None])[:, :, 0])
 

@@ -9,7 +9,7 @@ from pyriemann.geometry.tangentspace import tangent_space
 from spdnet.features.layers._rows import unpack
 from spdnet.geometry import covariance
 from spdnet.models._spec import Problem
-from spdnet.models.spd._tsmnet import _SubjectNorm, momentum
+from spdnet.models.spd._tsmnet import TSMNet, _SubjectNorm, momentum
 from spdnet.training._examples import Examples, all_labels
 from spdnet.training._recipe import Recipe
 from spdnet.training.loop._options import FitOptions
@@ -19,6 +19,14 @@ def matrices(seed, count=12):
     generator = torch.Generator().manual_seed(seed)
     mixing = torch.eye(3) + 0.3 * torch.randn(3, 3, generator=generator)
     return covariance(mixing @ torch.randn(count, 3, 200, generator=generator)).double()
+
+
+def test_reflected_padding_is_numpys():
+    padded, plain = (TSMNet(3, 2, 50, 100, padding=padding, side=4) for padding in ("reflect", "none"))
+    plain.load_state_dict(padded.state_dict())
+    signal = torch.randn(5, 3, 50)
+    longer = torch.from_numpy(np.pad(signal, ((0, 0), (0, 0), (4, 5)), mode="reflect"))
+    assert_allclose(padded._matrices(signal).detach(), plain._matrices(longer).detach(), atol=1e-6)
 
 
 def test_the_momentum_falls_as_published():
