@@ -1,7 +1,7 @@
 """The frequency bands of the presets, and fitting bands to a recording."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Annotated
 
@@ -61,6 +61,17 @@ def usable_bands(
     if changes and not any(kept):
         return [None], [f"No band fits, so the signal is read without a filter bank: {available}."]
     return kept, changes
+
+
+def merged_bands(bands: Iterable[Band]) -> list[Band]:
+    """The same frequencies, as ascending bands that neither overlap nor touch."""
+    merged: list[Band] = []
+    for low, high in sorted(bands):
+        if merged and low <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(merged[-1][1], high)
+        else:
+            merged.append((low, high))
+    return merged
 
 
 def bands_with_warnings(bands: Sequence[Band | None], sfreq: float) -> list[Band | None]:

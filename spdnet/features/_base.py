@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, NonNegativeInt, field_validator
 from spdnet._errors import InputError
 from spdnet._notes import Note, OwnSignal
 from spdnet._settings import Settings
-from spdnet.features._bands import SLEEP_BANDS, Band, Bands, usable_bands
+from spdnet.features._bands import SLEEP_BANDS, Band, Bands, merged_bands, usable_bands
 from spdnet.io._channels import match_channels
 
 if TYPE_CHECKING:  # They import torch and SciPy, which listing the tasks must not wait for.
@@ -207,6 +207,11 @@ class Features(Settings):
     def rate(self, sfreq: float) -> float:
         """Steps per second along the time axis, given the recording's rate."""
         return sfreq
+
+    def frequencies(self, sfreq: float, passband: Band | None) -> list[Band]:
+        """The frequencies that a model is given, as ascending bands that do not touch."""
+        bands, _ = usable_bands(self.filter_bank or [None], sfreq, passband)
+        return merged_bands(band or passband or (0.0, sfreq / 2) for band in bands)
 
     def for_duration(self, duration: float) -> Self:
         """These features with whatever follows the length of an example settled."""

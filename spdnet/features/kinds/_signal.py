@@ -71,6 +71,11 @@ class SignalFeatures(PickedFeatures):
         rate = self.resample or sfreq
         return rate if self.upsample else min(rate, sfreq)
 
+    def frequencies(self, sfreq: float, passband: Band | None) -> list[Band]:
+        (band,), _ = usable_bands([self.band], sfreq, passband)
+        low, high = band or passband or (0.0, sfreq / 2)
+        return [(low, max(low, min(high, self.rate(sfreq) / 2)))]
+
     def inactive(self) -> dict[str, str]:
         return super().inactive() | ({} if self.resample else {"upsample": "resample=null"})
 
@@ -147,6 +152,11 @@ class PotentialFeatures(RecordFeatures):
 
     def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
         return [centring_note(unit, "z-scored")]
+
+    def frequencies(self, sfreq: float, passband: Band | None) -> list[Band]:
+        low, high = passband or (0.0, sfreq / 2)
+        highest = min(high, 0.5 / self.window)
+        return [(low, highest if highest > low else high)]  # The means let a little of any band through.
 
     def _examples(self, signal: Signal) -> np.ndarray:
         first, last = self.extent(signal.duration)

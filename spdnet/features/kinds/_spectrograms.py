@@ -9,7 +9,7 @@ from pydantic import Field
 from scipy.signal import periodogram
 
 from spdnet._errors import InputError
-from spdnet.features._bands import SLEEP_BANDS, Band, Bands, usable_bands
+from spdnet.features._bands import SLEEP_BANDS, Band, Bands, merged_bands, usable_bands
 from spdnet.features._base import PickedFeatures, Signal
 from spdnet.features._windows import excerpts, window_statistics, z_scored_channels
 
@@ -48,6 +48,11 @@ class SpectrogramFeatures(PickedFeatures):
 
     def rate(self, sfreq: float) -> float:
         return 2 / self.window
+
+    def frequencies(self, sfreq: float, passband: Band | None) -> list[Band]:
+        low, high = passband or (0.0, sfreq / 2)
+        of_covariances = super().frequencies(sfreq, passband) if self.covariances else []
+        return merged_bands([(low, min(high, self.highest)), *of_covariances])
 
     def inactive(self) -> dict[str, str]:
         return super().inactive() | ({} if self.covariances else {"bands": "covariances=false"})
