@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._notes import listed, note_text
+from spdnet._notes import Caution, Note, listed, note_text
 from spdnet._settings import checked
 from spdnet.datasets._records import UNSCORED, Dataset, RunPairs, Selection
 from spdnet.evaluation._config import Config
@@ -229,6 +229,12 @@ def transfer_source(config: Config, target: Dataset) -> Dataset:
     return config.task.load(config.transfer.data or config.data, settings)
 
 
+def _about_the_source(note: Note) -> Note:
+    if isinstance(note, Caution):
+        return note.about("Source corpus")
+    return note_text(note, held_out=False, about="Source corpus")
+
+
 def with_transfer(config: Config, source: Dataset, target: Dataset) -> tuple[Dataset, Split]:
     """One dataset of both corpora, and its folds."""
     transfer = config.transfer
@@ -238,10 +244,7 @@ def with_transfer(config: Config, source: Dataset, target: Dataset) -> tuple[Dat
     dataset = replace(
         target,
         records=target.records + source.records,
-        notes=(
-            *target.notes,
-            *(note_text(note, held_out=False, about="Source corpus") for note in source.notes),
-        ),
+        notes=(*target.notes, *map(_about_the_source, source.notes)),
         simulated=target.simulated or source.simulated,
     )
 
