@@ -81,7 +81,7 @@ Control = Annotated[
     Option(
         metavar="NAME",
         help="Check whether the scores can be trusted, with one of these controls: permute-labels, "
-        "decouple-inputs, shuffle-time, subject-id, ablate-channels or eyes-only.",
+        "decouple-inputs, shuffle-time, subject-id, ablate-channels, eyes-only or mains-only.",
     ),
 ]
 SkipUnreadable = Annotated[

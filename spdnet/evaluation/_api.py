@@ -145,8 +145,8 @@ def cross_validate(
         Seeds the split and the training.
     control
         A check of whether the scores can be trusted: ``"permute-labels"``, ``"decouple-inputs"``,
-        ``"shuffle-time"``, ``"subject-id"``, ``"ablate-channels"`` or ``"eyes-only"``. Under the first two,
-        the run's scores are those of the control; the others add to the models' own.
+        ``"shuffle-time"``, ``"subject-id"``, ``"ablate-channels"``, ``"eyes-only"`` or ``"mains-only"``.
+        Under the first two, the run's scores are those of the control; the others add to the models' own.
     settings
         What ``--set`` takes, as in ``{"training.max_passes": 5}``.
     dry_run
@@ -166,7 +166,8 @@ def cross_validate(
         The content of the run's ``metrics.json``. ``["models"][name]`` has the scores of a model: ``pooled``
         over all test examples, their ``mean`` and ``std`` over the ``folds``, and those of the ``subjects``.
         ``["headline"]`` names the leading score, and ``["notes"]`` and ``["warnings"]`` say what a reader of
-        the scores must know.
+        the scores must know. Read the warnings first: they change what the scores mean. So do a model's
+        ``remarks``, which say that it is at chance, or that its score is that of its linear classifier.
 
     Examples
     --------

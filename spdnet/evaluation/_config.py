@@ -26,7 +26,15 @@ from spdnet.training._recipe import Recipe
 FORMAT = 3
 RESULTS_FORMAT = 1
 """Of metrics.json, costs.json, splits.json and best.json."""
-CONTROLS = ("permute-labels", "decouple-inputs", "shuffle-time", "subject-id", "ablate-channels", "eyes-only")
+CONTROLS = (
+    "permute-labels",
+    "decouple-inputs",
+    "shuffle-time",
+    "subject-id",
+    "ablate-channels",
+    "eyes-only",
+    "mains-only",
+)
 _Location = Annotated[Path, AfterValidator(Path.resolve)]
 _Place = tuple[str, ...]
 """The path of a setting in the YAML form, such as ``("models", "mdm", "features", "bands")``."""

@@ -12,6 +12,7 @@ from rich.table import Table
 from spdnet._notes import wrap_for_terminal
 from spdnet.datasets._records import Dataset, fit_cuts, with_labels_from_cuts
 from spdnet.evaluation.splits._folds import Split
+from spdnet.metrics._caveats import NOT_HELD_OUT, frequency_remarks, model_remarks
 from spdnet.metrics._choices import choices_in_words
 from spdnet.metrics._scores import score_text, score_title
 
@@ -78,18 +79,28 @@ class Display:
                 )
             self.console.print(more)
         self._breakdown(metrics)
-        for label, scores in models.items():
-            self.choices(label, scores.get("choices", []))
         if metrics["published"]:
             self._beside_published(metrics, origin)
-        verdicts = metrics["verdicts"].items()
-        self.say([f"Control {metrics['control']}, {label}: {each['verdict']}" for label, each in verdicts])
-        self.say(metrics["warnings"])
+        self._caveats(metrics)
+        for label, scores in models.items():
+            self.choices(label, scores.get("choices", []), at_chance=scores["at_chance"])
 
-    def choices(self, label: str, folds: Sequence[Mapping[str, float]]) -> None:
+    def _caveats(self, metrics: Mapping[str, Any]) -> None:
+        """All that changes what the scores above mean."""
+        lines = [*metrics["warnings"]]
+        if not metrics["subject_held_out"]:
+            lines.append(f"Not subject-held-out. {NOT_HELD_OUT}")
+        for label, each in metrics["verdicts"].items():
+            lines.append(f"Control {metrics['control']}, {label}: {each['verdict']}")
+        lines += [*model_remarks(metrics), *frequency_remarks(metrics)]
+        if lines:
+            self.say([*lines, ""])
+
+    def choices(self, label: str, folds: Sequence[Mapping[str, float]], *, at_chance: bool) -> None:
         if any(folds):
-            found = (f"- {name}: {text}" for name, text in choices_in_words(folds).items())
-            self.say([f"{label} adds a Transformer to a linear classifier. Its training led to:", *found])
+            found = choices_in_words(folds, at_chance=at_chance)
+            lines = (f"- {name}: {text}" for name, text in found.items())
+            self.say([f"{label} starts from a linear classifier. Its training led to:", *lines])
 
     def _breakdown(self, metrics: Mapping[str, Any]) -> None:
         """The headline score by whatever the protocol is about."""

@@ -14,7 +14,9 @@ from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._estimate import estimate
 from spdnet.evaluation.controls._arms import Arm
-from spdnet.evaluation.controls._controls import control_arms, eye_notes
+from spdnet.evaluation.controls._controls import control_arms
+from spdnet.evaluation.controls._eyes import eye_notes
+from spdnet.evaluation.controls._mains import mains_notes
 from spdnet.evaluation.splits._folds import Split, SplitSettings
 from spdnet.evaluation.splits._guard import check_split
 from spdnet.evaluation.splits._protocols import protocol_split, transfer_source, with_transfer
@@ -106,6 +108,9 @@ def plan_for(
         _check_centring(label, arm, split)
     arms, control_notes = control_arms(config, dataset, models)
     notes = [(note, "") for note in (*control_notes, *_notes(config, dataset, split))]
+    if split.has_tests:
+        notes += [(note, "") for note in eye_notes(config, dataset, models)]
+    notes += [(note, "") for note in mains_notes(config, dataset, split, cached=cached)]
     notes += [(note, "") for note in _unlike_notes(dataset, {label: arms[label] for label in models})]
     notes += _model_notes(config, dataset, split, {label: arms[label] for label in models})
     texts = [note_text(note, held_out=split.has_tests, about=about) for note, about in notes]
@@ -145,8 +150,6 @@ def _notes(config: Config, dataset: Dataset, split: Split) -> Iterator[Note]:
     yield from (*config.remarks, *split.notes, *dataset.notes)
     if config.band:
         yield f"Everything is band-passed to {config.band[0]:g}-{config.band[1]:g} Hz first."
-    if split.has_tests:
-        yield from eye_notes(config, dataset)
     if config.scoring.trim:
         yield f"The first and last {config.scoring.trim} epochs of each test sequence are not scored."
     if dataset.labels_belong_to_subjects():

@@ -8,7 +8,9 @@ import numpy as np
 from spdnet.evaluation._config import RESULTS_FORMAT
 from spdnet.evaluation._fold import CHOSEN, FoldResult
 from spdnet.evaluation._plan import Plan
+from spdnet.evaluation.controls._statistics import chance_level, independent_units, may_be_chance
 from spdnet.evaluation.controls._verdicts import verdicts
+from spdnet.metrics._choices import linear_only_remark
 from spdnet.metrics._scores import (
     Predictions,
     Scores,
@@ -21,6 +23,7 @@ from spdnet.metrics._scores import (
 )
 
 Results = Mapping[str, Sequence[FoldResult]]
+_NEAR_CHANCE = 0.1
 
 
 def collect_metrics(plan: Plan, results: Results) -> dict[str, Any]:
@@ -50,7 +53,10 @@ def collect_metrics(plan: Plan, results: Results) -> dict[str, Any]:
         "control": config.control,
         "verdicts": verdicts(plan, tests),
         "published": config.dump()["published"],
-        "models": {label: _model_metrics(plan, folds) for label, folds in results.items()},
+        "models": {
+            label: _model_metrics(plan, folds) | _meaning(plan, label, folds)
+            for label, folds in results.items()
+        },
     }
 
 
@@ -87,6 +93,37 @@ def _warnings(plan: Plan, label: str, folds: Sequence[Predictions]) -> list[str]
     ]
 
 
+def chance_remark(plan: Plan, folds: Sequence[Predictions]) -> str | None:
+    """What to say of a model whose predictions cannot be told from guessing."""
+    tested, level = Predictions.pool(folds), chance_level(folds, plan.split.groups)
+    if level == 1 or not may_be_chance(tested, independent_units(plan.dataset, tested), level):
+        return None
+    if (
+        score(tested.labels, tested.predicted, plan.dataset.classes)["balanced_accuracy"]
+        > level + _NEAR_CHANCE
+    ):
+        return (
+            f"The score may be at chance. Balanced accuracy is above the {level:.3f} of guessing, but there "
+            "are too few subjects or examples to rule out luck."
+        )
+    return (
+        f"The score is at chance: balanced accuracy is not significantly above the {level:.3f} of guessing."
+    )
+
+
+def _meaning(plan: Plan, label: str, folds: Sequence[FoldResult]) -> dict[str, Any]:
+    """What must be known of a model to read its scores."""
+    at_chance = chance_remark(plan, [fold.predictions["test"] for fold in folds])
+    # Fine-tuning on each subject trains the Transformer again, after its share was chosen.
+    linear_only = None if plan.split.adaptations else linear_only_remark(_choices(folds))
+    is_model = label in plan.config.models  # What a control adds has a verdict instead.
+    return {
+        "frequencies": [[float(low), float(high)] for low, high in plan.arms[label].frequencies],
+        "at_chance": at_chance is not None,
+        "remarks": [remark for remark in (at_chance, linear_only) if remark and is_model],
+    }
+
+
 def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
     pooled = {
         name: Predictions.pool([fold.predictions[name] for fold in folds]) for name in folds[0].predictions
@@ -114,7 +151,12 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
     for name in ("cuts", "threshold"):
         if name in folds[0].facts:
             metrics[name] = [fold.facts[name].tolist() for fold in folds]
-    choices = [
+    choices = _choices(folds)
+    return metrics | ({"choices": choices} if any(choices) else {})
+
+
+def _choices(folds: Sequence[FoldResult]) -> list[dict[str, float]]:
+    return [
         {
             name.removeprefix(CHOSEN): fold.facts[name].item()
             for name in sorted(fold.facts)
@@ -122,7 +164,6 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
         }
         for fold in folds
     ]
-    return metrics | ({"choices": choices} if any(choices) else {})
 
 
 def _scores_by(plan: Plan, predictions: Predictions, names: np.ndarray) -> dict[str, Scores]:

@@ -17,10 +17,11 @@ from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._fold import Fitted, fit
 from spdnet.evaluation._plan import Plan, make_plan, size_presets
-from spdnet.evaluation._results import scores_of
+from spdnet.evaluation._results import chance_remark, scores_of
 from spdnet.evaluation.execution._jobs import check_launch
 from spdnet.evaluation.execution._run_folder import CHECKPOINTS, describe_splits, identity_of, is_same_work
 from spdnet.evaluation.splits._folds import Fold, training_split
+from spdnet.metrics._choices import linear_only_remark
 from spdnet.metrics._class_mix import Clusters
 from spdnet.metrics._scores import score_title
 from spdnet.models._registry import model_spec
@@ -100,11 +101,10 @@ def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Disp
     with display.progress(label) as progress:
         options = FitOptions(config.seed, out / "logs" / "training", plan.notes, progress)
         fitted = fit(arm, fold, replace(options, checkpoints=checkpoints))
-    validation = (
-        scores_of(plan, fitted.unvalidated().predict(fold.validation))
-        if fitted.validation_is_unseen
-        else None
-    )
+    validation = at_chance = None
+    if fitted.validation_is_unseen:
+        predictions = fitted.unvalidated().predict(fold.validation)
+        validation, at_chance = scores_of(plan, predictions), chance_remark(plan, [predictions])
     description = Description(
         task=config.dump()["task"] | dataset.resolved,
         channels=dataset.channels,
@@ -129,11 +129,12 @@ def _fit_and_save(plan: Plan, out: Path, checkpoints: Checkpoints, display: Disp
         description, with_reference(fitted.learner.state(), fitted.inputs.pipeline.reference)
     )
     model.save(out)
-    display.choices(label, [description.choices])
+    display.choices(label, [description.choices], at_chance=at_chance is not None)
     if validation and (headline := plan.headline) in validation:
         whose = listed(sorted({dataset.records[index].subject for index, _ in fold.validation}))
         score = f"{score_title(headline)} in validation: {validation[headline]:.3f}"
         display.say([f"{score}, on {plan.split.description}: {whose}."])
+        display.say(filter(None, [at_chance, linear_only_remark([description.choices])]))
     return model
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from spdnet._files import write_text
 from spdnet.io.hypnograms._stages import STAGES
+from spdnet.metrics._caveats import NOT_HELD_OUT, frequency_remarks, model_remarks
 from spdnet.report import _score_tables as scores
 from spdnet.report._drawing import COLOURS, NARROW
 from spdnet.report._run import Run, log_files, read_run
@@ -23,6 +24,7 @@ from spdnet.report._tables import Table, fitting, folds
 from spdnet.report._timelines import telling_records, timeline_figure
 
 _MOST_TIMELINES = 4
+_LONGEST_CAVEATS = 2000  # Characters. LaTeX stops with an error at a caption of about 3,000.
 
 
 class Picture(NamedTuple):
@@ -73,10 +75,20 @@ def write_report(run_folder: str | PathLike[str]) -> Path:
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = environment.from_string(files(__package__).joinpath("_page.html").read_text("utf-8"))
-    page = template.render(run=run, metrics=run.metrics, banners=dict(_banners(run)), sections=sections)
-    tables, origin = [table for each in sections for table in each.tables], f"Measured on {run.origin}."
-    write_text(run.folder / "tables.md", "\n".join(table.markdown(origin) for table in tables))
-    latex = ["% Needs \\usepackage{booktabs}.\n", *(table.latex(origin) for table in tables)]
+    page = template.render(
+        run=run,
+        metrics=run.metrics,
+        banners=dict(_banners(run)),
+        remarks=[*model_remarks(run.metrics), *frequency_remarks(run.metrics)],
+        sections=sections,
+    )
+    markdown, latex = [], ["% Needs \\usepackage{booktabs}.\n"]
+    for table in (table for section in sections for table in section.tables):
+        caveats = [each for each in _caveats(run) if table.has_scores and each not in table.caption]
+        ending = " ".join([f"Measured on {run.origin}.", *caveats])
+        markdown.append(table.markdown(ending))
+        latex.append(table.latex(ending))
+    write_text(run.folder / "tables.md", "\n".join(markdown))
     write_text(run.folder / "tables.tex", "\n".join(latex))
     write_text(run.folder / "report.html", page)
     return run.folder / "report.html"
@@ -94,7 +106,24 @@ def _banners(run: Run) -> Iterator[tuple[str, str]]:
             "It tests whether scores can be trusted. Read the verdicts.",
         )
     if not metrics["subject_held_out"]:
-        yield "Not subject-held-out", "The tested people were also trained on. Expect less on a new person."
+        yield "Not subject-held-out", NOT_HELD_OUT
+
+
+def _caveats(run: Run) -> Iterator[str]:
+    """What changes the meaning of the scores, as far as a caption can hold it."""
+    metrics = run.metrics
+    flagged = [
+        f"Control {metrics['control']}, {label}: {each['verdict']}"
+        for label, each in metrics["verdicts"].items()
+        if each["flagged"]
+    ]
+    length = 0
+    for caveat in (*metrics["warnings"], *model_remarks(metrics), *flagged, *frequency_remarks(metrics)):
+        length += len(caveat)
+        if length > _LONGEST_CAVEATS:
+            yield "More warnings stand at the top of the run's report.html."
+            return
+        yield caveat
 
 
 def _picture(figure: Figure, description: str) -> Picture:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from spdnet.metrics._caveats import frequency_remarks, read_different_frequencies
 from spdnet.metrics._choices import choices_in_words
 from spdnet.metrics._intervals import holm, margin, p_value
 from spdnet.metrics._scores import Scores, roc_auc, score, score_text, score_title
@@ -134,13 +135,18 @@ def comparison(run: Run, jackknife: Jackknife) -> Table:
 
 
 def choices(run: Run) -> Iterator[Table]:
-    models = run.metrics["models"].items()
-    if found := {model: choices_in_words(each["choices"]) for model, each in models if "choices" in each}:
+    found = {
+        model: choices_in_words(each["choices"], at_chance=each.get("at_chance", False))
+        for model, each in run.metrics["models"].items()
+        if "choices" in each
+    }
+    if found:
         caption = (
             "Within each fold, without its test part. Shares are means over the folds, and penalties medians."
         )
-        rows = [[model, *each.values()] for model, each in found.items()]
-        yield Table("What was chosen", caption, ["Model", *next(iter(found.values()))], rows)
+        names = max(found.values(), key=len)
+        rows = [[model, *(each.get(name, "(at chance)") for name in names)] for model, each in found.items()]
+        yield Table("What was chosen", caption, ["Model", *names], rows, has_scores=False)
 
 
 def paired_tests(run: Run, jackknife: Jackknife) -> Iterator[Table]:
@@ -150,17 +156,20 @@ def paired_tests(run: Run, jackknife: Jackknife) -> Iterator[Table]:
         return
     differences = jackknife.differences(names[0])
     scope = "every pair of models" if len(run.models) <= MOST_PAIRED else "the first model against each other"
-    yield Table(
-        "Paired tests",
+    method = (
         f"{score_title(names[0])}, for {scope}: two-sided jackknife t-tests, paired over the "
         f"{jackknife.count} {jackknife.unit}. Holm's method corrects the p-values for the number of tests, "
         f"{len(differences)}; the intervals are not corrected. "
-        "A difference that is not significant may still be real.",
+        "A difference that is not significant may still be real."
+    )
+    yield Table(
+        "Paired tests",
+        " ".join([*frequency_remarks(run.metrics), method]),
         ["Models", "Finding", "Difference", "p", "Corrected p"],
         [
             [
                 f"{each.first} minus {each.second}",
-                _finding(each),
+                _finding(each, read_different_frequencies(run.metrics, each.first, each.second)),
                 f"{each.value:+.3f} ({each.value - each.margin:+.3f} to {each.value + each.margin:+.3f})",
                 *("<0.001" if p < 0.001 else f"{p:.3f}" for p in (each.p, each.corrected)),
             ]
@@ -169,9 +178,13 @@ def paired_tests(run: Run, jackknife: Jackknife) -> Iterator[Table]:
     )
 
 
-def _finding(difference: Difference) -> str:
+def _finding(difference: Difference, frequencies_differ: bool) -> str:
     if difference.corrected >= 1 - LEVEL:
+        if frequencies_differ:
+            return "Not significant, and the two read different frequencies."
         return "Not significant: these data do not show which is better."
+    if frequencies_differ:
+        return "Not like for like: the two read different frequencies."
     return f"{difference.first if difference.value > 0 else difference.second} is significantly better."
 
 
@@ -275,4 +288,5 @@ def costs(run: Run) -> Table:
             [model, f"{each['parameters']:,}", f"{1000 * each['seconds_per_example']:.3f}"]
             for model, each in run.costs["models"].items()
         ],
+        has_scores=False,
     )

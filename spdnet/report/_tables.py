@@ -36,6 +36,8 @@ class Table:
     caption: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    has_scores: bool = True
+    """Whether the run's warnings must stay with it when it is taken out of the report."""
 
     @property
     def numeric(self) -> list[bool]:
@@ -50,21 +52,21 @@ class Table:
         """Whether a phone should show each row as a list, as its cells will not fit side by side."""
         return any(sum(map(len, row[1:])) > 50 for row in self.rows)
 
-    def markdown(self, origin: str) -> str:
+    def markdown(self, ending: str) -> str:
         rule = ["--:" if numeric else ":--" for numeric in self.numeric]
         header, *rows = (list(map(_markdown, row)) for row in (self.header, *self.rows))
         lines = [f"| {' | '.join(row)} |" for row in (header, rule, *rows)]
         return "\n".join(
-            [f"## {_markdown(self.title)}", "", _markdown(f"{self.caption} {origin}"), "", *lines, ""]
+            [f"## {_markdown(self.title)}", "", _markdown(f"{self.caption} {ending}"), "", *lines, ""]
         )
 
-    def latex(self, origin: str) -> str:
+    def latex(self, ending: str) -> str:
         header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
         columns = "".join("r" if numeric else "l" for numeric in self.numeric)
         lines = [
             r"\begin{table}",
             r"\centering",
-            rf"\caption{{{_latex(f'{self.title}. {self.caption} {origin}')}}}",
+            rf"\caption{{{_latex(f'{self.title}. {self.caption} {ending}')}}}",
             rf"\begin{{tabular}}{{{columns}}}",
             *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
             r"\end{tabular}",
@@ -78,7 +80,8 @@ def _markdown(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return " ".join(text.split()).translate(_LATEX)
+    escaped = " ".join(text.split()).translate(_LATEX)
+    return re.sub("-(?=-)", "-{}", escaped)  # LaTeX would turn the two hyphens of an option into a dash.
 
 
 def folds(run: Run) -> Table:
@@ -99,6 +102,7 @@ def folds(run: Run) -> Table:
         "record and time span.",
         ["", "Training", "Validation", "Test"],
         [[name, *(cell(fold[part]) for part in _PARTS)] for name, fold in named.items()],
+        has_scores=False,
     )
 
 
@@ -155,6 +159,7 @@ def fitting(run: Run) -> Table:
         "statistics come from a recording's own unlabelled signal.",
         ["Model", "Fitted on", "Use of the validation part"],
         rows,
+        has_scores=False,
     )
 
 

@@ -24,7 +24,7 @@ def run_with(right, subjects=None):
         subject_numbers=lambda model: units,
         folds=dict.fromkeys(right, units),
         config={"scoring": {"absent_class": "ignore"}, "split": {"blocks": None}},
-        metrics={"headline": "accuracy", "models": scores},
+        metrics={"headline": "accuracy", "models": scores, "control": None},
         predictions={
             model: Predictions(units, units, labels, each, np.eye(2)[each])
             for model, each in predicted.items()
@@ -61,6 +61,16 @@ def test_findings_are_in_words(right):
     findings = {row[0]: row[1] for row in table.rows}
     assert findings["weak minus strong"] == findings["strong minus copy"] == "strong is significantly better."
     assert all(findings[f"weak minus {other}"].startswith("Not significant") for other in ("twin", "copy"))
+
+
+def test_no_model_is_called_better_than_one_that_reads_other_frequencies(right):
+    run = run_with(right)
+    for model, scores in run.metrics["models"].items():
+        scores["frequencies"] = [[0, 80]] if model == "weak" else [[8, 30]]
+    (table,) = paired_tests(run, jackknife(run))
+    findings = {row[0]: row[1] for row in table.rows}
+    assert findings["twin minus strong"] == "strong is significantly better."
+    assert findings["weak minus strong"] == "Not like for like: the two read different frequencies."
 
 
 def test_one_subject_is_declared_and_one_fold_gives_no_interval(right):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spdnet.datasets._records import UNSCORED
+from spdnet.features._bands import Band
 from spdnet.features._base import Rows
 from spdnet.training._examples import Examples, JoinedRows, by_sequence
 from spdnet.training._inputs import Inputs
@@ -30,6 +31,11 @@ class Arm:
     recipe: Recipe
     inputs: Inputs
     disturbance: Disturbance = field(default_factory=Disturbance)
+
+    @property
+    def frequencies(self) -> list[Band]:
+        """Those that the model is given."""
+        return self.recipe.features.frequencies(self.inputs.dataset.sfreq, self.inputs.pipeline.band)
 
 
 def _shuffled_places(part: Sequence[Examples], seed: int) -> np.ndarray:

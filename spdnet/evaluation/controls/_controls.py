@@ -1,6 +1,5 @@
 """Validity controls: what each adds to, or changes in, the arms of a run."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,17 +17,13 @@ from spdnet.evaluation.controls._arms import (
     ShuffledSequences,
     ShuffledWindows,
 )
-from spdnet.io._channels import standard_name
+from spdnet.evaluation.controls._eyes import EYES_ONLY, channels_near_the_eyes
+from spdnet.evaluation.controls._mains import MAINS_ONLY
+from spdnet.features._mains import MAINS, SHORTEST_SECONDS, measurable_mains
 from spdnet.training._inputs import Inputs
 from spdnet.training._recipe import Recipe
 
 Arms = dict[str, Arm]
-EYES_ONLY = "eyes-only"
-_EYES_REACH = 4.0  # Hertz.
-_FOREHEAD = ("Fp1", "Fp2", "F7", "F8")
-_NEAR_THE_EYES = re.compile(r"(Fp[12z]|AF[78]|F[78])(-|$)|.*EOG", re.IGNORECASE)
-
-
 _Control = Callable[[Config, Dataset, Arms], tuple[Arms, str]]
 
 
@@ -109,7 +104,7 @@ def _ablate_channels(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms
 def _eyes_only(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
     if config.transfer is not None:
         raise InputError("--control eyes-only runs within one corpus. Leave out the transfer.")
-    changes = {"channels": _channels_near_the_eyes(dataset), "sfreq": dataset.sfreq}
+    changes = {"channels": channels_near_the_eyes(dataset), "sfreq": dataset.sfreq}
     near = config.task.load(config.data, config.task_settings.model_copy(update=changes))
     others = {record.name: record for record in near.records}
     records = (
@@ -130,25 +125,14 @@ def _eyes_only(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]
     )
 
 
-def _channels_near_the_eyes(dataset: Dataset) -> tuple[str, ...]:
-    names = [standard_name(label) for label in dataset.available]
-    if set(_FOREHEAD) <= set(names):
-        return _FOREHEAD
-    if near := tuple(name for name in names if _NEAR_THE_EYES.match(name)):
-        return near
-    raise InputError(
-        f"--control eyes-only needs channels near the eyes, such as {', '.join(_FOREHEAD)} or EOG. "
-        f"{dataset.records[0].path.name} has: {', '.join(names)}."
-    )
-
-
-def eye_notes(config: Config, dataset: Dataset) -> list[str]:
-    """Advice to run the control, where trials keep their slow potentials and it can be run."""
-    unfiltered = config.band is None or config.band[0] < _EYES_REACH
-    near = any(_NEAR_THE_EYES.match(standard_name(label)) for label in dataset.available)
-    if dataset.sequential or config.control or config.transfer or not (unfiltered and near):
-        return []
-    return [f"Eye movements that go with the class can make a high score. Check with --control {EYES_ONLY}."]
+def _mains_only(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
+    if not measurable_mains(dataset.sfreq, dataset.duration):
+        raise InputError(
+            f"--control {MAINS_ONLY} needs a rate of at least {2 * (min(MAINS) + 1)} Hz, and examples of at "
+            f"least {SHORTEST_SECONDS:g} s. These have {dataset.sfreq:g} Hz and {dataset.duration:g} s. "
+            "Leave it out."
+        )
+    return arms, "the labels are also predicted from the mains hum alone."
 
 
 def _subject_id(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, str]:
@@ -164,4 +148,5 @@ _CONTROLS: dict[str, _Control] = {
     "subject-id": _subject_id,
     "ablate-channels": _ablate_channels,
     EYES_ONLY: _eyes_only,
+    MAINS_ONLY: _mains_only,
 }

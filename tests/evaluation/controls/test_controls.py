@@ -69,6 +69,18 @@ def test_eyes_only_flags_the_real_motor_task(shared_data, tmp_path):
     assert verdict["balanced_accuracy"] > 0.75
 
 
+@pytest.mark.parametrize("folds", [2, 10])
+def test_one_subjects_verdict_does_not_depend_on_the_number_of_folds(tmp_path, folds):
+    X, y = np.random.default_rng(0).normal(0, 1e-5, (120, 2, 64)), np.arange(120) % 2
+    X[y == 1, 0, 32:] += 4e-6
+    np.savez(tmp_path / "d.npz", X=X, y=y, subject=0 * y, sfreq=64, ch_names=["Fp1", "C3"])
+    options = {"task": "epochs", "models": "mdm", "settings": {"protocol": "within"}, "verbose": False}
+    metrics = cross_validate(
+        tmp_path / "d.npz", out=tmp_path / "run", folds=folds, control="eyes-only", **options
+    )
+    assert metrics["verdicts"]["eyes-only"]["flagged"]
+
+
 def test_ablation_gives_what_leaving_the_channel_out_gives(corpus, tmp_path):
     metrics = run(corpus, tmp_path / "all", "ablate-channels", "mdm", channels="C3,C4,Fp1", folds=2)
     expected = run(corpus, tmp_path / "two", None, "mdm", folds=2, settings={"mirror": False})["models"][

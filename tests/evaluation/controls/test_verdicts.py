@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from spdnet.evaluation.controls._verdicts import _chance, _units, against_chance, against_model
+from spdnet.evaluation.controls._statistics import (
+    against_chance,
+    against_model,
+    chance_level,
+    independent_units,
+    may_be_chance,
+)
 from spdnet.metrics._scores import Predictions
 
 
@@ -62,18 +68,30 @@ def test_a_paired_verdict_flags_a_loss_alone(changes, outcome, words):
     assert words in verdict["verdict"]
 
 
-def plan(subjects="abcd", groups=()):
-    records = [SimpleNamespace(subject=subject) for subject in subjects]
-    return SimpleNamespace(dataset=SimpleNamespace(records=records), split=SimpleNamespace(groups=groups))
-
-
 def test_chance_is_that_of_the_whole_test_set_or_of_each_experiment():
     folds = [Predictions(*[np.full(10, label)] * 5) for label in range(4)]
-    assert _chance(plan(), folds) == 0.25
-    assert _chance(plan(groups=("hands", "hands", "feet", "feet")), folds) == 0.5
+    assert chance_level(folds) == 0.25
+    assert chance_level(folds, ("hands", "hands", "feet", "feet")) == 0.5
+
+
+def dataset(subjects):
+    return SimpleNamespace(records=[SimpleNamespace(subject=subject) for subject in subjects])
 
 
 def test_the_unit_is_the_subject_unless_there_is_one():
-    folds = [Predictions(*[np.array(records)] * 5) for records in ([0, 1], [2, 3])]
-    assert _units(plan("abbc"), folds).tolist() == list("abbc")
-    assert _units(plan("aaaa"), folds).tolist() == [0, 0, 1, 1]
+    assert independent_units(dataset("abbc"), Predictions(*[np.arange(4)] * 5)).tolist() == list("abbc")
+    tested = predictions([0.8, 0.8])
+    stretches = independent_units(dataset("aa"), tested)
+    assert stretches.tolist() == (np.arange(200) // 10).tolist()
+    # Neither the order in which the folds test the examples matters, nor a second test of them.
+    order = np.random.default_rng(0).permutation(400) % 200
+    assert independent_units(dataset("aa"), tested.where(order)).tolist() == stretches[order].tolist()
+
+
+@pytest.mark.parametrize(
+    ("accuracies", "expected"),
+    [([0.46, 0.5, 0.56, 0.52] * 4, True), ([1, 1, 1, 0], True), ([0.54], True), ([0.74, 0.96], False)],
+)
+def test_few_subjects_do_not_put_a_good_model_at_chance(accuracies, expected):
+    tested = predictions(accuracies)
+    assert may_be_chance(tested, tested.records, 0.5) == expected
