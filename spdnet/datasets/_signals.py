@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -15,17 +14,15 @@ from pydantic import Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._files import file_digest
-from spdnet._notes import Note, listed
+from spdnet._notes import Note
 from spdnet._settings import Settings
+from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import CORPORA
 from spdnet.features._base import Loader
 from spdnet.features._cleaning import Cleaning
 from spdnet.io._channels import (
-    is_dummy,
-    is_numbered,
     named_pairs,
-    names_eeg_or_eog,
     namesakes,
     stand_in_notes,
     stand_ins,
@@ -62,7 +59,8 @@ class SignalSettings(Settings):
     """The names of the channels to use, as ``--channels`` gives them. With ``null``, sleep takes those of the
     published work on the corpus, or else the EEG and EOG; motor takes eight over the motor cortex; seizure
     takes the 18 of the double banana in CHB-MIT, or else the EEG that all files share; quality takes the EEG
-    that all files share; and epochs takes the EEG that is good in every file."""
+    that all files share; and epochs takes the EEG that is good in every file, or the EMG if there is no
+    EEG."""
     sfreq: float | None = Field(default=None, gt=0, le=50_000)
     """The rate, in Hz, to which every recording is resampled. ``null`` takes the most common one."""
     skip_unreadable: bool = False
@@ -139,93 +137,6 @@ def read_headers(
 ) -> tuple[list[Source], list[Header], list[str]]:
     """The sources that can be read, their headers, and notes on any that are skipped."""
     return read_each(sources, lambda source: open_recording(source.path).header, settings.skip_unreadable)
-
-
-@dataclass(frozen=True)
-class DefaultChannels:
-    """Which channels a task takes when none are named."""
-
-    usual: tuple[str, ...] | None = None
-    """The corpus's own choice."""
-    suits: Callable[[Channel], bool] = lambda channel: channel.kind == "eeg"
-    """Which others may be taken."""
-    narrows: bool = True
-    """Whether to go on with those that every recording has. If not, one that lacks any is refused."""
-
-    def pick(self, headers: Sequence[Header]) -> tuple[Sequence[str], list[str]]:
-        """The channels, and a note of those that are left out."""
-        montages = list({header.channels: header for header in reversed(headers)}.values())
-        if self.usual and (not self.narrows or all(_offers(header, self.usual) for header in montages)):
-            return self.usual, []
-        suitable = [tuple(each.label for each in header.channels if self.suits(each)) for header in headers]
-        if self.narrows:
-            labels = dict.fromkeys(label for own in suitable for label in own)
-            names = {standard_name(label.partition(" #")[0]): None for label in labels}
-            chosen = self._shared_channels(names, montages)
-        else:  # The most common montage, so that a refusal names the odd file and not the others.
-            chosen = list(Counter(suitable).most_common(1)[0][0])
-            bad = Counter(each.label for header in headers for each in header.channels if each.bad)
-            chosen = [label for label in chosen if 2 * bad[label] <= len(headers)]
-        if not chosen:
-            raise InputError(
-                f"The recordings, such as {headers[0].path}, have no good EEG channel in common. "
-                "Give a folder with one montage, or choose with --channels from: "
-                f"{listed(headers[0].labels, 30)}."
-            )
-        if self.usual:
-            lacking = min(header.path.name for header in montages if not _offers(header, self.usual))
-            return chosen, [
-                f"Some recordings, such as {lacking}, lack some of the corpus's {len(self.usual)} usual "
-                f"channels. The EEG channels that all of them share are used: {', '.join(chosen)}."
-            ]
-        present = dict.fromkeys(standard_name(label) for header in headers for label in header.labels)
-        others = ", ".join(name for name in present if not (is_dummy(name) or namesakes(name, chosen)))
-        if not others:
-            return chosen, []
-        cause = (
-            "being good EEG in every file" if self.narrows else "known to be good EEG or EOG in most files"
-        )
-        return chosen, [f"Channels left out, not {cause}: {others}."]
-
-    def _shared_channels(self, names: Iterable[str], montages: Sequence[Header]) -> list[str]:
-        def has(header: Header, wanted: Sequence[str]) -> bool:
-            if self.usual:  # A corpus's derivations may be made from their parts.
-                return _offers(header, wanted)
-            own = (each.label for each in header.channels if self.suits(each))
-            return bool(namesakes(wanted[-1], list(own))) and _offers(header, wanted)
-
-        shared: list[str] = []
-        for name in dict.fromkeys([*(self.usual or ()), *names]):
-            reverse = "-".join(name.split("-")[::-1])
-            if reverse not in shared and all(has(header, [*shared, name]) for header in montages):
-                shared.append(name)
-        return shared
-
-
-def known_channels(headers: Sequence[Header], kinds: Sequence[str]) -> Callable[[Channel], bool]:
-    """Tells the channels whose label or type shows one of the ``kinds``; failing any, numbered ones."""
-
-    voltages = {each for header in headers for each in header.channels if each.kind == "eeg"}
-    has_sockets = any(each.label == "A3" for each in voltages)  # BioSemi's, where B3 is as much EEG as C3.
-
-    def is_known(channel: Channel) -> bool:
-        is_socket = has_sockets and re.fullmatch(r"[A-H]\d{1,2}", channel.label) is not None
-        is_stated = channel.kind == "eog" or channel.stated == "eeg"
-        return channel.kind in kinds and (is_stated or is_socket or names_eeg_or_eog(channel.label))
-
-    if not voltages or any(map(is_known, voltages)):
-        return is_known
-    if any(is_numbered(each.label) for each in voltages):
-        return lambda channel: is_known(channel) or (channel.kind == "eeg" and is_numbered(channel.label))
-    return lambda channel: False  # The EOG alone would be a poor guess.
-
-
-def _offers(header: Header, channels: Sequence[str]) -> bool:
-    try:
-        pick_voltages(header, channels)
-    except InputError:
-        return False
-    return True
 
 
 def _chosen_channels(
@@ -370,8 +281,7 @@ class CleanedLoader:
 
     def __call__(self) -> np.ndarray:
         plain, header = self.plain, open_recording(self.plain.path).header
-        indices = self.cleaning.inputs(header, stored_voltages(header, plain.channels))
-        inputs = [header.channels[index] for index in indices]
+        inputs = self.cleaning.inputs(header, stored_voltages(header, plain.channels))
         data = replace(plain, channels=tuple(channel.label for channel in inputs))()
         return self.cleaning.clean(data, inputs, plain.sfreq, len(plain.channels))
 

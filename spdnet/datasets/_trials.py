@@ -11,7 +11,7 @@ from spdnet._files import replacing
 from spdnet.datasets._records import UNSCORED, Dataset
 from spdnet.datasets._signals import SIMULATOR
 from spdnet.features._cleaning import placed_info
-from spdnet.io._channels import channel_kind
+from spdnet.io._channel_kinds import channel_kind
 
 PADDING = 5.0
 """Seconds on each side of a trial, in which a 2 Hz wide filter forgets all but about 1e-5 of its state."""

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, check_random_state
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._groups import epochs_in, group_numbers
+from spdnet.datasets._default_channels import other_sensor_cautions
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import CommonSignals
 from spdnet.datasets._trials import laid_out, trial_onsets
@@ -341,8 +342,10 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
                 records, classes, CommonSignals(channels, given.sfreq, False, ()), duration, settings
             )
         twins = mirrored_classes(classes, settings.mirrored) if isinstance(settings, EpochsSettings) else None
+        is_array = given.first_time is None  # Its channels were chosen one by one.
+        notes = () if is_array else tuple(other_sensor_cautions(channels))
         return Dataset(
-            tuple(records), classes, channels, given.sfreq, duration, False, mirrored_classes=twins
+            tuple(records), classes, channels, given.sfreq, duration, False, notes, mirrored_classes=twins
         )
 
 

@@ -11,7 +11,7 @@ from spdnet._errors import InputError, unknown_name
 from spdnet._notes import Note, OwnSignal
 from spdnet._settings import Settings
 from spdnet.io._channels import standard_name
-from spdnet.io.recordings._header import Channel, Header
+from spdnet.io.recordings._header import Channel, Header, as_chosen
 from spdnet.io.recordings._resampling import dropouts, finite_medians
 
 if TYPE_CHECKING:
@@ -105,16 +105,16 @@ class Cleaning(Settings):
     def rejects(self) -> bool:
         return bool(self.hard_clip or self.peak_to_peak)
 
-    def inputs(self, header: Header, picks: Sequence[int]) -> list[int]:
+    def inputs(self, header: Header, picks: Sequence[int]) -> list[Channel]:
         """The channels to read: ``picks``, then any others that the average or ICA needs."""
         kinds = ("eeg", "eog", "ecg") if self.ica else ("eeg",) if self.common_average else ()
         others = [i for i, each in enumerate(header.channels) if each.is_voltage and each.kind in kinds]
-        return list(dict.fromkeys([*picks, *others]))
+        return [as_chosen(header.channels[index]) for index in dict.fromkeys([*picks, *others])]
 
     def cleaning_notes(self, header: Header, picks: Sequence[int], sfreq: float, unit: str) -> list[Note]:
         """What will be done to each ``unit``, a record or a subject. Refuses what cannot be."""
-        channels = [header.channels[index] for index in self.inputs(header, picks)]
-        eeg = sum(channel.kind == "eeg" for channel in channels)
+        channels = self.inputs(header, picks)
+        eeg = sum(channel.kind == "eeg" and not channel.bad for channel in channels)
         for name, highest in (("notch", self.notch), ("band_pass", self.band_pass and self.band_pass[1])):
             if highest and highest + 1 >= sfreq / 2:
                 raise InputError(f"task.{name} must stay 1 Hz below {sfreq / 2:g} Hz, half the rate.")

@@ -14,7 +14,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from spdnet.features._base import Signal
 from spdnet.features._dropouts import missing_shares
 from spdnet.features._fault_report import Faults, mean_density
-from spdnet.io._channels import sleep_role
+from spdnet.io._channel_kinds import sleep_role
 from spdnet.io.recordings._resampling import runs
 
 _SEGMENT_SECONDS, _LASTING_SECONDS = 2.0, 120.0

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
-from spdnet.io._channels import channel_kind, namesakes, without_copy_number
-from spdnet.io.recordings._header import Channel, Header
+from spdnet.io._channel_kinds import BODY_KINDS, eeg_is_default_type, stated_type
+from spdnet.io._channels import namesakes, without_copy_number
+from spdnet.io.recordings._header import Channel, Header, with_kinds
 from spdnet.io.text._tables import fold_name, read_table
 
 BLANKS = ("", "n/a", "na", "nan", "#n/a")
@@ -19,11 +20,6 @@ BLANKS = ("", "n/a", "na", "nan", "#n/a")
 _ENTITY = re.compile(r"([a-z]+)-([^_.]+)", re.IGNORECASE)
 _SUBJECT_FOLDER = re.compile(r"sub-.+", re.IGNORECASE)
 _NOT_SIGNALS = ("edf annotations", "bdf annotations", "sti 014")
-_KINDS = {
-    **dict.fromkeys(("eeg", "seeg", "ecog", "dbs"), "eeg"),
-    **dict.fromkeys(("eog", "heog", "veog"), "eog"),
-    **{"emg": "emg", "ecg": "ecg", "ekg": "ecg"},
-}
 
 
 def entities(name: str) -> dict[str, str]:
@@ -93,10 +89,20 @@ def channels_table(path: Path) -> Path | None:
     return sidecar(path, "channels.tsv") if "sub" in entities(path.name) or subject_folder(path) else None
 
 
-def with_channels_table(header: Header, table: Path) -> Header:
+def with_sidecar(header: Header, path: Path) -> tuple[Header, tuple[Path, ...]]:
+    """``header`` with its channels' kinds decided; and its ``channels.tsv``, if that changes any channel."""
+    alone, table = with_kinds(header), channels_table(path)
+    if table is None:
+        return alone, ()
+    described = with_kinds(_with_channels_table(header, table))
+    before, after = ([(each.kind, each.bad) for each in own.channels] for own in (alone, described))
+    return described, () if before == after else (table,)
+
+
+def _with_channels_table(header: Header, table: Path) -> Header:
     """``header`` with the types and the bad channels that a ``channels.tsv`` states."""
     channels, unknown, labels = list(header.channels), [], header.labels
-    types: dict[int, str] = {}
+    typed = []
     for line, cells in read_table(table, ("name",), ("type", "status")):
         status, name = fold_name(cells["status"]), cells["name"]
         if status not in ("good", "bad", *BLANKS):
@@ -107,16 +113,16 @@ def with_channels_table(header: Header, table: Path) -> Header:
         if not found and name.lower() not in _NOT_SIGNALS:
             unknown.append(f"{name} (marked as bad)" if status == "bad" else name)
         for index in found:
-            types[index] = fold_name(cells["type"])
+            if fold_name(cells["type"]) not in BLANKS:
+                channels[index] = _with_stated_type(channels[index], stated_type(cells["type"]) or "misc")
+                typed.append(index)
             channels[index] = replace(channels[index], bad=channels[index].bad or status == "bad")
-    # Converters call every channel of an EDF file EEG, unless they are told better.
-    trusted = set(types.values()) - {"trig"} != {"eeg"} or all(
-        channel_kind(labels[index], channels[index].is_voltage or not channels[index].unit) == "eeg"
-        or kind == "trig"
-        for index, kind in types.items()
-    )
-    for index, kind in types.items():
-        channels[index] = _with_stated_type(channels[index], kind, trusted)
+    trusts_eeg = not eeg_is_default_type([channel.evidence for channel in channels])
+    for index in typed:
+        channel = channels[index]
+        is_electrode = channel.stated in (*BODY_KINDS, "ieeg") and (trusts_eeg or channel.stated != "eeg")
+        if is_electrode and not channel.unit:
+            channels[index] = replace(channel, is_voltage=True)
     notes = header.notes
     if unknown:
         notes += (f"{table.name} lists channels that the file lacks: {listed(unknown)}.",)
@@ -134,14 +140,10 @@ def _find_channels(name: str, labels: list[str]) -> list[int]:
     return found if len({without_copy_number(labels[index]) for index in found}) == 1 else []
 
 
-def _with_stated_type(channel: Channel, stated: str, trusted: bool) -> Channel:
-    kind = _KINDS.get(stated, "misc")
-    if stated in BLANKS or (kind == "eeg" and not trusted):
+def _with_stated_type(channel: Channel, stated: str) -> Channel:
+    """The table outweighs the recording, except where it may only repeat a converter's default."""
+    if stated == "eeg" and channel.stated in ("eog", "emg", "ecg", "ieeg", "stim"):
         return channel
-    if kind == "misc":
-        return replace(channel, kind=kind, stated="stim" if stated in ("trig", "stim") else "")
-    if not channel.is_voltage and (channel.unit or channel.stated):
-        return channel
-    if kind == "eeg" and channel_kind(channel.label, True) != "eeg":
-        return channel
-    return replace(channel, kind=kind, is_voltage=True, stated="eeg" if kind == "eeg" else "")
+    if stated in (*BODY_KINDS, "ieeg") and channel.unit and not channel.is_voltage:
+        return channel  # Its unit shows that it is no electrode.
+    return replace(channel, stated=stated)

@@ -15,62 +15,11 @@ _DUMMY = re.compile(r"[-._ ]*(-\d+| #\d+)?")
 # The recorder's own reference, and linked ears as TUH and MASS name them.
 _COMMON_REFERENCES = ("REF", "LE", "LER", "CLE")
 _TEN_TEN = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_KINDS = {"EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg", "EEG": "eeg"}
-_EYES = re.compile(r"^E[12]-[AM][12]$|\b(?:[LR]OC|EYES?)\b")
-_MUSCLES = re.compile(r"CHIN|SUBMENT|MENTAL|TIB|\b[LR]?LEGS?(?![A-Z])|\b[LR]AT\b")
-_OTHER_SENSORS = re.compile(
-    r"^(?:RESP|TEMP|SAO2|EVENT|MARKER|STATUS|LIGHT|SOUND)|\b(?:ABD|THOR|CHEST|SNOR|AIRFLOW|FLOW|NASAL|THERM|"
-    r"PLET|PULSE|SPO2|BATT|PHONO|PHOTIC|POSITION|ACCEL|GYRO|GSR|TRIG|IMPED|SP O2|"
-    r"(?:STIM?|ACC|AUX|DC|EXG|ERG|EDA|PPG|OFF|SAT|PES)(?![A-Z]))"
-)
-_ROWS = "AFP|AFF|FFC|FFT|FCC|FTT|CCP|TTP|CPP|TPP|PPO|POO|OI|FP|AF|FC|FT|CP|TP|PO|[FCTPOIN]"
-_SCALP_SITE = re.compile(
-    rf"(?:(?:{_ROWS})(?:\d{{1,2}}H?|Z\d?)|0[12](?=[AM]))(?:(?:{_ROWS}|[AM])(?:\d{{1,2}}|Z)|REF)?"
-)
-_OTHER_SITE = re.compile(r"(?:[AM][12]|0[12])(?:-[AM][12]|-REF|-LE)?|E\d{1,3}(?:-\w+)?")
-_NUMBERED = re.compile(r"(?:CH|CHAN|CHANNEL|ELECTRODE|SIGNAL)?[ _-]?\d{1,3}")
 _SENSOR_PREFIX = re.compile(r"^(?:EEG[\s_:-]+|EOG[\s_:-]+(?=(?:E[12](?!\d)|[LR]OC)))", re.IGNORECASE)
 
 
-def channel_kind(label: str, is_voltage: bool) -> str:
-    if is_dummy(label):
-        return "misc"
-    words = re.sub(r"^EEG ", "", label.upper().replace("_", " "))
-    kind = next(
-        (kind for word, kind in _KINDS.items() if word in label.upper()), "eeg" if is_voltage else "misc"
-    )
-    if kind in ("emg", "ecg", "misc"):
-        return kind
-    if _OTHER_SENSORS.search(words):
-        return "misc"
-    if _MUSCLES.search(words):
-        return "emg"
-    return "eog" if _EYES.search(words) or _EYES.search("-".join(_electrodes(label))) else kind
-
-
-def names_eeg_or_eog(label: str) -> bool:
-    """Whether the label itself shows that a voltage is from the scalp or the eyes."""
-    name, kind = without_copy_number(label).upper(), channel_kind(label, True)
-    if kind != "eeg" or "EEG" in name:
-        return kind in ("eeg", "eog")
-    sites = re.findall(r"[A-Z\d]+", name)
-    return any(map(_SCALP_SITE.fullmatch, sites)) or _OTHER_SITE.fullmatch("-".join(sites)) is not None
-
-
-def is_numbered(label: str) -> bool:
-    """Whether a label says nothing but its place, as ``ch1`` does."""
-    return _NUMBERED.fullmatch(label.upper()) is not None
-
-
-def sleep_role(label: str) -> str:
-    """As `channel_kind`, for a voltage in a sleep laboratory, where E1 and E2 are always at the eyes."""
-    if _MUSCLES.search(label.upper()):
-        return "emg"
-    return "eog" if _electrodes(label)[0] in ("E1", "E2") else channel_kind(label, True)
-
-
-def names_a_voltage(label: str) -> bool:
-    return channel_kind(label, False) != "misc" or _ELECTRODE.fullmatch(_electrodes(label)[0]) is not None
+def is_electrode(name: str) -> bool:
+    return _ELECTRODE.fullmatch(name) is not None
 
 
 def is_dummy(label: str) -> bool:
@@ -87,7 +36,7 @@ def _bare(label: str) -> str:
 
 
 @lru_cache(maxsize=8192)
-def _electrodes(label: str) -> tuple[str, ...]:
+def electrodes_of(label: str) -> tuple[str, ...]:
     name = _bare(label).upper()
     if joined := _JOINED_PAIR.fullmatch(name):
         return joined[1], joined["ear"]
@@ -100,7 +49,7 @@ def standard_name(label: str) -> str:
 
     A common reference is left out: ``EEG F3-REF`` and ``EEG F3-LER`` are both ``F3``.
     """
-    electrodes = _electrodes(label)
+    electrodes = electrodes_of(label)
     if len(electrodes) == 2 and electrodes[1] in _COMMON_REFERENCES:
         electrodes = electrodes[:1]
     if all(_ELECTRODE.fullmatch(electrode) for electrode in electrodes):
@@ -112,7 +61,7 @@ def standard_name(label: str) -> str:
 
 def renaming(labels: Sequence[str]) -> dict[str, str]:
     """Other names of electrodes. Where A3 or 03 is among the labels, A1 or 01 is only a socket's number."""
-    present = {_electrodes(label)[0] for label in labels}
+    present = {electrodes_of(label)[0] for label in labels}
     ears = {} if "A3" in present else {"A1": "M1", "A2": "M2"}
     zeros = {} if "03" in present else {"01": "O1", "02": "O2"}
     return _TEN_TEN | ears | zeros
@@ -120,7 +69,7 @@ def renaming(labels: Sequence[str]) -> dict[str, str]:
 
 def poles(label: str, renamed: Mapping[str, str]) -> tuple[str, str] | None:
     """What a channel is measured at, and against; the latter is empty if the label does not say."""
-    electrodes = [renamed.get(each, each) for each in _electrodes(without_copy_number(label))]
+    electrodes = [renamed.get(each, each) for each in electrodes_of(without_copy_number(label))]
     if len(electrodes) > 2 or not all(electrodes):
         return None
     return electrodes[0], "".join(electrodes[1:])
@@ -171,7 +120,7 @@ def namesakes(name: str, labels: Sequence[str]) -> list[int]:
     """The labels that mean ``name``. Closer spellings hide the others, so T3 is T3 where T7 is there too."""
     if name in labels:
         return [labels.index(name)]
-    for key in (_electrodes, _key):
+    for key in (electrodes_of, _key):
         wanted = key(name)
         found = [
             i for i, label in enumerate(labels) if wanted in (key(label), key(without_copy_number(label)))

@@ -1,7 +1,8 @@
 import pytest
 
 from spdnet import InputError
-from spdnet.io._channels import match_channels, names_eeg_or_eog, standard_name
+from spdnet.io._channel_kinds import kind_by_name
+from spdnet.io._channels import match_channels, standard_name
 
 LABELS = ["C3..", "Fcz.", "EEG Fpz-Cz", "EOG horizontal", "T8-P8 #1", "T8-P8 #2"]
 
@@ -38,7 +39,7 @@ def test_refusals(wanted, message):
     "label", ["C3-M2", "EEG(sec)", "C3A2", "PSG_F3", "FCC3h", "01-M2", "E1-M2", "LOC", "EOG(L)", "M1"]
 )
 def test_labels_that_show_eeg_or_eog(label):
-    assert names_eeg_or_eog(label)
+    assert kind_by_name(label) in ("eeg", "eog")
 
 
 @pytest.mark.parametrize(
@@ -61,7 +62,7 @@ def test_labels_that_show_eeg_or_eog(label):
     ],
 )
 def test_labels_that_do_not(label):
-    assert not names_eeg_or_eog(label)
+    assert kind_by_name(label) not in ("eeg", "eog")
 
 
 def test_the_prefix_eog_is_passed_over_before_an_eye_electrode():

@@ -18,7 +18,8 @@ from spdnet.datasets.corpora._manifest import COLUMNS, MANIFEST
 from spdnet.datasets.corpora._mass import MASS_CHANNELS
 from spdnet.datasets.simulate._nights import draw_sleeper, draw_stages, synthesise_night
 from spdnet.datasets.simulate._signals import refuse_real_file, require_within, write_simulated_edf
-from spdnet.io._channels import channel_kind, standard_name
+from spdnet.io._channel_kinds import channel_kind
+from spdnet.io._channels import standard_name
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS, NO_STAGE
 from spdnet.io.recordings._dreem import DERIVED, STAGE_CODES
 from spdnet.io.recordings._header import Annotation

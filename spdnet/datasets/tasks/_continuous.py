@@ -15,10 +15,10 @@ from spdnet._errors import InputError
 from spdnet._files import files_under
 from spdnet._notes import Note, listed
 from spdnet.datasets._cutting import Trials, at_events, end_to_end, events_in_words, wanted_events
+from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import (
     CommonSignals,
-    DefaultChannels,
     SignalLoader,
     SignalSettings,
     cleaning_notes,
@@ -213,9 +213,7 @@ def cut_corpus(data: Path, settings: CuttingSettings, rule: str | None) -> Cut:
         raise InputError(f"{data} has no trial of {lacking[0]} left. {causes} Check --window.")
 
     headers = [header for _, header, _ in used]
-    signals = common_signals(
-        headers, settings, DefaultChannels(suits=lambda each: each.kind == "eeg" and not each.bad)
-    )
+    signals = common_signals(headers, settings, DefaultChannels(needs_eeg=False))
     first, last = _in_samples(settings.window, signals.sfreq)
     notes += cleaning_notes(headers, signals.channels, signals.sfreq, settings)
     records = []

@@ -16,9 +16,9 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._notes import Note
+from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import (
-    DefaultChannels,
     InMemory,
     cleaning_notes,
     common_signals,
@@ -121,7 +121,7 @@ class _Cut:
     def signals(self, parts: Sequence[tuple[EpochsFile, Sequence[int]]]) -> list[np.ndarray]:
         """Some trials of each of a subject's files. They are laid out and cleaned as one, and then parted."""
         settings, first = self.settings, parts[0][0].header
-        inputs = [first.channels[i] for i in settings.inputs(first, stored_voltages(first, self.channels))]
+        inputs = settings.inputs(first, stored_voltages(first, self.channels))
         others = [each for each in inputs[len(self.channels) :] if all(_has(file, each) for file, _ in parts)]
         inputs, names = (
             inputs[: len(self.channels)] + others,
@@ -142,9 +142,8 @@ class _Cut:
 
 
 def _has(file: EpochsFile, channel: Channel) -> bool:
-    return bool(
-        namesakes(channel.label, [each.label for each in file.header.channels if each.kind == channel.kind])
-    )
+    alike = [each.label for each in file.header.channels if each.kind == channel.kind and not each.bad]
+    return bool(namesakes(channel.label, alike))
 
 
 _Parts = tuple[tuple[Path, tuple[int, ...]], ...]
@@ -207,7 +206,7 @@ class Epochs(Task[EpochsSettings]):
         if settings.unit != "V" and not files[0].is_archive:
             raise InputError("task.unit is for .npz archives; MNE's epochs are in volts. Leave it out.")
         headers = [file.header for file in files]
-        signals = common_signals(headers, settings, DefaultChannels())
+        signals = common_signals(headers, settings, DefaultChannels(needs_eeg=False))
         cut = _Cut(signals.channels, signals.sfreq, _common_length(files, settings, signals.sfreq), settings)
         classes = _classes(files, data)
         paths = [each.path.relative_to(data) if data.is_dir() else Path(each.path.name) for each in headers]

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import Field
 
 from spdnet._errors import InputError, unknown_name
+from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import (
-    DefaultChannels,
     SignalLoader,
     SignalSettings,
     cleaning_notes,

@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import Field
 
 from spdnet._errors import InputError, unknown_name
+from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets._records import Dataset, Record
-from spdnet.datasets._signals import DefaultChannels, SignalSettings, common_signals, read_headers
+from spdnet.datasets._signals import SignalSettings, common_signals, read_headers
 from spdnet.datasets.corpora._eegmmidb import EEGMMIDB
 from spdnet.datasets.corpora._registry import download, find_corpus
 from spdnet.datasets.tasks._task import Labelled, Levels, Task

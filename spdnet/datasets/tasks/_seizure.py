@@ -1,6 +1,5 @@
 """Seizure detection: whether any part of each segment is ictal."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,12 +11,11 @@ from pydantic import Field
 
 from spdnet._errors import InputError, unknown_name
 from spdnet._notes import listed
+from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import (
-    DefaultChannels,
     SignalSettings,
     common_signals,
-    known_channels,
     read_each,
     read_headers,
 )
@@ -27,13 +25,11 @@ from spdnet.datasets.corpora._chbmit import CHBMIT
 from spdnet.datasets.corpora._corpus import Corpus, Source
 from spdnet.datasets.corpora._registry import find_bids, find_corpus
 from spdnet.datasets.tasks._task import Labelled, Task, tiles
-from spdnet.io._channels import standard_name
-from spdnet.io.recordings._header import Channel, Header
+from spdnet.io.recordings._header import Header
 from spdnet.metrics._events import Tally, join_events, overlaps, tally
 from spdnet.metrics._scores import Predictions, Scores
 
 CLASSES = ("background", "seizure")
-_SCALP_CHANNEL = re.compile(r"[A-Z]{1,2}p?(\d+|z)(-[A-Z]{1,2}p?(\d+|z))?")
 
 
 class SeizureSettings(Choice, SignalSettings):
@@ -56,9 +52,7 @@ class Seizure(Task[SeizureSettings]):
         bids = find_bids(data, "seizure", settings.corpus, settings)
         corpus = _with_seizures(bids, settings) if bids else find_corpus(data, "seizure", settings.corpus)
         sources, headers, skipped = read_headers(corpus.sources, settings)
-        is_eeg = known_channels(headers, ("eeg",))
-        suits = (lambda channel: is_eeg(channel) and not channel.bad) if bids else _is_scalp
-        signals = common_signals(headers, settings, DefaultChannels(corpus.channels, suits))
+        signals = common_signals(headers, settings, DefaultChannels(corpus.channels))
         records, notes = [], [*corpus.notes, *skipped]
         for source, header in zip(sources, headers, strict=True):
             notes += _checked_seizures(source, header)
@@ -136,10 +130,6 @@ def _with_seizures(corpus: Corpus, settings: SeizureSettings) -> Corpus:
                 'Call each "sz".'
             )
     return replace(corpus, sources=tuple(source for source, _ in read), notes=(*corpus.notes, *notes))
-
-
-def _is_scalp(channel: Channel) -> bool:
-    return _SCALP_CHANNEL.fullmatch(standard_name(channel.label.partition(" #")[0])) is not None
 
 
 def _checked_seizures(source: Source, header: Header) -> list[str]:

@@ -16,13 +16,12 @@ from pydantic import Field, field_validator
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
+from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets._records import UNSCORED, Dataset, Record
 from spdnet.datasets._signals import (
     CommonSignals,
-    DefaultChannels,
     SignalSettings,
     common_signals,
-    known_channels,
     read_each,
 )
 from spdnet.datasets.corpora._bids import Choice
@@ -96,7 +95,7 @@ class Sleep(Task[SleepSettings]):
         signals = common_signals(
             headers,
             settings,
-            DefaultChannels(corpus.channels, known_channels(headers, ("eeg", "eog")), narrows=False),
+            DefaultChannels(corpus.channels, kinds=("eeg", "eog"), narrows=False),
             sources,
         )
 

@@ -128,8 +128,8 @@ class DreemFile:
 def _channel(label: str, location: str, sfreq: float) -> Channel:
     kind = next((group for group in _VOLTAGE_GROUPS if group in location.lower().split("/")), "misc")
     if kind == "misc":
-        return Channel(label, sfreq, "", kind, is_voltage=False)
-    return Channel(label, sfreq, "uV", kind, is_voltage=True, stated="eeg" if kind == "eeg" else "")
+        return Channel(label, sfreq, "", kind, is_voltage=False, stated=kind)
+    return Channel(label, sfreq, "uV", kind, is_voltage=True, stated=kind)
 
 
 def _text(attribute: Any) -> str:

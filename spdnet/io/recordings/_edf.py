@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet.io._channel_kinds import stated_type
 from spdnet.io._channels import number_copies
 from spdnet.io.recordings._header import (
     MOST_ANNOTATIONS,
@@ -64,6 +65,13 @@ class EdfSignal:
     """Its bytes within a data record."""
     dtype: str
     """As NumPy names it, or ``i3`` for 24 bits."""
+    transducer: str = ""
+
+    @property
+    def stated(self) -> str:
+        """EDF has no field for a channel's type, but some recorders write it in that of the transducer."""
+        stated = stated_type(self.transducer)
+        return stated if stated in ("eog", "emg", "ecg") else ""
 
     @property
     def is_annotations(self) -> bool:
@@ -141,7 +149,8 @@ def _parse_signals(path: Path, table: bytes, n_signals: int, sample_bytes: int) 
         samples = _count(path, f'samples per record of "{label}"', fields["samples per record"], minimum=1)
         columns = slice(column, column + samples * sample_bytes)
         unit, ranges = _text(fields["unit"]), ((low, high), (digital_low, digital_high))
-        signals.append(EdfSignal(label, unit, *ranges, samples, columns, f"i{sample_bytes}"))
+        dtype, transducer = f"i{sample_bytes}", _text(fields["transducer"])
+        signals.append(EdfSignal(label, unit, *ranges, samples, columns, dtype, transducer))
         column = columns.stop
     return tuple(signals)
 
@@ -239,7 +248,10 @@ class EdfFile:
         rates = [round(signal.samples_per_record / edf.record_duration, 9) for signal in self._signals]
         self.header = Header(
             path=path,
-            channels=tuple(map(describe_channel, labels, rates, [signal.unit for signal in self._signals])),
+            channels=tuple(
+                describe_channel(label, rate, signal.unit, signal.stated)
+                for label, rate, signal in zip(labels, rates, self._signals, strict=True)
+            ),
             duration=spans[-1][1],
             start=edf.start + timedelta(seconds=self._delay) if edf.start else None,
             dated=not edf.recording.startswith("Startdate X"),

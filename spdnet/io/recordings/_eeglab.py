@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet.io._channel_kinds import stated_type
 from spdnet.io._channels import number_copies
 from spdnet.io.recordings._header import (
     MOST_ANNOTATIONS,
@@ -111,6 +112,7 @@ def open_eeglab(path: Path) -> MatrixFile:
             )
         at_most(path, count, MOST_CHANNELS, "channels")
         labels = [_text(place.get("labels", "")) for place in _rows(eeg.get("chanlocs"))] or [""] * count
+        types = _stated_types(eeg) or [""] * count
         if not (count == len(labels) > 0 and total > 0 and sfreq > 1e-6):
             raise damage_error(
                 path, f"it has {len(labels)} names for {count} by {total} samples at {sfreq:g} Hz"
@@ -132,7 +134,7 @@ def open_eeglab(path: Path) -> MatrixFile:
     inner = [event for event in events if 0 < event.onset < (total - 1) / sfreq]
     header = Header(
         path=path,
-        channels=tuple(describe_channel(label, sfreq, "uV") for label in labels),
+        channels=tuple(map(describe_channel, labels, [sfreq] * count, ["uV"] * count, types)),
         duration=total / sfreq,
         start=None,
         dated=False,
@@ -149,6 +151,18 @@ def _fields(path: Path, *names: str) -> dict[str, Any]:
         check_matlab(path)
         content = loadmat(file, simplify_cells=True, variable_names=("EEG", *names))
     return content.get("EEG", content)
+
+
+def _stated_types(eeg: dict[str, Any]) -> list[str]:
+    return [stated_type(_text(place.get("type", ""))) for place in _rows(eeg.get("chanlocs"))]
+
+
+def channel_types(path: Path) -> list[str]:
+    """The type that the file states for each channel. Empty for a file that only MNE can read."""
+    try:
+        return _stated_types(_fields(path, "chanlocs"))
+    except (AttributeError, TypeError, ValueError, InputError):
+        return []
 
 
 def is_continuous(path: Path) -> bool:

@@ -15,9 +15,10 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._files import file_digest, files_under
-from spdnet.io._channels import channel_kind
-from spdnet.io.recordings._eeglab import is_continuous, locking_events
-from spdnet.io.recordings._header import Channel, Header
+from spdnet.io._bids import channels_table, with_sidecar
+from spdnet.io.recordings._eeglab import channel_types, is_continuous, locking_events
+from spdnet.io.recordings._header import Header, describe_channel, with_kinds
+from spdnet.io.recordings._raw import mne_channels
 
 _FIF = re.compile(r"(.*[-_])?epo\.fif(\.gz)?", re.IGNORECASE)
 _ANONYMOUS = ("", "x", "0", "none", "unknown", "anonymous", "n/a")
@@ -40,6 +41,8 @@ class EpochsFile:
     trials: int
     read: Callable[[np.ndarray], np.ndarray]
     """Some trials, as ``(trials, channels, times)``."""
+    sidecars: tuple[Path, ...] = ()
+    """Its ``channels.tsv``, if that changes a channel's kind or marks one as bad."""
 
     @property
     def sfreq(self) -> float:
@@ -88,9 +91,11 @@ def find_epochs(data: Path) -> list[Path]:
 
 
 def epochs_digest(path: Path) -> list[str]:
-    """Of the file, and of any others that hold its samples."""
+    """Of the file, of any others that hold its samples, and of a table that changes its channels."""
     parts = re.compile(re.escape(path.stem) + r"(-\d+\.fif|\.fdt)")
     others = sorted(other for other in path.parent.iterdir() if parts.fullmatch(other.name))
+    if channels_table(path):
+        others += _open_file(path).sidecars
     return [file_digest(each) for each in (path, *others)]
 
 
@@ -99,7 +104,8 @@ def open_epochs(source: Any) -> EpochsFile:
     import mne
 
     if isinstance(source, mne.BaseEpochs):
-        return _from_mne(source.copy().drop_bad(verbose="error"), Path("the Epochs"))
+        file = _from_mne(source.copy().drop_bad(verbose="error"), Path("the Epochs"))
+        return _with_header(file, with_kinds(file.header))
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Epochs are a path or an mne.Epochs, not {type(source).__name__}. Give one of those."
@@ -107,6 +113,26 @@ def open_epochs(source: Any) -> EpochsFile:
     path = Path(source)
     if not path.is_file():
         raise InputError(f"{path} is not a file. Give an epochs file, such as S001-epo.fif, or an .npz.")
+    return _open_file(path)
+
+
+def _open_file(path: Path) -> EpochsFile:
+    file = _read_file(path)
+    header, sidecars = with_sidecar(file.header, path)
+    return replace(_with_header(file, header), sidecars=sidecars)
+
+
+def _with_header(file: EpochsFile, header: Header) -> EpochsFile:
+    """The channels that ``header`` marks as bad are read as NaN."""
+    is_bad = np.array([channel.bad for channel in header.channels])
+    if not is_bad.any():
+        return replace(file, header=header)
+    return replace(file, header=header, read=lambda rows: np.where(is_bad[:, None], np.nan, file.read(rows)))
+
+
+def _read_file(path: Path) -> EpochsFile:
+    import mne
+
     if path.suffix.lower() == ".npz":
         return _from_archive(path, file_digest(path))
     try:
@@ -114,7 +140,7 @@ def open_epochs(source: Any) -> EpochsFile:
             warnings.simplefilter("ignore")
             warnings.filterwarnings("error", "Invalid tag")  # MNE only warns of a truncated file.
             if path.suffix.lower() == ".set":
-                file = _from_mne(mne.read_epochs_eeglab(path, verbose="error"), path)
+                file = _with_eeglab_types(_from_mne(mne.read_epochs_eeglab(path, verbose="error"), path))
                 assert file.labels is not None
                 joins_events = any("/" in label for label in file.labels)
                 return replace(file, labels=np.array(locking_events(path))) if joins_events else file
@@ -128,30 +154,30 @@ def open_epochs(source: Any) -> EpochsFile:
         ) from None
 
 
-def _from_mne(epochs: Any, path: Path) -> EpochsFile:
-    from mne.io.constants import FIFF
+def _with_eeglab_types(file: EpochsFile) -> EpochsFile:
+    """MNE calls a channel EEG if its type is blank, or is one that MNE lacks, such as VEOG."""
+    channels, types = file.header.channels, channel_types(file.header.path)
+    if len(types) != len(channels):
+        return file
+    typed = tuple(
+        replace(channel, stated=stated) if channel.stated == "eeg" else channel
+        for channel, stated in zip(channels, types, strict=True)
+    )
+    return replace(file, header=replace(file.header, channels=typed))
 
+
+def _from_mne(epochs: Any, path: Path) -> EpochsFile:
     if len(epochs.events) == 0:
         raise InputError(f"{path} holds no trial. Remove it, or save it again with fewer rejected.")
-    sfreq, channels = float(epochs.info["sfreq"]), []
-    for entry, sensor in zip(epochs.info["chs"], epochs.get_channel_types(), strict=True):
-        label, is_voltage = entry["ch_name"], entry["unit"] == FIFF.FIFF_UNIT_V and sensor != "stim"
-        kind = sensor if sensor in ("eog", "emg", "ecg") else "misc"
-        bad = label in epochs.info["bads"]
-        if sensor in ("eeg", "seeg", "ecog", "dbs") and not bad:
-            kind = channel_kind(label, is_voltage)
-        channels.append(Channel(label, sfreq, "V" if is_voltage else "", kind, is_voltage, bad=bad))
+    sfreq, channels = float(epochs.info["sfreq"]), mne_channels(epochs.info)
     names = {code: name for name, code in epochs.event_id.items()}
     labels = np.array([names[code] for code in epochs.events[:, 2]])
-    header = Header(
-        path, tuple(channels), len(epochs.times) / sfreq, None, False, epochs.info["description"] or ""
-    )
+    header = Header(path, channels, len(epochs.times) / sfreq, None, False, epochs.info["description"] or "")
 
     def read(rows: np.ndarray) -> np.ndarray:
         data = epochs.get_data(item=rows, verbose="error")
         if np.iscomplexobj(data):
             raise InputError(f"{path} holds complex numbers. Give the signal as it was recorded.")
-        data[:, [channel.bad for channel in channels]] = np.nan
         return data
 
     subjects, origin = _subjects(epochs, path)
@@ -219,7 +245,7 @@ def _from_archive(path: Path, digest: str) -> EpochsFile:
     if len(set(labels)) < count:
         raise InputError(f"{path}: ch_names holds a name twice. Give each channel its own.")
     sfreq = float(rate.item())
-    channels = tuple(Channel(label, sfreq, "V", channel_kind(label, True), True) for label in labels)
+    channels = tuple(describe_channel(label, sfreq, "V") for label in labels)
     header = Header(path, channels, times / sfreq, None, False, str(arrays.get("description", "")))
     return EpochsFile(
         header, 0.0, named.get("y"), named.get("subject"), "the archive", trials, data.__getitem__

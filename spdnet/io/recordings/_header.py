@@ -6,7 +6,7 @@ The limits lie far above real use, and are checked before memory is taken.
 import math
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple, Protocol
@@ -15,7 +15,7 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
-from spdnet.io._channels import channel_kind, names_a_voltage
+from spdnet.io._channel_kinds import Evidence, assumed_eeg, channel_kind, kinds_in_file, names_a_voltage
 
 GAP = "BAD_ACQ_SKIP"
 SPLICE = "BAD boundary"
@@ -51,7 +51,10 @@ class Channel:
     unit: str
     """As the file spells it."""
     kind: str
-    """``eeg``, ``eog``, ``emg`` or ``ecg``; ``misc`` for anything else."""
+    """``eeg``, ``eog``, ``emg`` or ``ecg``; ``misc`` for any other sensor; or ``unknown``.
+
+    It is final once `with_kinds` has seen the file's channels together.
+    """
     is_voltage: bool
     copy_of: int | None = None
     """The index of an earlier channel of the same name that seems to hold the same samples."""
@@ -59,7 +62,13 @@ class Channel:
     """For a voltage that states no unit, the likeliest one. Its samples are in that unit."""
     bad: bool = False
     stated: str = ""
-    """``eeg`` or ``stim`` where a source that can be trusted says so, whatever the label."""
+    """The type that the file or its sidecar gives it, as `stated_type` spells it."""
+    assumed: bool = False
+    """Whether it counts as EEG although neither its type nor its name shows that."""
+
+    @property
+    def evidence(self) -> Evidence:
+        return Evidence(self.label, self.is_voltage, self.stated)
 
 
 @dataclass(frozen=True)
@@ -147,9 +156,25 @@ def volts(unit: str) -> float:
     return _VOLTS.get(unit.casefold(), 1.0)
 
 
-def describe_channel(label: str, sfreq: float, unit: str) -> Channel:
+def describe_channel(label: str, sfreq: float, unit: str, stated: str = "") -> Channel:
     is_voltage = unit.casefold() in _VOLTS or (not unit and names_a_voltage(label))
-    return Channel(label, sfreq, unit, channel_kind(label, is_voltage), is_voltage)
+    return Channel(label, sfreq, unit, channel_kind(label, is_voltage), is_voltage, stated=stated)
+
+
+def with_kinds(header: Header) -> Header:
+    """``header`` with the kind of each channel decided."""
+    kinds = kinds_in_file([channel.evidence for channel in header.channels])
+    assumed = set(assumed_eeg(header.labels, kinds))
+    channels = (
+        replace(channel, kind="eeg" if index in assumed else kind, assumed=index in assumed)
+        for index, (channel, kind) in enumerate(zip(header.channels, kinds, strict=True))
+    )
+    return replace(header, channels=tuple(channels))
+
+
+def as_chosen(channel: Channel) -> Channel:
+    """A channel of unknown kind counts as EEG once the user or a model has named it."""
+    return replace(channel, kind="eeg", assumed=True) if channel.kind == "unknown" else channel
 
 
 def spots(total: int) -> list[tuple[int, int]]:

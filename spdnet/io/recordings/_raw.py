@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet.io._channels import channel_kind
+from spdnet.io._channel_kinds import channel_kind, stated_type
 from spdnet.io.recordings._header import (
     GAP,
     MOST_ANNOTATIONS,
@@ -27,35 +27,35 @@ from spdnet.io.recordings._header import (
 if TYPE_CHECKING:
     import mne
 
-_BODY_SENSORS = ("eog", "emg", "ecg")
-_BRAIN_SENSORS = ("eeg", "seeg", "ecog", "dbs")
 _SPLICES = (SPLICE, "boundary", "New Segment/")
+
+
+def mne_channels(info: "mne.Info") -> tuple[Channel, ...]:
+    """The channels of a Raw or of Epochs."""
+    from mne.io.constants import FIFF
+
+    channels, sfreq = [], float(info["sfreq"])
+    for entry, sensor in zip(info["chs"], info.get_channel_types(), strict=True):
+        label, is_voltage = entry["ch_name"], entry["unit"] == FIFF.FIFF_UNIT_V and sensor != "stim"
+        unit, kind = "V" if is_voltage else "", channel_kind(label, is_voltage)
+        stated, bad = stated_type(sensor) or "misc", label in info["bads"]
+        channels.append(Channel(label, sfreq, unit, kind, is_voltage, bad=bad, stated=stated))
+    return tuple(channels)
 
 
 class RawFile:
     """Times count from the Raw's first sample, also after cropping. The Raw is never changed."""
 
     def __init__(self, raw: "mne.io.BaseRaw") -> None:
-        from mne.io.constants import FIFF
-
         self._raw = raw
         self.files = tuple(Path(name) for name in raw.filenames if name is not None)
         sfreq, date = float(raw.info["sfreq"]), raw.info["meas_date"]
-        channels = []
-        for entry, sensor in zip(raw.info["chs"], raw.get_channel_types(), strict=True):
-            label, is_voltage = entry["ch_name"], entry["unit"] == FIFF.FIFF_UNIT_V and sensor != "stim"
-            kind = sensor if sensor in _BODY_SENSORS else "misc"
-            if sensor in _BRAIN_SENSORS:  # MNE calls every channel of an EDF file EEG.
-                kind = channel_kind(label, is_voltage)
-            unit, bad = "V" if is_voltage else "", label in raw.info["bads"]
-            stated = "stim" if sensor == "stim" else ""
-            channels.append(Channel(label, sfreq, unit, kind, is_voltage, bad=bad, stated=stated))
         path = self.files[0] if self.files else Path("the Raw")
         at_most(path, len(raw.annotations), MOST_ANNOTATIONS, "annotations")
         events = self.annotations()
         self.header = Header(
             path=path,
-            channels=tuple(channels),
+            channels=mne_channels(raw.info),
             duration=int(raw.n_times) / sfreq,
             start=date.replace(tzinfo=None) + timedelta(seconds=raw.first_time) if date else None,
             dated=date is not None,

@@ -16,7 +16,7 @@ import numpy as np
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
-from spdnet.io._bids import channels_table, with_channels_table
+from spdnet.io._bids import with_sidecar
 from spdnet.io._channels import ambiguous, identity, is_dummy, renaming
 from spdnet.io.recordings._brainvision import open_brainvision
 from spdnet.io.recordings._derivations import Pick, pick_channels, stored_indices
@@ -34,12 +34,14 @@ from spdnet.io.recordings._header import (
     RecordingFile,
     allocate,
     amplitude,
+    as_chosen,
     at_most,
     check_limits,
     implausible,
     likeliest_unit,
     spots,
     volts,
+    with_kinds,
 )
 from spdnet.io.recordings._raw import RawFile, open_fif
 from spdnet.io.recordings._resampling import read_resampled, runs
@@ -67,12 +69,11 @@ def open_recording(source: PathOrRaw) -> RecordingFile:
     """Check a file or an MNE Raw and read its header, with at most a glance at the signal."""
     file = _open_file(Path(source)) if isinstance(source, str | os.PathLike) else _open_raw(source)
     check_limits(file.header)
-    if isinstance(source, str | os.PathLike) and (table := channels_table(Path(source))):
-        before, file.header = file.header, with_channels_table(file.header, table)
-        if [(each.kind, each.bad) for each in before.channels] != [
-            (each.kind, each.bad) for each in file.header.channels
-        ]:
-            file.files += (table,)
+    if isinstance(source, str | os.PathLike):
+        file.header, tables = with_sidecar(file.header, Path(source))
+        file.files += tables
+    else:
+        file.header = with_kinds(file.header)
     for completed in (_with_copies_marked, _with_units_guessed):
         file.header = replace(file.header, channels=tuple(completed(file)))
     return file
@@ -175,7 +176,8 @@ def read_recording(path: str | Path, *, channels: Sequence[str] | None = None) -
 
     Every command reads recordings in this way, so use it to see the signal as spdnet does. The rate is the
     highest among the channels picked, and slower ones are resampled to it. Channels that are not voltages
-    keep their own unit and have the type ``misc``, but one with ``EEG`` in its label is refused.
+    keep their own unit and have the type ``misc``, but one with ``EEG`` in its label is refused. The type of
+    every other channel is the file's own, or else follows from its name.
 
     The Raw has the file's annotations, and three kinds more: ``BAD_ACQ_SKIP`` over a gap, which keeps its
     time and holds zeros; ``BAD boundary`` where the file joins separate stretches; and ``BAD_NAN`` over
@@ -222,18 +224,15 @@ def read_recording(path: str | Path, *, channels: Sequence[str] | None = None) -
     if not labels:
         raise InputError(f"{path} holds annotations and no signal. Read a hypnogram with read_hypnogram.")
     picks = pick_channels(header, labels if channels is None else channels)
-    picked = [pick.channel for pick in picks]
+    picked = [pick.channel if channels is None else as_chosen(pick.channel) for pick in picks]
     _require_voltages(header, [channel for channel in picked if channel.kind == "eeg"])
 
     sfreq = max(channel.sfreq for channel in picked)
     signal = _read(file, picks, sfreq, 0.0, header.duration)
     annotations = file.annotations()
     annotations = annotations + _marks(header, annotations, signal, [channel.sfreq for channel in picked])
-    kinds = [channel.kind if channel.is_voltage else "misc" for channel in picked]
     with mne.use_log_level("error"):
-        info = mne.create_info([channel.label for channel in picked], sfreq, kinds)
-        info["bads"] = [channel.label for channel in picked if channel.bad]
-        raw = mne.io.RawArray(signal, info)
+        raw = mne.io.RawArray(signal, _mne_info(picked, sfreq))
         if header.start is not None:
             raw.set_meas_date(header.start.replace(tzinfo=UTC))
         if inside := _within(annotations, header.duration):
@@ -244,6 +243,19 @@ def read_recording(path: str | Path, *, channels: Sequence[str] | None = None) -
     for note in notes:
         warnings.warn(f"{header.path.name}: {note}", stacklevel=2)
     return raw
+
+
+def _mne_info(channels: Sequence[Channel], sfreq: float) -> "mne.Info":
+    import mne
+    from mne.io.constants import FIFF
+
+    types = [each.kind if each.is_voltage and each.kind != "unknown" else "misc" for each in channels]
+    info = mne.create_info([channel.label for channel in channels], sfreq, types)
+    info["bads"] = [channel.label for channel in channels if channel.bad]
+    for entry, channel in zip(info["chs"], channels, strict=True):
+        if channel.is_voltage:  # MNE gives the type misc no unit, and no model could then read it.
+            entry["unit"] = FIFF.FIFF_UNIT_V
+    return info
 
 
 def _marks(header: Header, own: list[Annotation], signal: np.ndarray, rates: list[float]) -> list[Annotation]:

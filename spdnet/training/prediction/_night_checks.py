@@ -17,7 +17,7 @@ from spdnet.features._base import Span, VariedRows
 from spdnet.features._fault_report import NOTABLE_SHARE, Fault, Faults, Kind
 from spdnet.features._faults import find_faults
 from spdnet.features._pipeline import Pipeline
-from spdnet.io._channels import sleep_role
+from spdnet.io._channel_kinds import sleep_role
 from spdnet.training._examples import Examples, all_labels
 from spdnet.training.learners._interface import Learner
 

@@ -24,7 +24,8 @@ from spdnet.features._cleaning import rejection_notes
 from spdnet.features._dropouts import blank_examples, describe_dropouts, missing_shares
 from spdnet.features._faults import find_faults
 from spdnet.features._pipeline import Pipeline, Stretch
-from spdnet.io._channels import sleep_role, stand_in_notes
+from spdnet.io._channel_kinds import sleep_role
+from spdnet.io._channels import stand_in_notes
 from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS, OtherLength
 from spdnet.io.recordings._reading import open_recording, pick_voltages
