@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
 from spdnet.datasets.corpora._corpus import Corpus, Source
 from spdnet.io._bids import BLANKS, entities, plain_label, sidecar
-from spdnet.io._events import table_events
+from spdnet.io._events import Events, table_events
 from spdnet.io.hypnograms._reading import read_hypnogram
 from spdnet.io.hypnograms._stages import stage_named, stages_among
 from spdnet.io.recordings._header import Annotation
@@ -36,7 +37,7 @@ def task_of(recordings: Sequence[Path]) -> str:
     for path in recordings[:_FEW]:
         with suppress(InputError):
             if (
-                with_seizures(Source("", "", path))[0].events
+                with_seizures(Source("", "", path)).source.events
                 or entities(path.name).get("task") == "szMonitoring"
             ):
                 return "seizure"
@@ -64,15 +65,23 @@ def stages_table(recording: Path) -> Path | None:
     return table
 
 
-def with_seizures(source: Source) -> tuple[Source, set[str]]:
-    """With the seizures in its ``events.tsv``, or else in its annotations; and the names of other events."""
+class Seizures(NamedTuple):
+    source: Source
+    """With its seizures."""
+    origin: str
+    """Where they were read, as in ``the column eventType of events.tsv``."""
+    other_events: set[str]
+
+
+def with_seizures(source: Source) -> Seizures:
+    """The seizures in a recording's ``events.tsv``, or else in its annotations."""
     table = sidecar(source.path, "events.tsv")
-    columns = (
-        [each.events for each in table_events(table)]
-        if table
-        else [open_recording(source.path).annotations()]
-    )
-    events = max(columns, key=lambda own: sum(map(_is_seizure, own)), default=[])
+    if table:
+        places = table_events(table)
+    else:
+        places = [Events("the annotations", open_recording(source.path).annotations())]
+    best = max(places, key=lambda each: sum(map(_is_seizure, each.events)), default=Events("", []))
+    events = best.events
     seizures, place = list(filter(_is_seizure, events)), table or source.path
     for onset, duration, text in seizures:
         if duration < _SHORTEST_SEIZURE or onset < 0 or (duration <= 2 and _MARKER.search(fold_name(text))):
@@ -89,7 +98,8 @@ def with_seizures(source: Source) -> tuple[Source, set[str]]:
     others = {
         each.text for each in events if not _is_seizure(each) and fold_name(each.text) not in _BACKGROUND
     }
-    return replace(source, scoring=place, events=tuple((start, end) for start, end in spans)), others
+    source = replace(source, scoring=place, events=tuple((start, end) for start, end in spans))
+    return Seizures(source, best.origin, others)
 
 
 def _is_seizure(event: Annotation) -> bool:

@@ -116,20 +116,24 @@ class Seizure(Task[SeizureSettings]):
 def _with_seizures(corpus: Corpus, settings: SeizureSettings) -> Corpus:
     """The recordings of a BIDS tree that say where their seizures are."""
     _, read, notes = read_each(corpus.sources, with_seizures, settings.skip_unreadable)
-    tabled = [source for source, _ in read if source.scoring != source.path]
+    tabled = [source for source, _, _ in read if source.scoring != source.path]
     if tabled and (
-        silent := [source.name for source, _ in read if source.scoring == source.path and not source.events]
+        silent := [
+            source.name for source, _, _ in read if source.scoring == source.path and not source.events
+        ]
     ):
         notes.append(f"Left out, with no events.tsv to say whether they hold seizures: {listed(silent)}.")
-        read = [each for each in read if each[0].name not in silent]
-    if others := sorted({name for _, names in read for name in names}):
+        read = [each for each in read if each.source.name not in silent]
+    if origins := sorted({each.origin for each in read if each.source.events}):
+        notes.append(f"Seizures are read from {' and from '.join(origins)}.")
+    if others := sorted({name for each in read for name in each.other_events}):
         notes.append(f"Events that are not taken for seizures: {listed(others, 12)}.")
-        if not any(source.events for source, _ in read):
+        if not any(source.events for source, _, _ in read):
             raise InputError(
-                f"No event of {read[0][0].scoring} or the others is a seizure: {listed(others, 12)}. "
+                f"No event of {read[0].source.scoring} or the others is a seizure: {listed(others, 12)}. "
                 'Call each "sz".'
             )
-    return replace(corpus, sources=tuple(source for source, _ in read), notes=(*corpus.notes, *notes))
+    return replace(corpus, sources=tuple(source for source, _, _ in read), notes=(*corpus.notes, *notes))
 
 
 def _checked_seizures(source: Source, header: Header) -> list[str]:

@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from spdnet._errors import InputError
-from spdnet._notes import listed
+from spdnet._notes import Caution, listed
 from spdnet.datasets._default_channels import DefaultChannels
 from spdnet.datasets._records import UNSCORED, Dataset, Record
 from spdnet.datasets._signals import (
@@ -31,7 +31,7 @@ from spdnet.datasets.corpora._registry import find_bids, find_corpus
 from spdnet.datasets.corpora._sleep_edf import CASSETTE, SLEEP_EDF
 from spdnet.datasets.tasks._task import Classify, Labelled, Task, tiles, unscored_labels
 from spdnet.features._base import Signal, Span
-from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
+from spdnet.io.hypnograms._reading import Hypnogram, Scoring, read_scoring
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS, NO_STAGE, STAGES, stated_coding
 from spdnet.io.recordings._header import Header
 from spdnet.io.recordings._reading import open_recording
@@ -88,7 +88,7 @@ class Sleep(Task[SleepSettings]):
         margin = corpus.wake_margin if settings.wake_margin == "auto" else settings.wake_margin
         sources, nights, skipped = read_each(
             corpus.sources,
-            lambda source: _read_header_and_hypnogram(source, settings),
+            lambda source: _read_header_and_scoring(source, settings),
             settings.skip_unreadable,
         )
         headers = [header for header, _ in nights]
@@ -101,7 +101,8 @@ class Sleep(Task[SleepSettings]):
 
         records, notes, trimmed = [], [], 0
         noted: dict[str, list[str]] = defaultdict(list)
-        for source, (header, hypnogram) in zip(sources, nights, strict=True):
+        by_algorithm: dict[str, list[str]] = defaultdict(list)
+        for source, (header, (hypnogram, algorithm)) in zip(sources, nights, strict=True):
             onsets, labels, remarks = _recorded_epochs(source, header, hypnogram, signals.sfreq)
             for remark in remarks:
                 noted[remark].append(source.name)
@@ -109,6 +110,8 @@ class Sleep(Task[SleepSettings]):
             if not np.any(labels[kept] != UNSCORED):
                 notes.append(f"{source.name} is left out: it has no epoch of sleep.")
                 continue
+            if algorithm:
+                by_algorithm[algorithm].append(source.name)
             trimmed += len(labels) - len(labels[kept])
             onsets, labels = onsets[kept], labels[kept]
             start, stop = float(onsets[0]), float(onsets[-1] + epoch)
@@ -126,7 +129,8 @@ class Sleep(Task[SleepSettings]):
             notes.append(f"Trimmed to {margin:g} minutes before and after sleep; epochs removed: {trimmed}.")
         if unscored := sum(np.count_nonzero(record.labels == UNSCORED) for record in records):
             notes.append(f"Epochs without a stage, which are never scored: {unscored}.")
-        dataset = self.dataset(records, STAGES, signals, epoch, settings, [*corpus.notes, *skipped, *notes])
+        all_notes = [*corpus.notes, *skipped, *notes, *_algorithm_cautions(by_algorithm)]
+        dataset = self.dataset(records, STAGES, signals, epoch, settings, all_notes)
         return replace(
             dataset, resolved={"wake_margin": margin}, identify_fold_subjects=corpus.identify_fold_subjects
         )
@@ -185,14 +189,20 @@ def _whole(record: Record, seconds: float, epoch: float, signals: CommonSignals)
     return replace(record, load=load, start=0.0, stop=seconds, onsets=onsets, labels=unscored_labels(onsets))
 
 
-def _read_header_and_hypnogram(source: Source, settings: SleepSettings) -> tuple[Header, Hypnogram]:
-    header, scoring = open_recording(source.path).header, source.scoring or source.path
-    return header, read_hypnogram(
-        scoring,
-        recording=source.path,
-        coding=source.coding or settings.coding,
-        epoch_seconds=settings.epoch_seconds,
-    )
+def _read_header_and_scoring(source: Source, settings: SleepSettings) -> tuple[Header, Scoring]:
+    header, path = open_recording(source.path).header, source.scoring or source.path
+    return header, read_scoring(path, source.path, source.coding or settings.coding, settings.epoch_seconds)
+
+
+def _algorithm_cautions(names_by_algorithm: Mapping[str, Sequence[str]]) -> list[Caution]:
+    return [
+        Caution(
+            f"the stages of {listed(names, 3)} seem to be an algorithm's, and not a person's: they are "
+            f"from {algorithm}. A model learns to imitate that algorithm, and its scores measure only how "
+            "well it does so. If a person has scored these nights, list those hypnograms in a manifest."
+        )
+        for algorithm, names in names_by_algorithm.items()
+    ]
 
 
 def _recorded_epochs(

@@ -21,6 +21,7 @@ from spdnet.io.hypnograms._cells import (
     split_row,
     steps_of,
 )
+from spdnet.io.hypnograms._scorer import names_a_person
 from spdnet.io.hypnograms._stages import clock, is_stage, stage_named
 from spdnet.io.hypnograms._unnamed import bare_columns, bare_rows, may_be_label
 from spdnet.io.text._numbers import number
@@ -44,6 +45,8 @@ class Table(NamedTuple):
     notes: list[str]
     passed_over: list[int]
     """The blank lines, and the titles that may be labels, before the last row."""
+    heading: str
+    """The name of the column of stages, as it is written. Empty if it has none."""
 
 
 def find_columns(path: Path, text: str) -> Table:
@@ -56,12 +59,15 @@ def find_columns(path: Path, text: str) -> Table:
         index, delimiter, names = header
         rows = [row for row in rows_of(path, lines, index + 1, delimiter) if any(row[1])]
         columns, notes = _named_columns(path, names, rows)
+        heading = next(name for name in names if name_and_unit(name)[0] == columns["stage"].name)[:100]
+        notes.append(f'The stages are those of the column "{heading}".')
         titles, first = lines[: index + 1][:-1], index + 1
         _refuse_rows_among(path, titles)
     else:
         rows, titles = bare_rows(path, lines)
         columns, notes = bare_columns(path, rows)
         notes += [f'"{title[:60]}" is taken for a title.' for title in titles if not is_heading(title)]
+        heading = titles[-1].strip()[:100] if titles and len(titles[-1].split()) == 1 else ""
         above = written[: rows[0][0] - 1] if rows else []
         first = max((at for at, line in enumerate(above, 1) if not may_be_label(line)), default=0)
         while first and first < len(above) and not above[first].strip():  # It sets a title apart.
@@ -79,7 +85,7 @@ def find_columns(path: Path, text: str) -> Table:
     passed_over = [
         at for at in range(first + 1, rows[-1][0]) if at not in taken and not is_comment(written[at - 1])
     ]
-    return Table(columns, [line for line, _ in rows], comments + titles, notes, passed_over)
+    return Table(columns, [line for line, _ in rows], comments + titles, notes, passed_over, heading)
 
 
 def _is_lone_cell(line: str) -> bool:
@@ -133,7 +139,13 @@ def _find_header(lines: Sequence[str]) -> tuple[int, str, list[str]] | None:
 
 def _candidates(role: str, names: Sequence[str]) -> list[str]:
     known = [name for name in NAMES[role] if name in names]
-    return known or [name for name in names if role == "stage" and "stage" in name.split()]
+    if role != "stage":
+        return known
+    others = [name for name in names if "stage" in name.split()]
+    by_people = [name for name in others if names_a_person(name)]
+    if known[:1] == ["predicted"]:  # A person's scoring is preferred to an algorithm's.
+        return by_people or (["label"] if "label" in known else known)
+    return known or by_people or others
 
 
 def _named_columns(path: Path, header: list[str], rows: Rows) -> tuple[dict[str, Column], list[str]]:
@@ -176,8 +188,6 @@ def _named_columns(path: Path, header: list[str], rows: Rows) -> tuple[dict[str,
     events = column_of(rows, names.index("event"), "event") if "event" in names else None
     if events and any(cell.upper().startswith("SLEEP-") for cell in events.cells):
         columns["stage"] = events
-    elif sum(name in NAMES["stage"] or "stage" in name.split() for name in names) > 1:
-        notes.append(f'The stages are those of the column "{header[names.index(columns["stage"].name)]}".')
     if not columns.keys() & {"onset", "epoch", "end"}:
         unread = {
             at: name

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
 from pathlib import Path
+from typing import NamedTuple
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
@@ -19,6 +20,7 @@ from spdnet.io.hypnograms._alignment import (
     in_epochs,
     mismatches,
 )
+from spdnet.io.hypnograms._scorer import PREDICTION_AUTHOR
 from spdnet.io.hypnograms._stages import (
     DAY_SECONDS,
     EPOCH_SECONDS,
@@ -123,6 +125,22 @@ def read_hypnogram(
     >>> read_hypnogram("night.txt", coding="rk").stages
     ('W', 'W', 'N1', 'N2', 'N3', 'REM', '?')
     """
+    return read_scoring(path, recording, coding, epoch_seconds).hypnogram
+
+
+class Scoring(NamedTuple):
+    hypnogram: Hypnogram
+    algorithm: str
+    """What shows that an algorithm gave the stages. Empty if nothing does."""
+
+
+def read_scoring(
+    path: str | Path,
+    recording: str | Path | None,
+    coding: str | Mapping[int, str] | None,
+    epoch_seconds: float | None,
+) -> Scoring:
+    """As `read_hypnogram`, with what the file says of its scorer."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A hypnogram is read from a path, not {type(path).__name__}. Give its file.")
     if epoch_seconds is not None and not (isinstance(epoch_seconds, Real) and 1 <= epoch_seconds <= 300):
@@ -135,6 +153,8 @@ def read_hypnogram(
     bouts, notes = decode_stages(scored, given, path)
     bouts.sort()
     notes += scored.notes
+    if scored.algorithm:
+        notes.append("Its stages seem to be an algorithm's, and not a person's.")
     header = None if recording is None else open_recording(recording).header
     if header is not None and scored.counted:
         check_passed_over(path, scored, epoch, header)
@@ -162,7 +182,7 @@ def read_hypnogram(
         check_unnamed_times(path, times, epoch, end, scored.start is not None and scored.timing != "elapsed")
     if header is not None:
         notes += mismatches(stages, onset + delay, epoch, header.duration)
-    return Hypnogram(stages, onset + delay, tuple(notes), epoch)
+    return Scoring(Hypnogram(stages, onset + delay, tuple(notes), epoch), scored.algorithm)
 
 
 def _read(path: Path, epoch: float) -> Scored:
@@ -198,9 +218,9 @@ def _read_annotated_stages(file: RecordingFile, epoch: float) -> Scored:
         doubtful := {each.text for each in events if is_stage(each.text)} - {each.text for each in bouts}
     ):
         notes.append(f"Annotations that are not taken for stages: {listed(sorted(doubtful))}.")
-    return Scored(
-        with_lengths(bouts, epoch, notes), None, file.header.start, file.header.dated, "clock", notes=notes
-    )
+    header, bouts = file.header, with_lengths(bouts, epoch, notes)
+    algorithm = "the output of spdnet predict" if PREDICTION_AUTHOR in header.equipment else ""
+    return Scored(bouts, None, header.start, header.dated, "clock", notes=notes, algorithm=algorithm)
 
 
 def _without_cut_start(bouts: list[Annotation], epoch: float, notes: list[str]) -> list[Annotation]:

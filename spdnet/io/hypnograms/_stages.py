@@ -106,6 +106,8 @@ class Scored:
     """In a bare list: the lines that were not counted, and may yet be epochs."""
     unnamed_times: bool = False
     """Whether nothing says that its times are beginnings, or in seconds."""
+    algorithm: str = ""
+    """What shows that an algorithm scored it, if anything does, as in ``the column "stage_ai"``."""
 
 
 def stage_named(text: str, *, weak: bool = True) -> str | None:

@@ -11,6 +11,7 @@ from spdnet._errors import InputError
 from spdnet.io._bids import sidecars
 from spdnet.io.hypnograms._cells import EVENT_COLUMNS, Column
 from spdnet.io.hypnograms._columns import VAGUE_TIMES, Table, find_columns
+from spdnet.io.hypnograms._scorer import names_an_algorithm
 from spdnet.io.hypnograms._stages import (
     CODINGS,
     DAY_SECONDS,
@@ -56,13 +57,17 @@ def read_scoring_json(path: Path, epoch: float) -> Scored:
     return Scored(bouts, Coding(CODINGS["dreem"], "of Dreem", assumed=True), counted=True)
 
 
-def sidecar_coding(events: Path, column: str) -> Coding | None:
-    """The ``Levels`` of a column, from the JSON file of the same name or the nearest that it inherits."""
+def _sidecar_entry(events: Path, column: str, key: str) -> object:
+    """What is said of a column, in the JSON file of the same name or the nearest that it inherits."""
     if not column or events.suffix.lower() == ".json":
         return None
     inherited = sidecars(events, "events.json") if events.name.lower().endswith("events.tsv") else []
     files = filter(Path.is_file, (events.with_suffix(".json"), *inherited))
-    levels = next(filter(None, (_entry(_entry(read_json(each), column), "levels") for each in files)), None)
+    return next(filter(None, (_entry(_entry(read_json(each), column), key) for each in files)), None)
+
+
+def sidecar_coding(events: Path, column: str) -> Coding | None:
+    levels = _sidecar_entry(events, column, "levels")
     stages = {}
     for key, meaning in levels.items() if isinstance(levels, dict) else ():
         description = str(_entry(meaning, "description") or meaning)
@@ -79,7 +84,7 @@ def _entry(content: object, name: str) -> object:
 
 def read_scoring_text(path: Path, text: str, epoch: float) -> Scored:
     table = find_columns(path, text)
-    scored = Scored([], _own_coding(path, table), notes=table.notes)
+    scored = Scored([], _own_coding(path, table), notes=table.notes, algorithm=_algorithm(path, table))
     is_domino = any(line.casefold().startswith("signal id") for line in table.preamble)
     if is_domino:
         scored.letters += "A"
@@ -106,6 +111,16 @@ def read_scoring_text(path: Path, text: str, epoch: float) -> Scored:
     if scored.start is None and (timed := next(filter(_MAY_SHIFT.search, table.preamble), None)):
         scored.notes.append(f'"{timed.strip()[:60]}" is not read. A line "# Start time: 23:06:00" would be.')
     return scored
+
+
+def _algorithm(path: Path, table: Table) -> str:
+    """What shows that an algorithm gave the stages: the name of their column, or its description."""
+    if names_an_algorithm(table.heading):
+        return f'the column "{table.heading}"'
+    description = _sidecar_entry(path, table.columns["stage"].name, "description")
+    if description and names_an_algorithm(f"{table.heading} {description}"):
+        return f'the column "{table.heading}", as its sidecar describes it'
+    return ""
 
 
 def _own_coding(path: Path, table: Table) -> Coding | None:

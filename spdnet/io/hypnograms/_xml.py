@@ -56,6 +56,7 @@ def _philips(path: Path, root: Element, stages: list[Element], epoch: float, by_
     scored = Scored([])
     if by_machine:
         scored.notes.append("It holds no scorer's stages, so the machine's are read.")
+        scored.algorithm = "MachineStaging"
     for stage in stages:
         if (onset := number(stage.get("start", ""))) is None:
             raise InputError(f"{path} has a Stage without a Start in seconds. Export it again.")

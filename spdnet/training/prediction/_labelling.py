@@ -11,11 +11,11 @@ import numpy as np
 from spdnet._errors import InputError
 from spdnet._files import check_place, replacing, write_csv, writing
 from spdnet.io.hypnograms._reading import Hypnogram
+from spdnet.io.hypnograms._scorer import PREDICTION_AUTHOR
 from spdnet.io.hypnograms._stages import NO_STAGE, STAGES
 from spdnet.io.recordings._reading import open_recording
 from spdnet.metrics._scores import decide, score
 
-_AUTHOR = "spdnet-predict"
 _COLUMNS = ("onset", "duration", "predicted")
 _STAGE_TEXTS = {name: f"Sleep stage {name}" for name in (*STAGES, NO_STAGE)} | {"REM": "Sleep stage R"}
 
@@ -144,7 +144,7 @@ class Labelling:
         edf = edfio.Edf(
             [],
             annotations=annotations,
-            recording=edfio.Recording(startdate=date, equipment_code=_AUTHOR),
+            recording=edfio.Recording(startdate=date, equipment_code=PREDICTION_AUTHOR),
             starttime=self.start.time() if self.start else None,
         )
         with replacing(path) as temporary:
@@ -196,7 +196,7 @@ def is_prediction(path: Path) -> bool:
     """Whether `predict` wrote it."""
     if path.suffix.lower() == ".edf":
         header = open_recording(path).header
-        return not header.channels and _AUTHOR in header.equipment
+        return not header.channels and PREDICTION_AUTHOR in header.equipment
     with path.open("rb") as file:
         return file.readline(100).startswith(",".join([*_COLUMNS, "p_"]).encode())
 

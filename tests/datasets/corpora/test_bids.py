@@ -152,6 +152,7 @@ def test_seizures_as_szcore_lists_them(tmp_path):
     folder = write(tmp_path, "sub-01_task-sz_run-02", labels, 60)
     data = load(tmp_path, "seizure")
     assert (data.channels, data.labels.tolist()) == (labels[:2], [0] * 8 + [1, 1, 0, 0])
+    assert "Seizures are read from the column eventtype of events.tsv." in data.notes
     assert "run-02" in " ".join(data.notes)
     assert "preictal" in " ".join(data.notes)
     (folder / "sub-01_task-sz_run-02_events.tsv").write_text(header + "3\tn/a\tsz\t1\n")
