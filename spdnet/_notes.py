@@ -51,6 +51,11 @@ def listed(names: Iterable[str], most: int = 6) -> str:
     return ", ".join(everything[:most]) + (f" and {more} more" if more > 0 else "")
 
 
+def elapsed_time(seconds: float) -> str:
+    """Seconds from the start of a signal, as ``1:05:30``."""
+    return f"{int(seconds // 3600)}:{int(seconds % 3600 // 60):02d}:{int(seconds % 60):02d}"
+
+
 def wrap_for_terminal(text: str, stream: IO[str]) -> str:
     """``text`` broken between words for a terminal. A log or a pipe keeps each message on one line."""
     if not stream.isatty():

@@ -223,6 +223,18 @@ def predict(
             help="For the epochs task: cut trials at these events, and not at those of training.",
         ),
     ] = None,
+    lights_off: Annotated[
+        str | None,
+        Option(
+            metavar="TIME",
+            help="For sleep: the statistics begin here. Give a time of day, as in 23:05, or seconds from the "
+            "start of the recording. By default, an annotation such as Lights off is used.",
+        ),
+    ] = None,
+    lights_on: Annotated[
+        str | None,
+        Option(metavar="TIME", help="For sleep: the statistics end here. Give it as for --lights-off."),
+    ] = None,
 ) -> None:
     """Label new recordings with a saved model.
 
@@ -232,7 +244,19 @@ def predict(
     """
     from spdnet.cli._predict import predict_files
 
-    predict_files(model, recordings, out, plot, same_subject, channels, hypnogram or [], coding, events)
+    predict_files(
+        model,
+        recordings,
+        out,
+        plot,
+        same_subject,
+        channels,
+        hypnogram or [],
+        coding,
+        events,
+        lights_off,
+        lights_on,
+    )
 
 
 @app.command()

@@ -14,6 +14,7 @@ from spdnet.datasets._subjects import relative_paths
 from spdnet.io.recordings._epochs import holds_epochs
 from spdnet.training import Labelling, load_model
 from spdnet.training.prediction._labelling import check_output
+from spdnet.training.prediction._lights import Lights
 from spdnet.training.prediction._requests import holds_several
 
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
@@ -29,6 +30,8 @@ def predict_files(
     hypnograms: Sequence[Path],
     coding: str | None,
     events: str | None,
+    lights_off: str | None,
+    lights_on: str | None,
 ) -> None:
     if plot is not None:
         check_place(plot)
@@ -37,7 +40,7 @@ def predict_files(
     trained = load_model(model)
     predictor, requests = (
         trained._predictor.cutting_at(events),
-        trained._requests(given, channels, hypnograms, coding, events),
+        trained._requests(given, channels, hypnograms, coding, events, Lights.given(lights_off, lights_on)),
     )
     several = len(given) > 1 or holds_several(given[0])
     outputs = dict(zip(requests, _outputs([each.source for each in requests], out, several), strict=True))

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.signal import sosfreqz
 
-from spdnet._notes import listed
+from spdnet._notes import elapsed_time, listed
 from spdnet.features._bands import Band
 from spdnet.features._filters import design
 from spdnet.io.recordings._resampling import runs
@@ -115,15 +115,10 @@ class Faults:
         if where.all():
             return "throughout"
         spans = (
-            f"{_clock(self.onsets[first])} to {_clock(self.onsets[last - 1] + self.duration)}"
+            f"{elapsed_time(self.onsets[first])} to {elapsed_time(self.onsets[last - 1] + self.duration)}"
             for first, last in runs(where)
         )
         return f"from {listed(spans, 4)}"
-
-
-def _clock(seconds: float) -> str:
-    """From the start of the signal."""
-    return f"{int(seconds // 3600)}:{int(seconds % 3600 // 60):02d}:{int(seconds % 60):02d}"
 
 
 def mean_density(density: np.ndarray, frequencies: np.ndarray, band: Band) -> np.ndarray:

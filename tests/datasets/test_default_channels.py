@@ -138,6 +138,8 @@ def test_a_model_reads_the_channels_that_it_was_trained_on(tmp_path):
     raw = read_recording(paths[0])
     assert (model.channels, raw.get_channel_types()[3:]) == (tuple(names), ["misc", "misc"])
     assert_allclose(model.predict(raw).probabilities, model.predict(paths[0]).probabilities)
+    with pytest.raises(InputError, match="are for sleep"):
+        model.predict(raw, lights_off=1)
 
 
 def test_the_classifier_warns_of_other_sensors_among_the_eeg(tmp_path):

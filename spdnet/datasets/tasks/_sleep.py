@@ -29,6 +29,7 @@ from spdnet.datasets.corpora._bids_labels import with_stages
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import find_bids, find_corpus
 from spdnet.datasets.corpora._sleep_edf import CASSETTE, SLEEP_EDF
+from spdnet.datasets.tasks._sleep_statistics import isolated_epoch_cautions, sleep_statistics
 from spdnet.datasets.tasks._task import Classify, Labelled, Task, tiles, unscored_labels
 from spdnet.features._base import Signal, Span
 from spdnet.io.hypnograms._reading import Hypnogram, Scoring, read_scoring
@@ -171,6 +172,9 @@ class Sleep(Task[SleepSettings]):
     def summarise(self, labelled: Labelled, settings: SleepSettings) -> dict[str, Any]:
         return sleep_statistics(labelled.predicted, labelled.duration)
 
+    def summary_cautions(self, labelled: Labelled) -> list[Caution]:
+        return isolated_epoch_cautions(labelled.predicted, labelled.onsets, labelled.duration)
+
 
 def shortest_night(usual_seconds: float) -> float:
     """The seconds below which a stretch is only a part of a night, given the training nights' length."""
@@ -264,29 +268,3 @@ def _sleep_period(probabilities: np.ndarray, margin: float, epoch: float) -> Spa
 
 def _overlap(one: Span, other: Span) -> float:
     return (min(one[1], other[1]) - max(one[0], other[0])) / (max(one[1], other[1]) - min(one[0], other[0]))
-
-
-def sleep_statistics(stages: Sequence[str], epoch: float = EPOCH_SECONDS) -> dict[str, float | None]:
-    """Sleep begins with its first epoch of any stage. What never happens has the latency ``None``."""
-    hypnogram, each = np.array(stages), epoch / 60
-    asleep = np.flatnonzero(np.isin(hypnogram, STAGES[1:]))
-    period = hypnogram[asleep[0] : asleep[-1] + 1] if len(asleep) else hypnogram[:0]
-
-    def after_onset(stage: str) -> float | None:
-        return each * int(np.argmax(period == stage)) if stage in period else None
-
-    def minutes(part: np.ndarray, stage: str) -> float:
-        return each * int(np.sum(part == stage))
-
-    return {
-        "recording_minutes": each * len(hypnogram),
-        "sleep_period_minutes": each * len(period),
-        "total_sleep_minutes": each * len(asleep),
-        "sleep_efficiency": len(asleep) / max(int(np.sum(hypnogram != NO_STAGE)), 1),
-        "sleep_latency_minutes": each * int(asleep[0]) if len(asleep) else None,
-        "N3_latency_minutes": after_onset("N3"),
-        "REM_latency_minutes": after_onset("REM"),
-        "wake_after_onset_minutes": minutes(period, "W"),
-        **{f"{stage}_minutes": minutes(hypnogram, stage) for stage in STAGES},
-        "unscored_minutes": minutes(hypnogram, NO_STAGE),
-    }

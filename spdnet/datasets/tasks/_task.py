@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._notes import Note
+from spdnet._notes import Caution, Note
 from spdnet.datasets._records import UNSCORED, Dataset, Record
 from spdnet.datasets._signals import CommonSignals, SignalLoader, SignalSettings
 from spdnet.datasets._subjects import relative_paths, subjects_by_path
@@ -167,6 +167,10 @@ class Task(ABC, Generic[Options]):
     def summarise(self, labelled: Labelled, settings: Options) -> dict[str, Any]:
         counts = Counter(labelled.predicted)
         return {f"{name}_epochs": counts[name] for name in labelled.classes}
+
+    def summary_cautions(self, labelled: Labelled) -> list[Caution]:
+        """Reasons to distrust what `summarise` says."""
+        return []
 
 
 def model_notes(file: RecordingFile, picks: Sequence[Pick], sfreq: float) -> list[str]:

@@ -26,6 +26,8 @@ _MOST_NIGHTS = 24
 _UNLIKE = 0.9
 _FAR_UNLIKE, _STRETCH_EPOCHS = 1.3, 21  # For a part of the recording.
 _NARROWER, _NIGHTS_RANGE, _NIGHT_SECONDS = 0.8, 5.0, 4 * 3600
+# After smoothing, single stages of six people ranged over at most 2.7, and wake with sleep over 3.3 or more.
+_ONE_STAGE_RANGE, _ONE_STAGE_SHARE, _SMOOTHED_EPOCHS = 3.0, 0.6, 5
 _REMEDY = "Train spdtransnet with its default tokens, which copes with this."
 _Night = TypeVar("_Night")
 
@@ -59,7 +61,7 @@ class Nights(Settings):
             faults = find_faults(dataset.signal(record, record.load()))
             shapes.append(faults.shapes())
             labels.append(record.labels)
-            ranges.append(_depth_range(shapes[-1], dataset.channels))
+            ranges.append(np.nan_to_num(_depth_range(shapes[-1], dataset.channels)))
             kinds += {fault.kind for fault in faults.described(dataset.channels) if fault.share > 0.5}
         stages, by_channel = np.concatenate(labels), []
         for own in np.concatenate(shapes).swapaxes(0, 1):
@@ -91,17 +93,21 @@ class Nights(Settings):
         return self.model_copy(update={"accuracy": accuracy(part), "accuracy_without": tuple(without)})
 
 
-def _depth_range(shapes: np.ndarray, channels: Sequence[str]) -> float:
-    """How far the log ratio of slow waves to beta ranges in the EEG: about 5 in a night, 2 in a stage."""
+def _depth_range(shapes: np.ndarray, channels: Sequence[str], smoothed_epochs: int = 1) -> float:
+    """How far the log ratio of slow waves to beta ranges in the EEG: about 5 in a night, 2 in a stage.
+
+    A running median over ``smoothed_epochs`` keeps movements and blinks from passing for other stages.
+    The range is NaN if all of the EEG is missing.
+    """
     rows = [row for row, name in enumerate(channels) if sleep_role(name) == "eeg"]
     ranges = []
     for row in rows or range(shapes.shape[1]):
         depths = shapes[:, row, 0] - shapes[:, row, -1]
         known = depths[~np.isnan(depths)]
         if len(known) > 0:
-            low, high = np.quantile(known, [0.05, 0.95])
+            low, high = np.quantile(median_filter(known, smoothed_epochs, mode="mirror"), [0.05, 0.95])
             ranges.append(high - low)
-    return float(np.mean(ranges)) if ranges else 0.0
+    return float(np.mean(ranges)) if ranges else math.nan
 
 
 @dataclass(frozen=True)
@@ -181,17 +187,20 @@ class NightCheck:
             return
         first, last = period or (0.0, np.inf)
         inside = (faults.onsets >= first) & (faults.onsets < last)
-        seconds = len(faults.onsets) * faults.duration
+        shapes, seconds = faults.shapes()[inside], len(faults.onsets) * faults.duration
+        if _depth_range(shapes, pipeline.channels, _SMOOTHED_EPOCHS) < self._least_range_to_whiten():
+            yield Caution(
+                "this recording varies too little to be whitened. Its spectrum varies less than a night's, "
+                "as if it held little but one stage, such as wake or N3. The model takes its mean for that "
+                "of a whole night, so many stages may be wrong. Give the whole night if you have it."
+            )
+            return
         if seconds < shortest_night(self.typical_seconds):
             cause = (
                 f"this recording lasts {seconds / 60:.0f} minutes, and the training nights about "
                 f"{self.typical_seconds / 60:.0f}"
             )
-        elif (
-            0
-            < _depth_range(faults.shapes()[inside], pipeline.channels)
-            < _NARROWER * self._usual_depth_range()
-        ):
+        elif 0 < _depth_range(shapes, pipeline.channels) < _NARROWER * self._usual_depth_range():
             cause = "this recording's spectrum varies less than a night's, as if it lacked sleep, N3 or wake"
         else:
             return
@@ -202,6 +211,12 @@ class NightCheck:
                 f"{cause}. This model centres it as if it held a night's mix of stages, so many of them "
                 f"may be wrong. {_REMEDY}"
             )
+
+    def _least_range_to_whiten(self) -> float:
+        """Some sensors, such as a headband's, range less even over a whole night. Training shows that."""
+        if self.typical_seconds < _NIGHT_SECONDS:
+            return _ONE_STAGE_RANGE
+        return min(_ONE_STAGE_RANGE, _ONE_STAGE_SHARE * self._usual_depth_range())
 
     def _usual_depth_range(self) -> float:
         """That of the training nights, or 0 if nothing can be said of them."""

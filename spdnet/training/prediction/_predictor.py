@@ -35,6 +35,7 @@ from spdnet.training._recipe import Recipe
 from spdnet.training._torch_state import float32_default
 from spdnet.training.learners._interface import Learner
 from spdnet.training.prediction._labelling import Labelling, with_agreement
+from spdnet.training.prediction._lights import TimeInBed, time_in_bed
 from spdnet.training.prediction._night_checks import NightCheck, Nights
 from spdnet.training.prediction._requests import Request
 
@@ -123,10 +124,14 @@ class Predictor:
             _read_scoring(each, each.hypnogram, self.settings) if each.hypnogram else None
             for each in requests
         ]
+        beds = [
+            time_in_bed(each.source, each.lights, self.like.duration) if self.like.is_sleep else None
+            for each in requests
+        ]
         labellings = []
         all_results = self._results(requests, same_subject, None)
-        for request, scoring, results in zip(requests, scorings, all_results, strict=True):
-            labelling = self._labelling(results)
+        for request, scoring, bed, results in zip(requests, scorings, beds, all_results, strict=True):
+            labelling = self._labelling(results, bed)
             if scoring and request.hypnogram:
                 labelling = with_agreement(labelling, scoring, request.hypnogram)
             labellings.append(labelling)
@@ -340,23 +345,31 @@ class Predictor:
             notes.append("The model was trained on simulated data: its labels mean nothing on real EEG.")
         return notes
 
-    def _labelling(self, results: Sequence[_Result]) -> Labelling:
+    def _labelling(self, results: Sequence[_Result], bed: TimeInBed | None) -> Labelling:
         onsets = np.concatenate([result.reading.onsets for result in results])
         order = onsets.argsort(kind="stable")
-        notes = _merge_notes(results)
         labelling = Labelling(
             onsets=onsets[order],
             duration=self.like.duration,
             classes=self.like.classes,
             probabilities=np.concatenate([result.probabilities for result in results])[order],
             summary={},
-            notes=tuple(note_text(note, held_out=False) for note in notes),
+            notes=(),
             start=results[0].reading.start,
             threshold=self.threshold,
-            warnings=tuple(note_text(note, held_out=False) for note in notes if isinstance(note, Caution)),
             recording=results[0].reading.record.path,
         )
-        return replace(labelling, summary=self.task.summarise(labelling, self.settings))
+        notes, summarised, summary = _merge_notes(results), labelling, {}
+        if bed is not None:
+            notes += bed.notes
+            summarised, summary = bed.part_of(labelling), bed.summary()
+        notes += self.task.summary_cautions(summarised)
+        return replace(
+            labelling,
+            summary=summary | self.task.summarise(summarised, self.settings),
+            notes=tuple(note_text(note, held_out=False) for note in notes),
+            warnings=tuple(note_text(note, held_out=False) for note in notes if isinstance(note, Caution)),
+        )
 
 
 def _merge_notes(results: Sequence[_Result]) -> list[Note]:
@@ -394,5 +407,5 @@ def _period_notes(record: Record, period: Span | None) -> list[str]:
         return []
     return [
         f"Whitened on the sleep period, found without labels from {period[0] / 3600:.1f} h to "
-        f"{period[1] / 3600:.1f} h. Latency and efficiency count from the start of the file."
+        f"{period[1] / 3600:.1f} h."
     ]

@@ -23,6 +23,7 @@ from spdnet.io.hypnograms._stages import stages_among
 from spdnet.io.recordings._epochs import find_epochs, holds_epochs
 from spdnet.io.recordings._reading import RECORDING_SUFFIXES, holds_signals, open_recording
 from spdnet.training.prediction._labelling import is_prediction
+from spdnet.training.prediction._lights import Lights
 
 Channels = str | Sequence[str] | Mapping[str, str]
 _NO_SCORING = (".eeg", ".vmrk", ".fdt", "-summary.json", ".png", ".svg", ".pdf")
@@ -37,6 +38,7 @@ class Request:
     """Its channels for those of the model."""
     hypnogram: Path | None = None
     coding: str | None = None
+    lights: Lights = field(default_factory=Lights)
 
 
 def holds_several(source: object) -> bool:
@@ -53,7 +55,12 @@ def requests_for(
     channels: Channels | None,
     hypnograms: Sequence[Any],
     coding: str | None,
+    lights: Lights,
 ) -> list[Request]:
+    if lights != Lights() and not like.is_sleep:
+        raise InputError(
+            "--lights-off and --lights-on are for sleep, and this model has another task. Leave them out."
+        )
     if hypnograms and not like.is_sleep:
         raise InputError("--hypnogram is for sleep, and this model has another task. Leave it out.")
     requests = [each for source in sources for each in _requests_in(source, like, stored_trials, choice)]
@@ -66,7 +73,7 @@ def requests_for(
         requests = [replace(each, hypnogram=path) for each, path in zip(requests, paths, strict=True)]
     if coding is not None and not any(each.hypnogram for each in requests):
         raise InputError("--coding says what a hypnogram's codes mean. Give --hypnogram, or leave it out.")
-    return [replace(each, coding=each.coding or coding) for each in requests]
+    return [replace(each, coding=each.coding or coding, lights=lights) for each in requests]
 
 
 def _requests_in(source: Any, like: Dataset, stored_trials: bool, choice: Settings) -> list[Request]:

@@ -31,6 +31,7 @@ from spdnet.training._recipe import Recipe
 from spdnet.training.learners._interface import State
 from spdnet.training.learners._network import network_embeddings, network_inputs
 from spdnet.training.prediction._labelling import Labelling
+from spdnet.training.prediction._lights import Lights
 from spdnet.training.prediction._predictor import Background, Describe, Predictor
 from spdnet.training.prediction._requests import Channels, Request, holds_several, requests_for
 
@@ -167,6 +168,8 @@ class TrainedModel:
         hypnogram: _Hypnograms = None,
         coding: str | None = None,
         events: str | Sequence[str | int] | None = None,
+        lights_off: float | str | None = None,
+        lights_on: float | str | None = None,
     ) -> list[Labelling]: ...
     @overload
     def predict(
@@ -178,6 +181,8 @@ class TrainedModel:
         hypnogram: _Hypnograms = None,
         coding: str | None = None,
         events: str | Sequence[str | int] | None = None,
+        lights_off: float | str | None = None,
+        lights_on: float | str | None = None,
     ) -> Labelling: ...
     def predict(
         self,
@@ -188,6 +193,8 @@ class TrainedModel:
         hypnogram: _Hypnograms = None,
         coding: str | None = None,
         events: str | Sequence[str | int] | None = None,
+        lights_off: float | str | None = None,
+        lights_on: float | str | None = None,
     ) -> Labelling | list[Labelling]:
         """Label every example of one recording, or of several.
 
@@ -213,13 +220,19 @@ class TrainedModel:
         events
             For the epochs task, the events at which to cut a continuous recording, if they are not those of
             training.
+        lights_off, lights_on
+            For sleep, the times between which the statistics of the summary are computed. Each is a time of
+            day, as in ``"23:05"``, or a number of seconds from the start of the recording. By default they
+            come from annotations such as ``Lights off``, and else the whole file counts. No label depends on
+            them.
 
         Returns
         -------
         Labelling or list of Labelling
             The labels of the recording. A list, a folder or a manifest gives a list.
         """
-        requests = self._requests(_as_list(recording), channels, _as_list(hypnogram or []), coding, events)
+        hypnograms, lights = _as_list(hypnogram or []), Lights.given(lights_off, lights_on)
+        requests = self._requests(_as_list(recording), channels, hypnograms, coding, events, lights)
         labellings = self._predictor.cutting_at(events).label(requests, same_subject)
         return labellings if holds_several(recording) else labellings[0]
 
@@ -305,6 +318,7 @@ class TrainedModel:
         hypnograms: Sequence[Any],
         coding: str | None,
         events: str | Sequence[str | int] | None = None,
+        lights: Lights | None = None,
     ) -> list[Request]:
         predictor = self._predictor.cutting_at(events)
         requests = requests_for(
@@ -315,6 +329,7 @@ class TrainedModel:
             channels,
             hypnograms,
             coding,
+            lights or Lights(),
         )
         if events is not None and not all(is_recording(each.source) for each in requests):
             raise InputError("--events cuts continuous recordings, and these are not. Leave it out.")

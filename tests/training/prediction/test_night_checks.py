@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from datetime import UTC, datetime
 
 import mne
 import numpy as np
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 from spdnet import InputError
 from spdnet.cli._app import app
 from spdnet.datasets.simulate._sleep import simulate_sleep_corpus
+from spdnet.datasets.tasks._sleep_statistics import sleep_statistics
 from spdnet.evaluation import train
 from spdnet.io import read_hypnogram, read_recording
 from spdnet.report import plot_labelling
@@ -72,14 +74,23 @@ SPOILT = {
 }
 
 
+def signal_warnings(labelling):
+    """These small models take a few epochs of N1 for REM, which has a warning of its own."""
+    return [each for each in labelling.warnings if "isolated epochs" not in each]
+
+
 def predict(*arguments):
     result = CliRunner().invoke(app, ["predict", *map(str, arguments)], catch_exceptions=False)
     return result.output
 
 
 @pytest.mark.parametrize("name", ["robust", "classical", "fragile"])
-def test_an_ordinary_night_has_no_warning(models, new, name):
-    assert [each.warnings for each in load_model(models / name).predict(new)] == [(), ()]
+def test_an_ordinary_night_has_no_warning_unless_its_rem_latency_is_wrong(models, new, name):
+    for labelling in load_model(models / name).predict(new, hypnogram=new):
+        assert signal_warnings(labelling) == []
+        if labelling.warnings:
+            scored = sleep_statistics(labelling.reference)
+            assert scored["REM_latency_minutes"] - labelling.summary["REM_latency_minutes"] > 30
 
 
 @pytest.mark.parametrize("fault", SPOILT)
@@ -93,13 +104,89 @@ def test_a_fault_is_named_and_changes_few_stages_or_else_is_a_warning(models, ro
 
 def test_only_a_fragile_model_warns_of_a_part_of_a_night(models, robust, raw):
     nap = changed(raw, lambda x: x[:, : 40 * 3000])
-    assert not robust.predict(nap).warnings
+    assert not signal_warnings(robust.predict(nap))
     assert "lasts 20 minutes" in load_model(models / "classical").predict(nap).warnings[0]
 
 
 def test_a_fragile_model_warns_of_a_full_length_of_one_stage(models, raw):
     awake = changed(raw, lambda x: np.tile(x[:, :12_000], 30))
     assert "varies less than a night's" in load_model(models / "classical").predict(awake).warnings[0]
+
+
+@pytest.mark.parametrize("stage", ["W", "N3"])
+def test_a_recording_of_one_stage_varies_too_little_for_any_model(robust, new, raw, stage):
+    rows = np.flatnonzero(np.array(read_hypnogram(new / "SC4001EC-Hypnogram.edf").stages[:120]) == stage)
+    part = changed(raw, lambda x: x.reshape(3, -1, 3000)[:, rows].reshape(3, -1))
+    assert "varies too little to be whitened" in robust.predict(part).warnings[0]
+
+
+def test_stray_sleep_by_day_is_a_warning_until_the_lights_leave_it_out(robust, raw):
+    epochs, stages = raw.get_data().reshape(3, -1, 3000), np.array(robust.predict(raw).predicted)
+    day = np.resize(np.flatnonzero(stages == "W")[:4], 100)
+    day[10:12] = np.flatnonzero(stages == "N3")[:2]
+    long = changed(raw, lambda _: epochs[:, [*day, *range(120)]].reshape(3, -1))
+    assert any("isolated epochs" in each and "0:05:00" in each for each in robust.predict(long).warnings)
+    assert not any("0:05:00" in each for each in robust.predict(long, lights_off=3000).warnings)
+
+
+def with_marks(raw, marks):
+    """It starts at 23:50, and lasts an hour."""
+    night = changed(raw, np.copy).set_meas_date(datetime(2020, 1, 1, 23, 50, tzinfo=UTC))
+    return night.set_annotations(mne.Annotations(list(marks), 0, list(marks.values())))
+
+
+@pytest.mark.parametrize(
+    ("marks", "options", "span"),
+    [
+        ({}, {"lights_off": "23:55", "lights_on": "0:40:00"}, (300, 3000)),
+        ({}, {"lights_off": 310, "lights_on": "2990"}, (300, 3000)),
+        (
+            {0: "Lights on", 300: "Lights off@@EEG", 900: "Lights On", 990: "LightsOut", 3000: "LIGHT_ON"},
+            {},
+            (300, 3000),
+        ),
+        ({300: "Lights off", 900: "Lights on", 990: "Lights off"}, {}, (300, 3600)),
+        ({300: "Lights off", 3000: "Lights on"}, {"lights_off": 0}, (0, 3000)),
+        ({300: "Slight offset", 3000: "Light onset"}, {}, (0, 3600)),
+    ],
+)
+def test_the_statistics_lie_between_the_lights(robust, raw, marks, options, span):
+    labelling = robust.predict(with_marks(raw, marks), **options)
+    assert len(labelling.predicted) == 120
+    assert (
+        sleep_statistics(labelling.predicted[span[0] // 30 : span[1] // 30]).items()
+        <= labelling.summary.items()
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"lights_off": "23.55"}, "--lights-off is '23.55'. Give a time of day"),
+        ({"lights_on": -1}, "--lights-on is -1"),
+        ({"lights_off": "22:00"}, "not between 23:50:00 and the end of the Raw at 00:50:00"),
+        ({"lights_off": "0:20", "lights_on": "0:10"}, "not between 00:20:00"),
+        ({"lights_on": 4000}, "lasts 3600 s"),
+        ({"lights_off": 900, "lights_on": 600}, "less than one epoch"),
+    ],
+)
+def test_impossible_lights_are_refused(robust, raw, options, cause):
+    with pytest.raises(InputError, match=cause):
+        robust.predict(with_marks(raw, {}), **options)
+
+
+def test_a_time_of_day_needs_the_start_of_the_recording(robust, raw):
+    with pytest.raises(InputError, match="does not say when it began"):
+        robust.predict(changed(raw, np.copy), lights_off="23:55")
+
+
+def test_the_command_takes_lights_from_an_option_and_a_table(models, raw, tmp_path):
+    with_marks(raw, {}).save(night := tmp_path / "a_raw.fif", verbose="error")
+    (tmp_path / "a_events.tsv").write_text("onset\tduration\ttrial_type\n3000\t0\tlights_on\n")
+    output = predict(models / "classical", night, "--lights-off", "23:55", "--out", tmp_path / "a.csv")
+    assert "lights on (00:40:00, 0:50:00 into the file, from an annotation)" in output
+    summary = json.loads((tmp_path / "a-summary.json").read_text())
+    assert (summary["lights_off_seconds"], summary["recording_minutes"]) == (300, 45)
 
 
 def test_a_channel_that_the_file_lacks_is_a_dead_one_with_its_cost(models, robust, raw):
@@ -114,7 +201,7 @@ def test_a_channel_that_the_file_lacks_is_a_dead_one_with_its_cost(models, robus
 
 
 def test_the_cost_of_one_channel_is_not_quoted_for_two(robust, raw):
-    warnings = robust.predict(changed(raw, lambda x: x * [[1], [0], [0]])).warnings
+    warnings = signal_warnings(robust.predict(changed(raw, lambda x: x * [[1], [0], [0]])))
     assert ["together may cost much" in each for each in warnings] == [True, True]
 
 
@@ -123,7 +210,7 @@ def test_a_stretch_that_is_no_sleep_eeg_is_named(robust, raw):
         x[:, 240_000:] = mne.filter.filter_data(x[:, 240_000:], 100, 6, None, verbose="error")
         return x
 
-    assert "Fpz-Cz from 0:40:00 to 1:00:00" in robust.predict(changed(raw, spoilt)).warnings[-1]
+    assert "Fpz-Cz from 0:40:00 to 1:00:00" in signal_warnings(robust.predict(changed(raw, spoilt)))[-1]
 
 
 def test_a_manifest_may_list_unscored_nights(robust, new, tmp_path):
