@@ -49,7 +49,8 @@ class DefaultChannels:
                 "common. Give a folder with one montage, or choose with --channels from: "
                 f"{listed(headers[0].labels, 30)}."
             )
-        used, others = [], []
+        used: list[Channel] = []
+        others: list[Channel] = []
         for channel in present:
             is_chosen = channel.label in chosen or namesakes(_name(channel), chosen)
             (used if is_chosen else others).append(channel)
