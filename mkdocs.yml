@@ -59,7 +59,7 @@ nav:
       - tutorials/coming-from.md
   - How-to guides:
       - In your own code: [layers.md, networks.md, estimators.md]
-      - Comparing models: [runs.md, own-model.md, controls.md, report.md, clusters.md, experiments.md]
+      - Comparing models: [runs.md, own-model.md, leakage.md, controls.md, report.md, clusters.md, experiments.md]
       - Tasks: [sleep.md, motor.md, quality.md, seizure.md]
       - Your data: [corpora.md, bids.md, own-epochs.md, cleaning.md]
       - A trained model: [saved-models.md, explanations.md]

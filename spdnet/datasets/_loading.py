@@ -16,7 +16,7 @@ from spdnet._errors import InputError, unknown_name
 from spdnet._notes import note_text
 from spdnet._settings import checked
 from spdnet.datasets._records import UNSCORED, Dataset, deal_subjects, fit_cuts, with_labels_from_cuts
-from spdnet.datasets._screening import check_distinct, examine_signals
+from spdnet.datasets._screening import examine_signals, find_copies
 from spdnet.datasets._trials import cut_examples
 from spdnet.datasets.tasks._registry import task_called
 from spdnet.features._bands import Band
@@ -305,7 +305,7 @@ def load(
         span = (0.0, corpus.duration) if kind.sequential or kind.stored_trials else TRIAL_SPAN
     _check_extent(corpus, span, band, kind.stored_trials)
     corpus = examine_signals(corpus, kind, lambda share: None, options.skip_unreadable)
-    check_distinct(corpus)
+    corpus = replace(corpus, notes=(*corpus.notes, *find_copies(corpus).notes))
     if band:
         band = (float(band[0]), float(band[1]))
     return EEGDataset(corpus, margins, (float(span[0]), float(span[1])), band)

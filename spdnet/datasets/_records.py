@@ -100,6 +100,8 @@ class Dataset:
     """Whether each of them first loses its offset, which an amplifier sets anew for every recording."""
     cleaned_together: bool = False
     """Whether they are one signal to the cleaning too."""
+    separate_trials: bool = False
+    """Whether a record's signal is stored trials with padding between them, and no continuous recording."""
     first_time: float | Literal["unstated"] | None = None
     """Of a stored trial's first sample, in seconds from its event. An archive does not state it."""
     find_period: Callable[[Signal], Span | None] | None = None

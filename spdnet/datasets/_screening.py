@@ -1,25 +1,23 @@
-"""Finding what is unreadable, blank, implausible or there twice, before anything is fitted.
+"""Reading every signal once before anything is fitted, to find what is unreadable, blank or implausible."""
 
-A recording under two subjects' names is found, whatever its unit, format or cropping, by its landmarks: the
-steepest steps of a channel within their neighbourhood. The distances between a few
-consecutive ones depend on neither scale, offset nor starting point, and a record's sketch keeps the
-smallest hashes of those. Sketches only propose a pair and a shift; the samples decide.
-"""
-
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import combinations
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
 from spdnet.datasets._records import UNSCORED, Dataset, Loader, Record, fit_cuts, with_labels_from_cuts
 from spdnet.datasets._signals import read_each
+from spdnet.datasets._trials import cut_examples
+from spdnet.datasets.copies._copies import Copies, summarise_matches
+from spdnet.datasets.copies._match import Match
+from spdnet.datasets.copies._overlaps import overlaps_by_onset, overlaps_by_samples
+from spdnet.datasets.copies._recordings import match_recordings, sketch_recording
+from spdnet.datasets.copies._trials import match_trials, sketch_trials
 from spdnet.datasets.tasks._task import Task
 from spdnet.features._base import joined
 from spdnet.features._cache import cache_key, fetch, store
@@ -30,13 +28,7 @@ from spdnet.io.recordings._header import amplitude, implausible
 
 Load = Callable[[], np.ndarray]
 
-_NEIGHBOURHOOD = 257
-_DISTANCES = 5
-_HASHES = 256
-_CHANNELS = 2
-_LEAST_VOTES = 2
-_BLOCK = 1024
-_SAME = 0.999
+_TRIALS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -58,8 +50,26 @@ def _load_or_compute(key: str, compute: Load) -> np.ndarray:
     return (store(key, compute()) if stored is None else stored)[:]
 
 
-def _sketch(record: Record, load: Load) -> np.ndarray:
-    return _load_or_compute(cache_key("sketch", record.load.fingerprint()), lambda: sketch(load()))
+def _recording_sketch(record: Record, load: Load) -> np.ndarray:
+    key = cache_key("sketch", record.load.fingerprint())
+    return _load_or_compute(key, lambda: sketch_recording(load()))
+
+
+def _trial_sketches(dataset: Dataset, record: Record, load: Load) -> np.ndarray:
+    def compute() -> np.ndarray:
+        signal, span, onsets = load(), (0.0, dataset.duration), record.onsets - record.start
+        batches = np.array_split(onsets, 1 + len(onsets) // _TRIALS_AT_ONCE)
+        trials = (cut_examples(signal, batch, span, dataset.sfreq) for batch in batches)
+        return np.concatenate([sketch_trials(batch, dataset.sfreq) for batch in trials])
+
+    return _load_or_compute(cache_key("trial sketches", *record.identity, dataset.duration), compute)
+
+
+def _overlaps(dataset: Dataset, record: Record, load: Load) -> np.ndarray:
+    if not dataset.separate_trials:
+        return overlaps_by_onset(dataset, record)
+    key = cache_key("overlaps", *record.identity, dataset.duration)
+    return _load_or_compute(key, lambda: overlaps_by_samples(dataset, record, load()))
 
 
 def _amplitudes(record: Record, load: Load) -> np.ndarray:
@@ -83,7 +93,13 @@ def _examine_records(
     def read(position: int) -> Record:
         record = dataset.records[position]
         load = cache(record.load.__call__)
-        _sketch(record, load)
+        # These are cached, so that the search for copies need not read the signal again.
+        if dataset.separate_trials:
+            _overlaps(dataset, record, load)
+        else:
+            _recording_sketch(record, load)
+        if not dataset.sequential:
+            _trial_sketches(dataset, record, load)
         if implausible(dataset.channels, amplitudes := _amplitudes(record, load)):
             doubts[record.name] = amplitudes
         results.append(examine(record, load))
@@ -100,9 +116,21 @@ def _examine_records(
     return replace(dataset, records=tuple(records), notes=(*dataset.notes, *notes)), results
 
 
-def check_distinct(dataset: Dataset) -> None:
-    """Refuse one recording under two subjects' names."""
-    refuse_duplicates(dataset.records, [_sketch(record, record.load) for record in dataset.records])
+def find_copies(dataset: Dataset) -> Copies:
+    """The examples that are there twice. Refuses a recording that is, and copies between subjects."""
+    records = dataset.records
+    recordings: list[Match] = []
+    trials: list[Match] = []
+    if not dataset.separate_trials:
+        recordings += match_recordings(dataset, [_recording_sketch(each, each.load) for each in records])
+    if not dataset.sequential:
+        trials += match_trials(dataset, [_trial_sketches(dataset, each, each.load) for each in records])
+    return summarise_matches(dataset, recordings, trials)
+
+
+def find_overlaps(dataset: Dataset) -> list[np.ndarray]:
+    """For each record of trials, ``(k, 2)``: the rows of those that share a part of their samples."""
+    return [_overlaps(dataset, record, record.load) for record in dataset.records]
 
 
 def examine_signals(
@@ -204,63 +232,3 @@ def _with_scores(dataset: Dataset, task: Task[Any], progress: Callable[[float], 
     dataset = replace(dataset, records=tuple(records))
     everything = [(index, np.arange(len(record.onsets))) for index, record in enumerate(records)]
     return with_labels_from_cuts(dataset, fit_cuts(dataset, everything))
-
-
-def sketch(signal: np.ndarray) -> np.ndarray:
-    """``(k, 2)``: a hash and the sample at which it was found, for ``(channels, times)``."""
-    from scipy.ndimage import maximum_filter1d
-
-    parts: list[np.ndarray] = []
-    for row, values in enumerate(signal):
-        with np.errstate(invalid="ignore"):
-            steps = np.nan_to_num(np.abs(np.diff(values)), copy=False, posinf=0.0)
-        marks = np.flatnonzero((steps > 0) & (steps == maximum_filter1d(steps, _NEIGHBOURHOOD)))
-        if len(marks) <= _DISTANCES:
-            continue
-        hashes = np.full(len(marks) - _DISTANCES, row, np.uint64)
-        for distances in sliding_window_view(np.diff(marks).astype(np.uint64), _DISTANCES).T:
-            hashes = (hashes ^ (hashes >> 29) ^ distances) * np.uint64(0x9E3779B97F4A7C15)
-        unique, where, counts = np.unique(hashes >> 1, return_index=True, return_counts=True)
-        once = counts == 1  # What repeats, such as a calibration wave, identifies nothing.
-        parts.append(np.column_stack([unique.astype(np.int64), marks[where]])[once][:_HASHES])
-        if len(parts) == _CHANNELS:
-            break
-    return np.concatenate([np.empty((0, 2), np.int64), *parts])
-
-
-def refuse_duplicates(records: Sequence[Record], sketches: Sequence[np.ndarray]) -> None:
-    holders = defaultdict(list)
-    ordered = np.sort(np.concatenate([np.empty(0, np.int64), *(rows[:, 0] for rows in sketches)]))
-    shared = set(ordered[1:][ordered[1:] == ordered[:-1]].tolist())  # Few are, so this keeps memory flat.
-    for index, rows in enumerate(sketches):
-        for value, position in rows.tolist():
-            if value in shared:
-                holders[value].append((index, position))
-    votes = Counter(
-        (first, second, here - there)
-        for places in holders.values()
-        for (first, here), (second, there) in combinations(places, 2)
-        if records[first].subject != records[second].subject
-    )
-    for (first, second, shift), count in votes.most_common():
-        one, other = records[first], records[second]
-        if count >= _LEAST_VOTES and _same(one.load()[:, max(shift, 0) :], other.load()[:, max(-shift, 0) :]):
-            raise InputError(
-                f"{one.path} (subject {one.subject}) and {other.path} (subject {other.subject}) hold the "
-                "same recording, so a model could be tested on what it was trained on. Remove one, or give "
-                "both the same subject."
-            )
-
-
-def _same(one: np.ndarray, other: np.ndarray) -> bool:
-    """Whether most blocks that hold a signal in both are equal but for scale and offset."""
-    length = min(one.shape[1], other.shape[1]) // _BLOCK * _BLOCK
-    agreements = []
-    for pair in zip(one, other, strict=True):
-        with np.errstate(invalid="ignore", divide="ignore"):
-            a, b = (values[:length].reshape(-1, _BLOCK) for values in pair)
-            live = (np.ptp(a, axis=1) > 0) & (np.ptp(b, axis=1) > 0)
-            a, b = (blocks[live] - blocks[live].mean(axis=1, keepdims=True) for blocks in (a, b))
-            correlations = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1))
-        agreements += (np.abs(correlations) > _SAME).tolist()
-    return 2 * sum(agreements) > len(agreements)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -17,6 +17,7 @@ from spdnet._files import file_digest
 from spdnet._notes import Note
 from spdnet._settings import Settings
 from spdnet.datasets._default_channels import DefaultChannels
+from spdnet.datasets.corpora._bids import as_names
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import CORPORA
 from spdnet.features._base import Loader
@@ -66,6 +67,28 @@ class SignalSettings(Settings):
     skip_unreadable: bool = False
     """Whether to leave out, with a note, the recordings that cannot be read, instead of refusing the corpus.
     A file that lacks a wanted channel is refused either way."""
+    person_column: str | None = Field(default=None, min_length=1, repr=False)
+    """The column of ``participants.tsv`` that names the person, where one person has several subjects' names.
+    Subjects with the same value are joined into one. With ``null``, a column such as ``pid`` or
+    ``patient_id`` is used, and names such as ``sub-01_ses-1`` and ``sub-01_ses-2`` are joined.
+    ``participant_id`` turns those guesses off."""
+    same_person: tuple[tuple[str, ...], ...] | None = Field(default=None, min_length=1, repr=False)
+    """Subjects who are one person, and are joined into one subject: ``sub-01,sub-21`` for one person, or
+    ``[[sub-01, sub-21], [sub-04, sub-09]]`` for several."""
+
+    @field_validator("same_person", mode="before")
+    @classmethod
+    def _groups_of_names(cls, groups: object) -> object:
+        if groups is None:
+            return None
+        if not isinstance(groups, list | tuple) or not any(
+            isinstance(each, list | tuple) or "," in str(each) for each in groups
+        ):
+            groups = [groups]
+        names = [as_names(group) for group in groups]
+        if not all(isinstance(group, list) and len(set(group)) > 1 for group in names):
+            raise ValueError("name at least two subjects for each person, as in [[sub-01, sub-21]]")
+        return names
 
     @field_validator("corpus")
     @classmethod
@@ -73,6 +96,10 @@ class SignalSettings(Settings):
         if name is not None and name.lower() not in CORPORA:
             raise ValueError(str(unknown_name("corpus", name, CORPORA)).rstrip("."))
         return name and name.lower()
+
+    def for_other_subjects(self) -> Self:
+        """These settings without what they say about the people of one corpus."""
+        return self.model_copy(update={"person_column": None, "same_person": None})
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,14 @@ _GROUP = re.compile(rf"{_EDGE}(?:{_GROUP_WORDS})(?![^\W\d_])", re.IGNORECASE)
 _NUMBERED = re.compile(r"([^\W\d_]+)[-_ ]?0*(\d+)")
 # Where a code may end, and a session or condition begin: S01|pre, anna|Pre.
 _GLUED = re.compile(r"(\D*\d+)(\D.*)|([A-Z]?[a-z]{2,})([A-Z].*)")
+# Within a subject's name, what only tells one of their recordings from another.
+_SESSION_WORDS = "session|sess|ses|day|visit|night|week|run|block"
+_SESSION_PART = re.compile(
+    rf"(?:(?:^|[-_. ]+|(?<=\d))(?:(?:ses|task|run|acq)-[^\W_]+|(?:{_SESSION_WORDS})[-_ ]?\d+[a-z]?"
+    rf"|pre|post|baseline|follow[-_ ]?up|retest))+{_END}",
+    re.IGNORECASE,
+)
+_DATE_PART = re.compile(rf"(?<=\d)[-_. ]+(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d{_END}")
 _SUFFIX = re.compile(r"(\.fif\.gz|\.\w+)$", re.IGNORECASE)
 
 SUBJECT_REMEDY = (
@@ -53,6 +61,20 @@ class Doubt(InputError):
 def same_person(name: str) -> str:
     """Equal for the spellings of one name, such as ``sub-01`` and ``Sub1``."""
     return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"(?<!\d)[-_ ]|[-_ ](?!\d)", "", name.strip().casefold()))
+
+
+def without_session(subject: str) -> str:
+    """``sub-01`` for ``sub-01_ses-2``, ``sub-01-night2`` or ``sub-01_post``."""
+    rest = _DATE_PART.sub("", _SESSION_PART.sub("", subject)).strip("-_. ")
+    names_nobody = re.fullmatch(f"|{_SUBJECT_WORDS}|{_GROUP_WORDS}", rest, re.IGNORECASE)
+    if names_nobody or not (_SESSION_PART.search(subject) or _DATE_PART.search(subject)):
+        return subject
+    return rest
+
+
+def is_group_word(word: str) -> bool:
+    """Whether it names a group of people, as ``controls`` does."""
+    return _GROUP.fullmatch(word) is not None
 
 
 def spelt_once(names: Iterable[str]) -> list[str]:

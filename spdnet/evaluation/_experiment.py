@@ -62,6 +62,7 @@ def _path_beside(text: str, experiment: Path, *, may_count: bool) -> Path | str:
 
 def as_smoke_test(config: Config, folder: Path) -> Config:
     """The same experiment with shrunken models and few folds, on data that are simulated into ``folder``."""
+    config = replace(config, task_settings=config.task_settings.for_other_subjects())
     task, transfer = config.task, config.transfer
     data = task.simulate(folder, config.task_settings, _SMOKE_SUBJECTS)
     if transfer is not None:

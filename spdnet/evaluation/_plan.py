@@ -9,7 +9,7 @@ import numpy as np
 from spdnet._errors import InputError
 from spdnet._notes import Caution, Note, listed, note_text
 from spdnet.datasets._records import Dataset
-from spdnet.datasets._screening import check_distinct, examine_signals
+from spdnet.datasets._screening import examine_signals
 from spdnet.evaluation._config import Config
 from spdnet.evaluation._display import Display
 from spdnet.evaluation._estimate import estimate
@@ -18,7 +18,7 @@ from spdnet.evaluation.controls._controls import control_arms
 from spdnet.evaluation.controls._eyes import eye_notes
 from spdnet.evaluation.controls._mains import mains_notes
 from spdnet.evaluation.splits._folds import Split, SplitSettings
-from spdnet.evaluation.splits._guard import check_split
+from spdnet.evaluation.splits._guard import check_signals, check_split
 from spdnet.evaluation.splits._protocols import protocol_split, transfer_source, with_transfer
 from spdnet.features._pipeline import TRAINING_REFERENCE
 from spdnet.metrics._class_mix import is_other_mix, shares_in_words
@@ -93,7 +93,7 @@ def outline_plan(config: Config, display: Display, splitter: Splitter = protocol
         source = _screen_with_progress(config, transfer_source(config, dataset), display)
         dataset, split = with_transfer(config, source, _screen_with_progress(config, dataset, display))
     check_split(dataset, split)
-    check_distinct(dataset)
+    dataset = replace(dataset, notes=(*dataset.notes, *check_signals(dataset, split)))
     plan = plan_for(config, dataset, split, recipes)
     display.say([overview(dataset), *plan.notes, ""])
     return plan

@@ -173,10 +173,9 @@ def _load_labelled_dataset(model: TrainedModel, data: Path, subjects: int) -> Da
     try:
         dataset = task.load(data, settings)
     except InputError:
-        if not isinstance(settings, Choice):
-            raise
-        # The sessions or runs of training need not be those of these data.
-        dataset = task.load(data, settings.model_copy(update=dict(Choice())))
+        # The people, sessions or runs of training need not be those of these data.
+        changes: dict[str, object] = dict(Choice()) if isinstance(settings, Choice) else {}
+        dataset = task.load(data, settings.for_other_subjects().model_copy(update=changes))
     if dataset.classes != model.classes:
         raise InputError(
             f"{data} has the classes {dataset.classes}, and the model {model.classes}. Give other data."

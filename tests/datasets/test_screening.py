@@ -1,6 +1,5 @@
 import shutil
 from dataclasses import replace
-from types import SimpleNamespace
 
 import edfio
 import numpy as np
@@ -9,7 +8,7 @@ from typer.testing import CliRunner
 
 from spdnet import InputError
 from spdnet.cli._app import app
-from spdnet.datasets._screening import check_distinct, refuse_duplicates, screen_signals, sketch
+from spdnet.datasets._screening import find_copies, screen_signals
 from spdnet.datasets.tasks._registry import TASKS
 from spdnet.datasets.tasks._sleep import SleepSettings
 from spdnet.io import read_recording
@@ -54,7 +53,7 @@ def test_the_flag_skips_a_file_whose_samples_cannot_be_read(corpus):
 
 
 def test_a_night_saved_again_under_another_name_is_a_leak(corpus):
-    check_distinct(TASKS["sleep"].load(corpus, SleepSettings()))
+    assert not find_copies(TASKS["sleep"].load(corpus, SleepSettings())).count
     raw = read_recording(corpus / "SC4001E0-PSG.edf").crop(77, 3077, include_tmax=False)
     signals = [
         edfio.EdfSignal(row * 1e3, raw.info["sfreq"], label=label, physical_dimension="mV")
@@ -64,25 +63,6 @@ def test_a_night_saved_again_under_another_name_is_a_leak(corpus):
     edfio.Edf(signals, starttime=start).write(corpus / "SC4021E0-PSG.edf")
     with pytest.raises(InputError, match=r"SC4001E0-PSG.edf .*SC4021E0-PSG.edf .*the same recording"):
         dry_run(corpus, "--folds", "3")
-
-
-def compare(*signals, subjects="abc"):
-    records = [
-        SimpleNamespace(subject=subject, path=subject, load=signal.copy)
-        for subject, signal in zip(subjects, signals, strict=False)
-    ]
-    refuse_duplicates(records, [sketch(signal) for signal in signals])
-
-
-def test_only_shared_samples_under_two_names_are_a_leak():
-    one, other = np.random.default_rng(0).normal(size=(2, 2, 100_000))
-    with pytest.raises(InputError, match="same recording"):
-        compare(one[:, :70_000], other, 5 - np.round(one[:, 40_001:] * 200))
-    compare(one, one, subjects="aa")
-    compare(np.zeros_like(one), np.zeros_like(one), np.full_like(one, np.nan))
-    compare(one, np.hstack([one[:, :10_000], other]))  # The same calibration, then different nights.
-    spikes = 20 * (np.random.default_rng(1).random(100_000) < 0.005) * np.linspace(1, 9, 100_000)
-    compare(one + spikes, other + spikes)  # The same stimulator.
 
 
 def test_an_implausible_unit_is_noted(corpus):

@@ -1,7 +1,7 @@
 """A BIDS tree, or any folder of ``sub-NN/eeg/`` recordings: which to take, and whose they are."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +12,9 @@ from spdnet._errors import InputError
 from spdnet._files import files_under
 from spdnet._notes import listed
 from spdnet._settings import Settings
+from spdnet.datasets._subjects import without_session
 from spdnet.datasets.corpora._corpus import Corpus, Source, index_by_name
+from spdnet.datasets.corpora._versions import processed_recordings, without_later_parts
 from spdnet.io._bids import entities, plain_label, subject_folder, wanted_labels
 from spdnet.io.recordings._reading import RECORDING_SUFFIXES, holds_signals
 from spdnet.io.text._tables import fold_name
@@ -25,7 +27,6 @@ _NO_RECORDING = re.compile(
     r"(.*[-_])?(epo|eve|ave|ica|cov|trans|fwd|inv|annot|proj|src|bem|sol)\.fif", re.IGNORECASE
 )
 _MAY_HOLD_EEG = re.compile(r"eeg|sub-.+|ses-.+", re.IGNORECASE)
-_DERIVED = ("desc", "proc", "rec", "space")
 _RUN = re.compile(r"(?:(?<![a-z])run[-_ ]?|(?<=\d)r)(\d{1,6})(?!\d)", re.IGNORECASE)
 _SESSION = re.compile(
     r"(?<![a-z])(?:ses-([a-z\d]+)|(?:ses|sess|session|day|visit|night)[-_ ]?(\d+))", re.IGNORECASE
@@ -90,18 +91,11 @@ def recordings_under(folder: Path) -> list[Path]:
         for path in files_under(folder, skipping=NOT_RAW)
         if path.suffix.lower() in RECORDING_SUFFIXES and not _NO_RECORDING.fullmatch(path.name)
     ]
-    present = set(files)
-
-    def goes_on(path: Path) -> bool:
-        """MNE reads the later parts of a large FIF file with the first."""
-        first = path.with_name(re.sub(r"(?<=raw|eeg|meg)-\d+(?=\.fif$)", "", path.name))
-        is_later = plain_label(entities(path.name).get("split", 1)) != "1" and path.suffix.lower() == ".fif"
-        return is_later or (first != path and first in present)
 
     def order(path: Path) -> list[str]:
         return [re.sub(r"\d+", lambda digits: digits[0].zfill(12), part.casefold()) for part in path.parts]
 
-    return sorted((path for path in files if not goes_on(path)), key=order)
+    return sorted(without_later_parts(files), key=order)
 
 
 def bids_recordings(data: Path) -> list[Path]:
@@ -136,14 +130,15 @@ def read_bids(data: Path, recordings: Sequence[Path], choice: Choice) -> Corpus:
         )
     sources: list[Source] = []
     spellings: dict[str, str] = {}
+    # Folders such as sub-01_pre and sub-01_post may hold files of the same name.
+    stems = Counter(stem for stem, _ in {(path.stem, subject_folder(path)) for path in recordings})
     for path in recordings:
         inner = path.relative_to(roots[0])
         subject = spellings.setdefault(fold_name(inner.parts[0]), inner.parts[0])
-        if plain_label(entities(path.name).get("sub", subject[4:])) != plain_label(
-            subject[4:].partition("_")[0]
-        ):
+        in_name = entities(path.name).get("sub")
+        if in_name and _subject_label(f"sub-{in_name}") != _subject_label(subject):
             raise InputError(f"{path} names another subject than its folder. Move or rename it.")
-        name = path.stem if entities(path.name).get("sub") else inner.with_suffix("").as_posix()
+        name = path.stem if in_name and stems[path.stem] == 1 else inner.with_suffix("").as_posix()
         session = session_of(inner)
         name = name if session == session_of(Path(name)) else inner.with_suffix("").as_posix()
         sources.append(Source(name, subject, path, run=_run_of(inner), session=session))
@@ -164,6 +159,10 @@ def read_bids(data: Path, recordings: Sequence[Path], choice: Choice) -> Corpus:
         notes += (f"Passed over, as no subject's EEG: {listed(each.name for each in others)}.",)
     _refuse_namesakes(sources)
     return Corpus(tuple(sources), notes)
+
+
+def _subject_label(subject: str) -> str:
+    return plain_label(without_session(subject)[4:].partition("_")[0])
 
 
 def by_path(paths: Sequence[Path], inner: Sequence[Path], subjects: Sequence[str]) -> list[Source]:
@@ -209,27 +208,11 @@ def choose_sources(
         ]
         if lost := sorted(before - {source.subject for source in kept}):
             notes.append(f"Left out, with no recording of the chosen {key}-: {listed(lost)}.")
-    if derived := _processed_copies(kept):
-        notes.append(
-            f"Passed over, as versions of other recordings: {listed(each.name for each in derived)}."
-        )
-    return [source for source in kept if source not in derived], tuple(notes)
-
-
-def _processed_copies(sources: Sequence[Source]) -> dict[Source, None]:
-    """A processed copy beside its original would put the same trials on both sides of a split."""
-    versions = defaultdict(list)
-    for source in sources:
-        parts = (
-            part for part in source.path.stem.split("_") if part.partition("-")[0].lower() not in _DERIVED
-        )
-        versions[source.path.parent, "_".join(parts)].append(source)
-    derived: dict[Source, None] = {}
-    for (_, stem), own in versions.items():
-        if len(own) > 1 and all(source.path.stem != stem for source in own):
-            raise InputError(f"{own[0].path} and {own[1].path.name} are versions of one recording. Keep one.")
-        derived |= {source: None for source in own if len(own) > 1 and source.path.stem != stem}
-    return derived
+    processed = processed_recordings([source.path for source in kept])
+    if processed:
+        names = listed(source.name for source in kept if source.path in processed)
+        notes.append(f"Passed over, as versions of other recordings: {names}.")
+    return [source for source in kept if source.path not in processed], tuple(notes)
 
 
 def _label(source: Source, key: str) -> str | None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from spdnet._errors import InputError
 from spdnet._notes import listed
+from spdnet.datasets._subjects import without_session
 from spdnet.datasets.corpora._corpus import Corpus, Source
 from spdnet.io._bids import BLANKS, entities, plain_label, sidecar
 from spdnet.io._events import Events, table_events
@@ -130,6 +131,8 @@ def participant_labels(
                 f"Line {line} of {table} gives {cells['participant_id']} a second {column}. Keep one."
             )
     subjects = dict.fromkeys(source.subject for source in sources)
+    for each in subjects:  # The folder sub-01_ses-2 may be listed as sub-01.
+        values.setdefault(_participant(each), values.get(_participant(without_session(each)), ""))
     labels = {
         each: value
         for each in subjects

@@ -36,6 +36,8 @@ from spdnet.datasets.corpora._bids import (
     as_names,
     session_of,
 )
+from spdnet.datasets.corpora._versions import one_version_of_epochs
+from spdnet.datasets.persons._joining import find_persons, with_persons_joined
 from spdnet.datasets.tasks._continuous import (
     CuttingSettings,
     cut_corpus,
@@ -202,7 +204,9 @@ class Epochs(Task[EpochsSettings]):
             raise InputError(
                 f"task.event_column is for continuous recordings, and {data} holds none. Leave it out."
             )
-        _, files, notes = read_each(find_epochs(data), open_epochs, settings.skip_unreadable)
+        found, passed_over = one_version_of_epochs(find_epochs(data))
+        _, files, skipped = read_each(found, open_epochs, settings.skip_unreadable)
+        notes = [*passed_over, *skipped]
         if settings.unit != "V" and not files[0].is_archive:
             raise InputError("task.unit is for .npz archives; MNE's epochs are in volts. Leave it out.")
         headers = [file.header for file in files]
@@ -217,10 +221,17 @@ class Epochs(Task[EpochsSettings]):
         except Doubt as doubt:
             raise InputError(f"The subjects of {data} are in doubt. {doubt} {SUBJECT_REMEDY}") from None
 
+        held = _by_subject(subjects)
+        persons = find_persons(
+            {subject: [headers[number].path for number, _ in own] for subject, own in held.items()},
+            data,
+            settings,
+        )
         records = []
-        for subject, places in _by_subject(subjects).items():
-            parts = tuple((headers[number].path, tuple(rows.tolist())) for number, rows in places)
-            for own, (number, rows) in enumerate(places):
+        for members in persons.members():
+            places = [(subject, number, rows) for subject in members for number, rows in held[subject]]
+            parts = tuple((headers[number].path, tuple(rows.tolist())) for _, number, rows in places)
+            for own, (subject, number, rows) in enumerate(places):
                 file, stem = files[number], paths[number].with_suffix("").as_posix()
                 assert file.labels is not None
                 labels = np.array([classes.index(name) for name in file.labels[rows]], dtype=np.int64)
@@ -243,7 +254,9 @@ class Epochs(Task[EpochsSettings]):
                 )
         remarks = [*notes, *origins, *cleaning_notes(headers, cut.channels, cut.sfreq, settings, "subject")]
         return replace(
-            self.dataset(records, classes, signals, cut.samples / cut.sfreq, settings, remarks),
+            persons.apply(
+                self.dataset(records, classes, signals, cut.samples / cut.sfreq, settings, remarks)
+            ),
             mirrored_classes=mirrored_classes(classes, settings.mirrored),
             first_time="unstated" if files[0].is_archive else files[0].first_time,
         )
@@ -260,14 +273,15 @@ class Epochs(Task[EpochsSettings]):
                     f"task.{name} is for stored trials, and these are cut by --window. Leave it out."
                 )
         records, classes, signals, (first, last), notes = cut_corpus(data, settings, settings.subject)
+        dataset = self.dataset(records, classes, signals, round(last - first, 9), settings, notes)
         return replace(
-            self.dataset(records, classes, signals, round(last - first, 9), settings, notes),
+            with_persons_joined(dataset, data, settings),
             mirrored_classes=mirrored_classes(classes, settings.mirrored),
             first_time=first,
         )
 
     def traits(self, settings: EpochsSettings) -> Mapping[str, Any]:
-        own = {"levels_files": True} if settings.cuts else {"cleaned_together": True}
+        own = {"levels_files": True} if settings.cuts else {"cleaned_together": True, "separate_trials": True}
         return {"cleaning": settings.cleaning, "joins_files": True, **own}
 
     def simulate(self, folder: Path, settings: EpochsSettings, subjects: int) -> Path:

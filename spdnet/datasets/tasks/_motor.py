@@ -30,6 +30,7 @@ from spdnet.datasets.corpora._eegmmidb import (
     run_of,
 )
 from spdnet.datasets.corpora._registry import download, find_corpus
+from spdnet.datasets.persons._joining import with_persons_joined
 from spdnet.datasets.tasks._task import Reading, Task
 from spdnet.features._cleaning import Cleaning
 from spdnet.io.recordings._header import Annotation, Header, RecordingFile
@@ -108,6 +109,7 @@ class Motor(Task[MotorSettings]):
                 "Add the missing runs, or choose others with --runs."
             )
         dataset = self.dataset(records, classes, signals, TRIAL_SECONDS, settings, notes)
+        dataset = with_persons_joined(dataset, data, settings)
         mirrored_classes = tuple(classes.index(_OPPOSITES.get(name, name)) for name in classes)
         return replace(dataset, mirrored_classes=mirrored_classes, run_pairs=corpus.run_pairs)
 

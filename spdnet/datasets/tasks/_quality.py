@@ -13,6 +13,7 @@ from spdnet.datasets._records import Dataset, Record
 from spdnet.datasets._signals import SignalSettings, common_signals, read_headers
 from spdnet.datasets.corpora._eegmmidb import EEGMMIDB
 from spdnet.datasets.corpora._registry import download, find_corpus
+from spdnet.datasets.persons._joining import with_persons_joined
 from spdnet.datasets.tasks._task import Labelled, Levels, Task
 from spdnet.features._base import Signal
 from spdnet.io.recordings._header import Header, RecordingFile
@@ -90,9 +91,10 @@ class Quality(Task[QualitySettings]):
                     source.run,
                 )
             )
-        return self.dataset(
+        dataset = self.dataset(
             records, CLASSES, signals, _WINDOW_SECONDS, settings, [_HEURISTIC, *corpus.notes, *skipped]
         )
+        return with_persons_joined(dataset, data, settings)
 
     def traits(self, settings: QualitySettings) -> Mapping[str, Any]:
         return {"quantiles": _QUANTILES, "mains": settings.mains}

@@ -24,6 +24,7 @@ from spdnet.datasets.corpora._bids_labels import with_seizures
 from spdnet.datasets.corpora._chbmit import CHBMIT
 from spdnet.datasets.corpora._corpus import Corpus, Source
 from spdnet.datasets.corpora._registry import find_bids, find_corpus
+from spdnet.datasets.persons._joining import with_persons_joined
 from spdnet.datasets.tasks._task import Labelled, Task, tiles
 from spdnet.io.recordings._header import Header
 from spdnet.metrics._events import Tally, join_events, overlaps, tally
@@ -83,7 +84,8 @@ class Seizure(Task[SeizureSettings]):
                 raise InputError(
                     f"{data} has no {settings.segment:g} s segment of {name}. Add files that have some."
                 )
-        return self.dataset(records, CLASSES, signals, settings.segment, settings, notes)
+        dataset = self.dataset(records, CLASSES, signals, settings.segment, settings, notes)
+        return with_persons_joined(dataset, data, settings)
 
     def traits(self, settings: SeizureSettings) -> Mapping[str, Any]:
         return {"detection": True}

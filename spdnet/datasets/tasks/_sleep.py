@@ -29,6 +29,7 @@ from spdnet.datasets.corpora._bids_labels import with_stages
 from spdnet.datasets.corpora._corpus import Source
 from spdnet.datasets.corpora._registry import find_bids, find_corpus
 from spdnet.datasets.corpora._sleep_edf import CASSETTE, SLEEP_EDF
+from spdnet.datasets.persons._joining import with_persons_joined
 from spdnet.datasets.tasks._sleep_statistics import isolated_epoch_cautions, sleep_statistics
 from spdnet.datasets.tasks._task import Classify, Labelled, Task, tiles, unscored_labels
 from spdnet.features._base import Signal, Span
@@ -132,6 +133,7 @@ class Sleep(Task[SleepSettings]):
             notes.append(f"Epochs without a stage, which are never scored: {unscored}.")
         all_notes = [*corpus.notes, *skipped, *notes, *_algorithm_cautions(by_algorithm)]
         dataset = self.dataset(records, STAGES, signals, epoch, settings, all_notes)
+        dataset = with_persons_joined(dataset, data, settings)
         return replace(
             dataset, resolved={"wake_margin": margin}, identify_fold_subjects=corpus.identify_fold_subjects
         )

@@ -1,12 +1,18 @@
 """The check that no fold leaks, run before anything is fitted."""
 
-from collections.abc import Hashable, Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
 from spdnet._errors import InputError
+from spdnet._notes import Caution, Note
 from spdnet.datasets._records import UNSCORED, Dataset, Selection
+from spdnet.datasets._screening import find_copies, find_overlaps
+from spdnet.datasets.copies._copies import Copies, place_in_words
 from spdnet.evaluation.splits._folds import Fold, Split
+
+_FEW_OVERLAPS = 0.05  # Of the scored trials.
 
 
 def check_split(dataset: Dataset, split: Split) -> None:
@@ -25,6 +31,53 @@ def check_split(dataset: Dataset, split: Split) -> None:
     for record, counts in zip(dataset.records, times_tested, strict=True):
         if counts.max(initial=0) > 1 and not split.tests_repeat:
             raise InputError(f"Record {record.name} is tested in several folds. Keep it in one test part.")
+
+
+def check_signals(dataset: Dataset, split: Split) -> list[Note]:
+    """Refuse a split that has the same signal on both sides, and return warnings of lesser cases."""
+    folds = [*split.folds, *(fold for folds in split.adaptations or () for fold in folds)]
+    if split.pretraining is not None:
+        folds.append(split.pretraining)
+    copies = find_copies(dataset)
+    if not copies.are_few:
+        _check_copies(dataset, folds, copies)
+    if split.subject_held_out or dataset.sequential:
+        return list(copies.notes)
+    return [*copies.notes, *_overlap_warnings(dataset, folds)]
+
+
+def _overlap_warnings(dataset: Dataset, folds: Sequence[Fold]) -> Iterator[Caution]:
+    overlaps, scored, overlapping = find_overlaps(dataset), 0, 0
+    for fold in folds:
+        trained: dict[int, list[int]] = defaultdict(list)
+        for index, rows in fold.train:
+            trained[index] += rows.tolist()
+        for index, rows in fold.test or fold.validation:
+            pairs = np.concatenate([overlaps[index], overlaps[index][:, ::-1]])
+            beside_training = pairs[np.isin(pairs[:, 0], trained[index]), 1]
+            scored += len(rows)
+            overlapping += int(np.isin(rows, beside_training).sum())
+    if overlapping > _FEW_OVERLAPS * scored:
+        yield Caution(
+            f"at least {overlapping} of the {scored} scored trials overlap a trial that their model was "
+            "trained on, so the same signal is on both sides. Hold out subjects or sessions, or cut trials "
+            "that do not overlap."
+        )
+
+
+def _check_copies(dataset: Dataset, folds: Sequence[Fold], copies: Copies) -> None:
+    for fold in folds:
+        first_places: dict[int, tuple[str, int, int]] = {}
+        for part, selections in fold._asdict().items():
+            for index, row, signal in copies.among(selections):
+                first_part, *first_place = first_places.setdefault(signal, (part, index, row))
+                if first_part != part:
+                    raise InputError(
+                        f"The split leaks: {place_in_words(dataset, *first_place)} is in the {first_part} "
+                        f"part of a fold, and its copy, {place_in_words(dataset, index, row)}, is in the "
+                        f"{part} part. In all, {copies.count} examples repeat others. Remove the copies, or "
+                        "hold out whole subjects."
+                    )
 
 
 def _check_fold(dataset: Dataset, fold: Fold, name: str, subject_held_out: bool) -> None:

@@ -21,9 +21,15 @@ _CAVEAT = "NOT subject-held-out: each model has seen other labelled trials of th
 
 
 def protocol_split(dataset: Dataset, settings: SplitSettings, seed: int) -> Split:
-    """The split that ``settings.protocol`` names."""
+    """The split that ``settings.protocol`` names. Only ``subjects`` holds out subjects."""
     if settings.protocol == "subjects":
         return make_split(dataset, settings, seed)
+    if dataset.labels_belong_to_subjects():
+        raise InputError(
+            f"The labels belong to subjects, and split.protocol={settings.protocol} trains on other trials "
+            "of each tested subject. A model would only have to recognise the person. "
+            "Set split.protocol=subjects."
+        )
     random = np.random.default_rng([seed, 1])
     if settings.protocol == "sessions":
         return _by_sessions(dataset, settings.validation, random)
@@ -178,11 +184,6 @@ def _by_runs(dataset: Dataset, settings: SplitSettings, random: np.random.Genera
 
 def _by_sessions(dataset: Dataset, share: float, random: np.random.Generator) -> Split:
     """Trials have a model for each subject. A night is too little for that, so nights are pooled."""
-    if dataset.labels_belong_to_subjects():
-        raise InputError(
-            "The labels belong to subjects, so their other sessions would give them away. "
-            "Set split.protocol=subjects."
-        )
     sessions: dict[str, dict[str, list[int]]] = {subject: {} for subject in dataset.subjects}
     for index, record in enumerate(dataset.records):
         if record.session is None:
@@ -225,7 +226,8 @@ def transfer_source(config: Config, target: Dataset) -> Dataset:
     """The corpus to transfer from, with the channels and rate of the ``target``."""
     assert config.transfer is not None
     changes = {"corpus": config.transfer.corpus, "channels": target.channels, "sfreq": target.sfreq}
-    settings = checked(config.task.settings, config.task_settings.model_dump() | changes, "transfer.")
+    values = config.task_settings.for_other_subjects().model_dump() | changes
+    settings = checked(config.task.settings, values, "transfer.")
     return config.task.load(config.transfer.data or config.data, settings)
 
 
