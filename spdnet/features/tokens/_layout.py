@@ -99,8 +99,8 @@ class TokenView:
     """``(bands, steps, n)`` positions in the flattened example."""
     times: np.ndarray
     """``(steps, times)``"""
-    entries: sparse.csr_array
-    """``(n, entries)``"""
+    entries: np.ndarray | sparse.csr_array
+    """``(n, entries)``. It is sparse for a matrix of all the channels, where n may be 80,000."""
     labels: Mapping[str, Any]
     """A respect in which the results differ -> their names in it, which broadcast to them."""
 
@@ -161,7 +161,7 @@ class TokenLayout:
         entries, sides = _matrix_basis(twins)
         times, stretches = _stretches(places.shape[1])
         labels = {"band": _band_names(self.bands), "time": np.array(stretches)[:, None], "symmetry": sides}
-        return TokenView("rhythms", places[..., rows, columns], times, entries, labels)
+        return TokenView("rhythms", places[..., rows, columns], times, entries.toarray(), labels)
 
     def _whole_trial(self, places: np.ndarray) -> list[TokenView]:
         """Of the flattened ``places`` that follow the tokens."""
@@ -179,7 +179,8 @@ class TokenLayout:
     def _columns(self, places: np.ndarray, twins: np.ndarray) -> list[TokenView]:
         """Of ``(bands, windows, channels, columns)``."""
         _, windows, n, columns = places.shape
-        entries, sides = _spatial_basis(twins, np.ones(n, bool))
+        basis, sides = _spatial_basis(twins, np.ones(n, bool))
+        entries = basis.toarray()
         waves = [self.holds_lines_and_waveform and band is None for band in self.bands]
         views = []
         if columns and not all(waves):
