@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -34,6 +34,7 @@ from spdnet.models.classical._transformers import TakesStacks
 from spdnet.training._examples import Examples
 from spdnet.training._recipe import Recipe
 from spdnet.training._torch_state import float32_default
+from spdnet.training.learners._interface import EstimatesMixes
 from spdnet.training.loop._options import FitOptions
 
 # What makes a model of consecutive epochs read each by itself.
@@ -92,7 +93,8 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
 
     Attach the subjects to the trials with ``spdnet.with_groups``, or give Epochs with a ``subject`` column in
     their metadata. Each subject is then centred on their own unlabelled trials. That holds in ``predict``
-    too, so give a subject's trials together.
+    too, so give a subject's trials together. Centring assumes the mix of classes that training had. If a new
+    subject's may be another, give ``settings={"features.reference": "estimated"}``.
 
     A fit that is told of no subjects warns, and centres everything on the training trials, so that a
     prediction hardly depends on the other trials. ``settings={"features.reference": "training"}`` asks for
@@ -216,27 +218,11 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
         numpy.ndarray
             ``(trials, classes)``, with the columns in the order of ``classes_``.
         """
-        check_is_fitted(self, "classes_")
-        given = self._read(X, groups, None if epochs_in(X) else self._like.sfreq)
-        given = _match_channels(given, self._like, "the trials of fit")
-        names = self._find_subjects(X, given.groups, fitting=False)
-        pipeline = self._pipeline
-        probabilities = np.empty((len(given.trials), len(self.classes_)))
-        centres_features = pipeline.features.centred and not pipeline.reference
-        if names is None and (centres_features or model_spec(self._model_name()).centres_subjects):
-            self._warn_of_no_subjects()
-        if groups is not None and pipeline.reference and not self._had_groups:
-            warnings.warn("groups has no effect, as the fit had none. Give them to fit too.", stacklevel=2)
-        for subject in self._split_by_subject(given, names):
-            if centres_features and not pipeline.features.online and len(subject.rows) < 2:
-                raise InputError(
-                    "Centring a subject's lone trial erases it. Give each subject's trials together, or fit "
-                    'with settings={"features.reference": "training"}.'
-                )
-            record = subject.record("", unscored_labels(subject.rows))
-            (array,) = pipeline.extract([Stretch(subject, record.onsets)])
-            examples = Examples(pipeline.reader(array)[:], np.arange(len(array)), record.labels, "")
-            probabilities[subject.rows] = self._learner.predict_proba([examples])
+        places, by_subject = [], []
+        for rows, examples in self._examples_by_subject(X, groups):
+            places.append(rows)
+            by_subject.append(self._learner.predict_proba([examples]))
+        probabilities = np.concatenate(by_subject, dtype=float)[np.concatenate(places).argsort()]
         return probabilities / probabilities.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any, groups: ArrayLike | None = None) -> np.ndarray:
@@ -254,6 +240,56 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
         """
         best = self.predict_proba(X, groups).argmax(axis=1)
         return self.classes_[best]
+
+    @float32_default
+    def estimate_mix(self, X: Any, groups: ArrayLike | None = None) -> np.ndarray:
+        """Estimate the share of each class among each subject's unlabelled trials.
+
+        The classifier must have been fitted with ``settings={"features.reference": "estimated"}``.
+
+        Parameters
+        ----------
+        X, groups
+            As for ``predict_proba``.
+
+        Returns
+        -------
+        numpy.ndarray
+            ``(subjects, classes)``, with the subjects in sorted order and the classes as in ``classes_``.
+        """
+        check_is_fitted(self, "classes_")
+        if not isinstance(self._learner, EstimatesMixes):
+            raise InputError('To estimate a mix, fit with settings={"features.reference": "estimated"}.')
+        mixes = []
+        for _, examples in self._examples_by_subject(X, groups):
+            mixes += self._learner.mixes([examples]).values()
+        return np.array(mixes)
+
+    def _examples_by_subject(self, X: Any, groups: ArrayLike | None) -> Iterator[tuple[np.ndarray, Examples]]:
+        """Each subject's rows of ``X``, and their features."""
+        check_is_fitted(self, "classes_")
+        given = self._read(X, groups, None if epochs_in(X) else self._like.sfreq)
+        given = _match_channels(given, self._like, "the trials of fit")
+        names = self._find_subjects(X, given.groups, fitting=False)
+        pipeline = self._pipeline
+        centres_features = pipeline.features.centred and not pipeline.reference
+        if names is None and (centres_features or model_spec(self._model_name()).centres_subjects):
+            self._warn_of_no_subjects()
+        if groups is not None and pipeline.reference and not self._had_groups:
+            warnings.warn("groups has no effect, as the fit had none. Give them to fit too.", stacklevel=3)
+        for subject in self._split_by_subject(given, names):
+            if centres_features and not pipeline.features.online and len(subject.rows) < 2:
+                raise InputError(
+                    "Centring a subject's lone trial erases it. Give each subject's trials together, or fit "
+                    'with settings={"features.reference": "training"}.'
+                )
+            record = subject.record("", unscored_labels(subject.rows))
+            scope = [Stretch(subject, record.onsets)]
+            (array,), (uncentred,) = pipeline.extract(scope), pipeline.uncentred(scope)
+            examples = Examples(
+                pipeline.reader(array)[:], np.arange(len(array)), record.labels, "", uncentred=uncentred
+            )
+            yield subject.rows, examples
 
     def _model_name(self) -> str:
         is_own_model = ":" in self.model

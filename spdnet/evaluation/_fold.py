@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from spdnet.evaluation.controls._arms import Arm
 from spdnet.evaluation.splits._folds import Fold
 from spdnet.metrics._scores import Predictions, decide, fit_threshold
 from spdnet.training._inputs import Inputs
-from spdnet.training.learners._interface import Learner, State
+from spdnet.training.learners._interface import EstimatesMixes, Learner, State
 from spdnet.training.loop._options import FitOptions
 
 CHOSEN = "chosen "
@@ -24,8 +25,8 @@ class FoldResult:
     predictions: dict[str, Predictions]
     """Always ``test``; ``validation`` for a model that is not fitted on it; ``before`` any fine-tuning."""
     facts: dict[str, np.ndarray]
-    """``parameters`` and ``seconds_per_example``; ``cuts`` and ``threshold`` where the task fits them; and
-    the learner's choices."""
+    """``parameters`` and ``seconds_per_example``; ``cuts`` and ``threshold`` where the task fits them;
+    the learner's choices; and any estimated ``mixes`` of classes, with the numbers of ``their_subjects``."""
 
 
 @dataclass(frozen=True)
@@ -123,13 +124,17 @@ def run_fold(
             for step, own in enumerate(inner)
         ]
         predictions |= {"before": predictions["test"], "test": Predictions.pool(after)}
-    facts = {
+    facts: dict[str, Any] = {
         "parameters": sum(array.size for array in state.values() if array.dtype.kind == "f"),
         "seconds_per_example": seconds,
         "cuts": fitted.cuts or None,
         "threshold": fitted.threshold,
         **{CHOSEN + name: value for name, value in fitted.learner.choices().items()},
     }
+    if isinstance(fitted.learner, EstimatesMixes):
+        mixes = fitted.learner.mixes(fitted.inputs.to_predict(fold.test)[0])
+        facts["mixes"] = list(mixes.values())
+        facts["their_subjects"] = [plan.dataset.subjects.index(subject) for subject in mixes]
     known = {name: np.array(fact) for name, fact in facts.items() if fact is not None}
     return FoldResult(predictions, known), state
 

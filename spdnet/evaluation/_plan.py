@@ -253,9 +253,13 @@ def _centring_notes(inputs: Inputs, split: Split) -> Iterator[Note]:
     counts = dataset.class_counts()
     usual = counts.sum(axis=0)
     if odd := [name for name, own in inputs.scopes.items() if is_other_mix(counts[own].sum(axis=0), usual)]:
+        if features.reference == "estimated":
+            remedy = "Their predictions are corrected for that, but they are trained on as they are."
+        elif features.takes_training_reference:
+            remedy = "Compare with --set features.reference=estimated, or features.reference=training."
+        else:
+            remedy = "Compare with --set features.history=none."
         yield Caution(
-            f"centring assumes one mix of classes ({shares_in_words(dataset.classes, usual)}), "
-            "and shifts the "
-            f"trials of {listed(odd)}, whose mix is another. Compare with --set features."
-            f"{'reference=training' if features.takes_training_reference else 'history=none'}."
+            f"centring assumes one mix of classes ({shares_in_words(dataset.classes, usual)}), and shifts "
+            f"the trials of {listed(odd)}, whose mix is another. {remedy}"
         )

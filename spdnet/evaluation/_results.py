@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from spdnet._notes import listed
 from spdnet.evaluation._config import RESULTS_FORMAT
 from spdnet.evaluation._fold import CHOSEN, FoldResult
 from spdnet.evaluation._plan import Plan
 from spdnet.evaluation.controls._statistics import chance_level, independent_units, may_be_chance
 from spdnet.evaluation.controls._verdicts import verdicts
 from spdnet.metrics._choices import linear_only_remark
+from spdnet.metrics._class_mix import is_other_mix, shares_in_words
 from spdnet.metrics._scores import (
     Predictions,
     Scores,
@@ -120,7 +122,9 @@ def _meaning(plan: Plan, label: str, folds: Sequence[FoldResult]) -> dict[str, A
     return {
         "frequencies": [[float(low), float(high)] for low, high in plan.arms[label].frequencies],
         "at_chance": at_chance is not None,
-        "remarks": [remark for remark in (at_chance, linear_only) if remark and is_model],
+        "remarks": [
+            remark for remark in (at_chance, linear_only, _mix_remark(plan, folds)) if remark and is_model
+        ],
     }
 
 
@@ -151,6 +155,8 @@ def _model_metrics(plan: Plan, folds: Sequence[FoldResult]) -> dict[str, Any]:
     for name in ("cuts", "threshold"):
         if name in folds[0].facts:
             metrics[name] = [fold.facts[name].tolist() for fold in folds]
+    if "mixes" in folds[0].facts:
+        metrics["estimated_mixes"] = [_estimated_mixes(plan, fold) for fold in folds]
     choices = _choices(folds)
     return metrics | ({"choices": choices} if any(choices) else {})
 
@@ -164,6 +170,28 @@ def _choices(folds: Sequence[FoldResult]) -> list[dict[str, float]]:
         }
         for fold in folds
     ]
+
+
+def _estimated_mixes(plan: Plan, fold: FoldResult) -> dict[str, dict[str, float]]:
+    """For each test subject, the share of each class."""
+    subjects, classes = plan.dataset.subjects, plan.dataset.classes
+    mixes = zip(fold.facts["their_subjects"].tolist(), fold.facts["mixes"].tolist(), strict=True)
+    return {subjects[number]: dict(zip(classes, mix, strict=True)) for number, mix in mixes}
+
+
+def _mix_remark(plan: Plan, folds: Sequence[FoldResult]) -> str | None:
+    """Whose estimated mix of classes is not that of the corpus."""
+    if "mixes" not in folds[0].facts:
+        return None
+    usual, unusual = plan.dataset.class_counts().sum(axis=0), []
+    for fold in folds:
+        for subject, mix in _estimated_mixes(plan, fold).items():
+            shares = np.array(list(mix.values()))
+            if is_other_mix(shares, usual):
+                unusual.append(f"{subject} ({shares_in_words(plan.dataset.classes, shares)})")
+    if not unusual:
+        return "The estimated mix of classes is about the usual one for every test subject."
+    return f"The predictions are corrected for an unusual estimated mix of classes in {listed(unusual)}."
 
 
 def _scores_by(plan: Plan, predictions: Predictions, names: np.ndarray) -> dict[str, Scores]:

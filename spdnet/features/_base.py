@@ -133,10 +133,11 @@ class Features(Settings):
     them without labels, and ``labels`` takes the scored sleep and its margin of wake, as ``unscored=cut``
     does too.
     """
-    reference: Literal["auto", "own", "training"] = "auto"
+    reference: Literal["auto", "own", "training", "estimated"] = "auto"
     """Whose statistics centre the examples: each subject's or record's ``own``, or the mean of the
     ``training`` subjects. ``auto`` takes their own unless labels belong to subjects, as with patients against
-    controls.
+    controls. ``estimated`` takes their own, and corrects the predictions for the subject's estimated mix of
+    classes.
     """
 
     time_axis: ClassVar[int | None] = None

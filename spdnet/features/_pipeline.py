@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from spdnet._errors import InputError
-from spdnet._notes import Note
+from spdnet._notes import Note, OwnSignal
 from spdnet.features._bands import Band
 from spdnet.features._base import Features, Loader, Rows, Signal, Span, joined
 from spdnet.features._cache import cache_key
@@ -15,6 +15,7 @@ from spdnet.features._centring import Centring
 from spdnet.features._dropouts import conditioned
 from spdnet.features._fault_report import Faults
 from spdnet.features._faults import faults_of
+from spdnet.features._uncentred import uncentred_logarithms
 from spdnet.features._windows import z_score_terms
 from spdnet.io.recordings._resampling import finite_medians
 
@@ -72,11 +73,25 @@ class Pipeline:
     def own_signal_notes(self) -> list[Note]:
         if self.reference:
             return [TRAINING_REFERENCE]
-        return self.features.own_signal("subject" if self.by_subject else "record", self.band)
+        notes = self.features.own_signal("subject" if self.by_subject else "record", self.band)
+        if self.features.reference == "estimated":
+            notes.append(
+                OwnSignal("subject", "has its mix of classes estimated from its own unlabelled trials")
+            )
+        return notes
 
     def extract(self, scope: Sequence[Stretch]) -> list[np.ndarray]:
         """An array ``(examples, ...)`` for each stretch."""
-        arrays = self.features.extract(self.signals(scope), Centring(self.reference))
+        return self._by_stretch(self.features.extract(self.signals(scope), Centring(self.reference)), scope)
+
+    def uncentred(self, scope: Sequence[Stretch]) -> Sequence[np.ndarray | None]:
+        """For each stretch, what ``reference=estimated`` needs beside the features; otherwise None."""
+        if self.features.reference != "estimated":
+            return [None] * len(scope)
+        span = self.features.extent(self.duration)
+        return self._by_stretch([uncentred_logarithms(signal, span) for signal in self.signals(scope)], scope)
+
+    def _by_stretch(self, arrays: list[np.ndarray], scope: Sequence[Stretch]) -> list[np.ndarray]:
         if self.joins:
             return np.split(arrays[0], np.cumsum([len(stretch.onsets) for stretch in scope[:-1]], dtype=int))
         return arrays

@@ -16,6 +16,7 @@ _DECISIVE = np.log(1000)
 _FEWEST_PER_CLASS = 5
 # People differ in how far apart their classes lie, and in how much their trials scatter.
 _SEPARATIONS, _SCATTERS = np.geomspace(0.6, 1.8, 7), np.geomspace(0.6, 2.4, 9)
+_LOG_SEPARATION_SPREAD, _LOG_SCATTER_SPREAD = 0.4, 0.3  # Their standard deviations among people.
 
 
 def _information(counts: np.ndarray) -> tuple[float, float]:
@@ -97,27 +98,40 @@ class Clusters:
             return None
         # The logits of a trial sum to zero, so the first direction is empty.
         whitener = directions[:, 1:] / np.sqrt(variances[1:].clip(1e-6 * variances[-1]))
-        return cls(*(tuple(map(tuple, each.tolist())) for each in (whitener, centres @ whitener)))
+        return cls.of_arrays(whitener, centres @ whitener)
+
+    @classmethod
+    def of_arrays(cls, whitener: np.ndarray, centres: np.ndarray) -> Self:
+        return cls(tuple(map(tuple, whitener.tolist())), tuple(map(tuple, centres.tolist())))
 
     def refute(self, usual: np.ndarray, probabilities: np.ndarray) -> bool:
         """Whether some other mix explains these trials of one subject far better than the ``usual`` one."""
         points, usual = _logits(probabilities) @ np.array(self.whitener), usual / usual.sum()
-        others = [self._likelihood(points, mix) for mix in _mixes(usual) if is_other_mix(mix, usual)]
-        return bool(max(others) - self._likelihood(points, usual) > _DECISIVE)
+        others = [mix for mix in candidate_mixes(usual) if is_other_mix(mix, usual)]
+        best = max(self._log_likelihood_grid(points, mix).max() for mix in others)
+        return bool(best - self._log_likelihood_grid(points, usual).max() > _DECISIVE)
 
-    def _likelihood(self, points: np.ndarray, mix: np.ndarray) -> float:
+    def log_likelihoods(self, probabilities: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+        """Of one subject's trials under each mix, up to a constant, whatever their separation and scatter."""
+        points = _logits(probabilities) @ np.array(self.whitener)
+        separations = np.log(_SEPARATIONS)[:, None] / _LOG_SEPARATION_SPREAD
+        scatters = np.log(_SCATTERS) / _LOG_SCATTER_SPREAD
+        prior = -(separations**2 + scatters**2) / 2
+        grids = np.array([self._log_likelihood_grid(points, mix) + prior for mix in mixes])
+        return np.asarray(np.logaddexp.reduce(grids.reshape(len(mixes), -1), axis=1))
+
+    def _log_likelihood_grid(self, points: np.ndarray, mix: np.ndarray) -> np.ndarray:
+        """``(separations, scatters)``, for a mixture of Gaussians that centring has moved to zero."""
         centres = np.array(self.centres)
-        centres = (centres - mix @ centres)[mix > 0]
-
-        def at(separation: float, scatter: float) -> float:
-            distances = np.square(points[:, None] - separation * centres).sum(axis=-1)
-            logs = np.log(mix[mix > 0]) - distances / (2 * scatter**2) - points.shape[1] * np.log(scatter)
-            return float(np.logaddexp.reduce(logs, axis=1).sum())
-
-        return max(at(*each) for each in product(_SEPARATIONS, _SCATTERS))
+        centres = _SEPARATIONS[:, None, None] * (centres - mix @ centres)[mix > 0]
+        squares = np.square(points).sum(axis=1)[:, None] + np.square(centres).sum(axis=2)[:, None]
+        distances = (squares - 2 * points @ centres.mT)[:, None]  # (separations, 1, trials, classes)
+        scatters = _SCATTERS[:, None, None]
+        logs = np.log(mix[mix > 0]) - distances / (2 * scatters**2) - points.shape[1] * np.log(scatters)
+        return np.asarray(np.logaddexp.reduce(logs, axis=-1).sum(axis=-1))
 
 
-def _mixes(usual: np.ndarray) -> Iterator[np.ndarray]:
+def candidate_mixes(usual: np.ndarray) -> Iterator[np.ndarray]:
     """Each class at each share, with the others in their usual proportions."""
     for only, share in product(np.eye(len(usual)), np.linspace(0, 1, 11)):
         rest = usual * (1 - only)

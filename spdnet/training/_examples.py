@@ -20,6 +20,8 @@ class Examples:
     """One per row. Always ``UNSCORED`` in what is to be predicted."""
     subject: str
     mirrored: bool = False
+    uncentred: np.ndarray | None = None
+    """With ``features.reference=estimated``, one row for each of ``features``, from before any centring."""
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -58,6 +58,7 @@ class Inputs:
         if not all(self._kept_rows(record).all() for record in dataset.records):
             self.notes.append("Epochs that are not scored are cut out, and the rest joined.")
         self._arrays: dict[int, Rows] = {}
+        self._uncentred: dict[int, np.ndarray | None] = {}
         self._new: list[StoredArray] = []
         self._centred: dict[tuple[str, ...], Self] = {}
 
@@ -69,6 +70,11 @@ class Inputs:
             raise InputError(
                 "Online features are for trials, and these examples are consecutive. "
                 "Leave out features.history and kind=online-tokens."
+            )
+        if features.reference == "estimated" and (dataset.sequential or not self.pipeline.by_subject):
+            raise InputError(
+                "features.reference=estimated is for trials that are centred by subject, as in the tasks "
+                "motor and epochs with features.scope=subject. Leave it out here."
             )
         if features.period == "labels" and not dataset.is_sleep:
             raise InputError("features.period is for sleep, whose nights are trimmed. Leave it out.")
@@ -126,7 +132,12 @@ class Inputs:
                 self._fetch_or_compute(name) if self.cached else self.pipeline.extract(self._stretches(name))
             )
             self._arrays.update(zip(members, map(self.pipeline.reader, arrays), strict=True))
+            self._add_uncentred(self.pipeline, name)
             progress(done / len(self.scopes))
+
+    def _add_uncentred(self, pipeline: Pipeline, name: str) -> None:
+        uncentred = pipeline.uncentred(self._stretches(name))
+        self._uncentred.update(zip(self.scopes[name], uncentred, strict=True))
 
     def sampled(self) -> tuple[Self, float]:
         """These inputs with a few examples of noise in each record, and the bytes that one is stored in."""
@@ -179,6 +190,9 @@ class Inputs:
             for name, members in self.scopes.items()
             for index, array in zip(members, pipeline.extract(self._stretches(name)), strict=True)
         }
+        other._uncentred = {}
+        for name in self.scopes:
+            other._add_uncentred(pipeline, name)
         everything = [
             Selection(index, np.arange(len(each.onsets))) for index, each in enumerate(self.dataset.records)
         ]
@@ -191,7 +205,7 @@ class Inputs:
 
     def needs_training_reference(self, fitted_on: Sequence[Selection]) -> bool:
         """Centring each subject on themselves would erase a label that belongs to the subject."""
-        if self.features.reference == "own" or not self.features.takes_training_reference:
+        if self.features.reference in ("own", "estimated") or not self.features.takes_training_reference:
             return False
         return self.features.reference == "training" or self.dataset.labels_belong_to_subjects(fitted_on)
 
@@ -237,7 +251,10 @@ class Inputs:
             # The stored array may begin before the record does, and it lacks the rows that are cut out.
             first_row = np.searchsorted(self._source(record).onsets, record.onsets[0] - 1e-3)
             stored_rows = first_row + np.searchsorted(np.flatnonzero(self._kept_rows(record)), rows)
-            result.append(Examples(self._arrays[index], stored_rows, labels, record.subject))
+            uncentred = self._uncentred.get(index)
+            result.append(
+                Examples(self._arrays[index], stored_rows, labels, record.subject, uncentred=uncentred)
+            )
         return result
 
     def to_predict(self, part: Sequence[Selection]) -> tuple[list[Examples], np.ndarray]:

@@ -189,8 +189,14 @@ class Recipe:
 
     def learner(self, problem: Problem) -> Learner:
         learner = self._plain_learner(problem)
-        mirrors = self.fitting.mirror and problem.mirror
-        return MirroredLearner(learner, self.features, problem) if mirrors else learner
+        if self.fitting.mirror and problem.mirror:
+            learner = MirroredLearner(learner, self.features, problem)
+        if self.features.reference == "estimated":
+            # Imported here, as prediction otherwise does without SciPy's statistics, which are slow to load.
+            from spdnet.training.learners._estimated_mix import EstimatedMixLearner
+
+            learner = EstimatedMixLearner(learner, problem.n_outputs, is_classical=self.training is None)
+        return learner
 
     def _plain_learner(self, problem: Problem) -> Learner:
         build = partial(model_spec(self.name).build, problem, self.model)

@@ -1,7 +1,7 @@
 """The interface behind which the runner meets every model."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -31,3 +31,11 @@ class Learner(Protocol):
         """Everything that was fitted."""
 
     def restore(self, state: State) -> None: ...
+
+
+@runtime_checkable
+class EstimatesMixes(Protocol):
+    """A learner for ``features.reference=estimated``."""
+
+    def mixes(self, part: Sequence[Examples]) -> dict[str, np.ndarray]:
+        """For each subject, the estimated share of each class among their trials in ``part``."""

@@ -33,13 +33,16 @@ from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
 from spdnet.training._examples import Examples, by_sequence
 from spdnet.training._recipe import Recipe
 from spdnet.training._torch_state import float32_default
-from spdnet.training.learners._interface import Learner
+from spdnet.training.learners._interface import EstimatesMixes, Learner
 from spdnet.training.prediction._labelling import Labelling, with_agreement
 from spdnet.training.prediction._lights import TimeInBed, time_in_bed
 from spdnet.training.prediction._night_checks import NightCheck, Nights
 from spdnet.training.prediction._requests import Request
 
-_MIX_REMEDY = "Give all of the subject's trials together, or train with --set features.reference=training."
+_MIX_REMEDY = (
+    "Give all of the subject's trials together, or train with --set features.reference=estimated or "
+    "features.reference=training."
+)
 
 
 class Background(Settings):
@@ -243,13 +246,19 @@ class Predictor:
             screened.append(_Screened(stretch, record.labels, blank | rejected, notes))
         return screened
 
+    def _examples(self, members: Sequence[_Member]) -> list[Examples]:
+        scope = [replace(each.stretch, period=period) for each, period in members]
+        arrays, part = self.pipeline.extract(scope), []
+        for (recording, _), array, uncentred in zip(
+            members, arrays, self.pipeline.uncentred(scope), strict=True
+        ):
+            features = self.pipeline.reader(array)[:]  # Read once, for all the networks of an ensemble.
+            part.append(Examples(features, np.arange(len(array)), recording.labels, "", uncentred=uncentred))
+        return part
+
     def _apply(self, function: Describe, *members: _Member) -> list[np.ndarray]:
         """Compute the members' features together, and give ``function``'s rows for each member."""
-        arrays = self.pipeline.extract([replace(each.stretch, period=period) for each, period in members])
-        part = []
-        for (recording, _), array in zip(members, arrays, strict=True):
-            features = self.pipeline.reader(array)[:]  # Read once, for all the networks of an ensemble.
-            part.append(Examples(features, np.arange(len(array)), recording.labels, ""))
+        part = self._examples(members)
         results = by_sequence(function(part), part)
         for (recording, _), result in zip(members, results, strict=True):
             result[recording.unusable] = np.nan
@@ -268,7 +277,7 @@ class Predictor:
         ]
         found = classify(*members)
         pooled = np.concatenate(found)
-        shared_notes = [*self._scope_notes(scope, pooled), *self._model_notes(pooled)]
+        shared_notes = [*self._scope_notes(scope, members, pooled), *self._model_notes(pooled)]
         values = self._apply(describe, *members) if describe else [None] * len(scope)
         check = NightCheck(self.pipeline, self.background.nights, self.typical_seconds)
         for number, reading in enumerate(scope):
@@ -289,7 +298,9 @@ class Predictor:
             return self.task.labelled_period(signal, classify, self.settings, self.typical_seconds)
         return signal.period
 
-    def _scope_notes(self, scope: Sequence[Reading], probabilities: np.ndarray) -> list[Note]:
+    def _scope_notes(
+        self, scope: Sequence[Reading], members: Sequence[_Member], probabilities: np.ndarray
+    ) -> list[Note]:
         """Whether these trials, centred on themselves, lie where the training trials did."""
         if self.like.sequential or self.pipeline.reference or not self.recipe.features.centred:
             return []
@@ -308,6 +319,9 @@ class Predictor:
                 f"together, and here there are {count}. "
                 "If the subject has more recordings, give them all in one call."
             )
+        if isinstance(self.learner, EstimatesMixes):
+            (estimate,) = self.learner.mixes(self._examples(members)).values()
+            return [*notes, f"The estimated mix of classes is {shares_in_words(classes, estimate)}."]
         usual = np.array(background.class_counts or [1] * len(classes))
         mix = shares_in_words(classes, usual) if background.class_counts else "taken to be even"
         notes.append(f"Centring assumes about the training data's mix of classes: {mix}.")
