@@ -47,7 +47,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data")
     parser.add_argument("--model", default="spdtransnet")
-    parser.add_argument("--references", nargs="+", default=["own", "training", "estimated"])
+    parser.add_argument("--references", nargs="+", default=["own", "estimated"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
     data = dict(np.load(options.data))

@@ -117,7 +117,7 @@ CORPORA = {
     "emg": Corpus(
         "trials/emg.npz",
         (*CLASSICAL, *SPD_NETWORKS, *OTHER_NETWORKS),
-        {"task": "epochs", "folds": 3, "channels": [f"EMG{number}" for number in range(1, 9)]},
+        {"task": "epochs", "folds": 3},
         {"task.unit": "uV"},
         EMG_SETTINGS,
     ),
