@@ -38,13 +38,14 @@ _NUMBERED = re.compile(r"([^\W\d_]+)[-_ ]?0*(\d+)")
 # Where a code may end, and a session or condition begin: S01|pre, anna|Pre.
 _GLUED = re.compile(r"(\D*\d+)(\D.*)|([A-Z]?[a-z]{2,})([A-Z].*)")
 # Within a subject's name, what only tells one of their recordings from another.
-_SESSION_WORDS = "session|sess|ses|day|visit|night|week|run|block"
+_SESSION_WORDS = "session|sess|ses|day|visit|night|week|month|timepoint|run|block"
 _SESSION_PART = re.compile(
     rf"(?:(?:^|[-_. ]+|(?<=\d))(?:(?:ses|task|run|acq)-[^\W_]+|(?:{_SESSION_WORDS})[-_ ]?\d+[a-z]?"
-    rf"|pre|post|baseline|follow[-_ ]?up|retest))+{_END}",
+    rf"|(?:session|visit|night)[-_ ]?[a-f]|(?:pre|post)(?:test)?|baseline|follow[-_ ]?up|retest))+{_END}",
     re.IGNORECASE,
 )
 _DATE_PART = re.compile(rf"(?<=\d)[-_. ]+(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d{_END}")
+_MORE_GROUP_WORDS = "asd|td|adhd|sz|scz|ftd|cases?|young(?:er)?|old(?:er)?|males?|females?"
 _SUFFIX = re.compile(r"(\.fif\.gz|\.\w+)$", re.IGNORECASE)
 
 SUBJECT_REMEDY = (
@@ -74,7 +75,7 @@ def without_session(subject: str) -> str:
 
 def is_group_word(word: str) -> bool:
     """Whether it names a group of people, as ``controls`` does."""
-    return _GROUP.fullmatch(word) is not None
+    return re.fullmatch(f"{_GROUP_WORDS}|{_MORE_GROUP_WORDS}", word, re.IGNORECASE) is not None
 
 
 def spelt_once(names: Iterable[str]) -> list[str]:

@@ -16,12 +16,15 @@ from spdnet.datasets.persons._names import (
     differing_by_ending,
     differing_by_session,
     is_bids_name,
+    possibly_one_person,
     published_person,
     published_persons,
     sharing_a_value,
 )
 from spdnet.datasets.persons._participants import (
+    SEX_COLUMNS,
     SUBJECT_COLUMN,
+    contradicting_column,
     corpus_title,
     find_root,
     likely_columns,
@@ -80,44 +83,78 @@ def find_persons(files: Mapping[str, Sequence[Path]], data: Path, settings: Sign
     """``files`` gives those of each subject."""
     subjects, column = list(files), settings.person_column
     root = find_root(Path(data), files[subjects[0]][0])
-    notes: list[Note] = []
 
-    links = [_Link(_named_groups(settings.same_person or (), subjects), "task.same_person")]
-    links += _published_links(files, root)
-    if column is None:
-        try:
-            for name, values in likely_columns(root, subjects).items():
-                links.append(_column_link(name, values)._replace(is_guess=True))
-        except InputError as error:
-            notes.append(f"participants.tsv is not searched for subjects who are one person. {error}")
-    elif fold_name(column) != SUBJECT_COLUMN:
-        values = named_column(root, column, subjects)
-        links.append(_column_link(column, values))
-        if lacking := [subject for subject in subjects if subject not in values]:
-            notes.append(f'Taken to be different people, having no "{column}": {listed(lacking)}.')
+    column_links, notes = (
+        _guess_columns(root, subjects) if column is None else _read_column(root, column, subjects)
+    )
+    links = [
+        _Link(_named_groups(settings.same_person or (), subjects), "task.same_person"),
+        *_published_links(files, root),
+        *column_links,
+    ]
     subjects_are_sessions = any(link.groups for link in links)
 
     short_names = {subject: subject for subject in subjects}
-    possible: list[list[str]] = []
     if column is None or fold_name(column) != SUBJECT_COLUMN:
         by_session = differing_by_session(subjects)
-        by_ending, possible = differing_by_ending(subjects)
-        links.append(_Link([*by_session, *by_ending], "their names", is_guess=True))
+        links.append(_Link([*by_session, *differing_by_ending(subjects)], "their names", is_guess=True))
         for subject in [*filter(is_bids_name, subjects), *(each for group in by_session for each in group)]:
             short_names[subject] = without_session(subject)
 
     first = _first_of_each_person(subjects, (group for link in links for group in link.groups))
     names = {subject: short_names[first[subject]] for subject in subjects}
     notes += [_link_note(link) for link in links if link.groups]
-    doubtful = [group for group in possible if len({names[subject] for subject in group}) > 1]
-    if doubtful and column is None:
-        notes.append(
-            Caution(
-                f"by their names, these subjects may be one person, who is then not held out: "
-                f"{_in_words(doubtful)}. Join them with task.same_person or task.person_column. {_IF_WRONG}"
-            )
-        )
+    if column is None:
+        notes += _doubt_warnings(names)
     return Persons(names, subjects_are_sessions, tuple(notes))
+
+
+def _read_column(root: Path, column: str, subjects: Sequence[str]) -> tuple[list[_Link], list[Note]]:
+    if fold_name(column) == SUBJECT_COLUMN:
+        return [], []
+    values = named_column(root, column, subjects)
+    notes: list[Note] = []
+    if lacking := [subject for subject in subjects if subject not in values]:
+        notes.append(f'Taken to be different people, having no "{column}": {listed(lacking)}.')
+    return [_column_link(column, values)], notes
+
+
+def _guess_columns(root: Path, subjects: Sequence[str]) -> tuple[list[_Link], list[Note]]:
+    """A study may number the people of each group from 1, so a guess must agree with the other columns."""
+    try:
+        columns = likely_columns(root, subjects)
+    except InputError as error:
+        return [], [f"participants.tsv is not searched for subjects who are one person. {error}"]
+    links: list[_Link] = []
+    notes: list[Note] = []
+    for column, values in columns.items():
+        link = _column_link(column, values)._replace(is_guess=True)
+        other = contradicting_column(root, link.groups)
+        if other is None:
+            links.append(link)
+            continue
+        text = (
+            f'subjects with the same "{column}" in participants.tsv are not joined, as they differ in '
+            f'"{other}": {_in_words(link.groups)}. If they are one person, set task.person_column={column}.'
+        )
+        if other in SEX_COLUMNS:
+            notes.append(f"The {text}")
+        else:  # One person may be in two groups, as in a crossover trial.
+            notes.append(Caution(f"{text} {_IF_WRONG}"))
+    return links, notes
+
+
+def _doubt_warnings(names: Mapping[str, str]) -> list[Caution]:
+    """Of subjects who may be one person, and were not joined. ``names`` gives each subject's person."""
+    parted = [group for group in possibly_one_person(list(names)) if len({names[each] for each in group}) > 1]
+    if not parted:
+        return []
+    return [
+        Caution(
+            f"by their names, these subjects may be one person, who is then not held out: "
+            f"{_in_words(parted)}. Give them one name, or join them with task.same_person. {_IF_WRONG}"
+        )
+    ]
 
 
 def _column_link(column: str, values: Mapping[str, str]) -> _Link:

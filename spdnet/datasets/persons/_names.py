@@ -2,15 +2,18 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from spdnet.datasets._subjects import is_group_word, same_person, without_session
 from spdnet.datasets.corpora._chbmit import CHBMIT, patient_of
 from spdnet.datasets.corpora._sleep_edf import SLEEP_EDF
 
-_SEPARATED = re.compile(r"(sub-[^\W_]+)[-_. ]+(.+)", re.IGNORECASE)
-_GLUED = re.compile(r"(sub-\D*\d+)([a-z]\d*)", re.IGNORECASE)
+# Each parts a name into a stem, which may be the person, and an ending, which may be the session.
+_AFTER_BIDS_LABEL = re.compile(r"(sub-[^\W_]+)[-_. ]+(.+)", re.IGNORECASE)
+_AFTER_FIRST_WORD = re.compile(r"((?:sub-)?+[^\W_]+)[-_. ]+(.+)", re.IGNORECASE)
+_AFTER_FIRST_NUMBER = re.compile(r"(\D*\d+)(?:[-_. ]+|(?=[a-z]+\d*$))(.+)", re.IGNORECASE)
 
 _CHBMIT_CASE = re.compile(r"(?<![a-z])chb[-_]?(\d\d?)(?!\d)", re.IGNORECASE)
 _CHBMIT_TITLE = re.compile(r"chb[-_ ]?mit", re.IGNORECASE)
@@ -41,31 +44,66 @@ def differing_by_session(subjects: Sequence[str]) -> list[list[str]]:
     ]
 
 
-def differing_by_ending(subjects: Iterable[str]) -> tuple[list[list[str]], list[list[str]]]:
-    """Groups of ``sub-`` names that begin alike: those that are one person, and those that may be.
+class _Parted(NamedTuple):
+    """The names of a corpus, parted by one pattern."""
 
-    Sessions are fewer than people, as in ``sub-01_V1`` and ``sub-01_V2``. Many endings may as well number
-    the people of a site, as in ``sub-01-017``. And ``sub-01a`` is a whole label in BIDS.
-    """
-    subjects = list(subjects)
-    likely, possible = [], []
-    for pattern in (_SEPARATED, _GLUED):
-        stems, endings = {}, set()
-        for subject in subjects:
-            match = pattern.fullmatch(without_session(subject))
-            if match and not is_group_word(match[1][4:]) and not is_group_word(match[2]):
-                stems[subject] = same_person(match[1])
-                endings.add(same_person(match[2]))
-        found = set(stems.values())
-        stems |= {subject: same_person(subject) for subject in subjects if same_person(subject) in found}
-        groups, has_few_endings = sharing_a_value(stems), len(endings) <= len(found)
-        if pattern is _SEPARATED and has_few_endings:
-            likely += groups
-        elif has_few_endings:
-            possible += groups
-        elif pattern is _SEPARATED:
-            possible += [group for group in groups if re.search(r"\d", stems[group[0]])]
-    return likely, possible
+    groups: list[list[str]]
+    """The subjects who share a stem."""
+    stems: dict[str, str]
+    """Of each name that the pattern parts."""
+    endings: set[str]
+
+    @property
+    def stems_are_words(self) -> bool:
+        return not any(re.search(r"\d", stem) for stem in self.stems.values())
+
+    @property
+    def endings_are_numbers(self) -> bool:
+        return all(ending.isdecimal() for ending in self.endings)
+
+
+def _parted(subjects: Sequence[str], pattern: re.Pattern[str]) -> _Parted:
+    stems, endings = {}, set()
+    for subject in subjects:
+        match = pattern.fullmatch(without_session(subject))
+        if match and not any(is_group_word(part.lower().removeprefix("sub-")) for part in match.groups()):
+            stems[subject] = same_person(match[1])
+            endings.add(same_person(match[2]))
+    # A subject who is named by the stem alone, as sub-01 beside sub-01b, belongs to its group.
+    groups = sharing_a_value({subject: stems.get(subject, same_person(subject)) for subject in subjects})
+    return _Parted([group for group in groups if not stems.keys().isdisjoint(group)], stems, endings)
+
+
+def differing_by_ending(subjects: Sequence[str]) -> list[list[str]]:
+    """Groups such as ``sub-01_V1`` and ``sub-01_V2``. A study has no more sessions than people."""
+    parted = _parted(subjects, _AFTER_BIDS_LABEL)
+    numbers_people = parted.stems_are_words and parted.endings_are_numbers  # As in sub-rome-01.
+    if numbers_people or len(parted.endings) > len(set(parted.stems.values())):
+        return []
+    return parted.groups
+
+
+def possibly_one_person(subjects: Sequence[str]) -> list[list[str]]:
+    """Groups such as ``S01a`` and ``S01b``, whose endings may tell sessions apart, or else people."""
+    for pattern in (_AFTER_FIRST_NUMBER, _AFTER_FIRST_WORD):
+        parted = _parted(subjects, pattern)
+        if parted.groups and _may_be_sessions(parted, subjects):
+            return parted.groups
+    # BIDS allows no separator within a subject's label, so what follows one is in doubt, however it looks.
+    parted = _parted(subjects, _AFTER_BIDS_LABEL)
+    return [] if parted.stems_are_words else parted.groups
+
+
+def _may_be_sessions(parted: _Parted, subjects: Sequence[str]) -> bool:
+    """Sessions are few, and recur from one person to the next. The numbers of a site's people are many."""
+    if parted.stems_are_words and len(parted.groups) == 1:  # As in pilot_1 and pilot_2.
+        return False
+    people = len({parted.stems.get(subject, same_person(subject)) for subject in subjects})
+    most_sessions = people - 1 if parted.endings_are_numbers else people
+    if len(parted.endings) > most_sessions:
+        return False
+    endings_recur = len(parted.stems) >= 1.5 * len(parted.endings)
+    return endings_recur or parted.endings <= {"a", "b", "c"}
 
 
 def published_person(name: str, corpus_title: str = "") -> tuple[str, str] | None:

@@ -14,12 +14,19 @@ from spdnet.io.text._tables import Row, fold_name, read_json, read_table
 SUBJECT_COLUMN = "participant_id"
 
 _PERSON = "(?:person|patient|subject|subj|participant|individual)"
-_IDENTIFIER = "(?:id|uid|identifier|code|number|no|nr)"
-_IDENTIFIER_COLUMN = re.compile(rf"pid|(?:orig|original|unique|real)?{_PERSON}{_IDENTIFIER}")
+# Such as pid, patient_id or BDSPPatientID, but not matched_subject_id.
+_IDENTIFIER_COLUMN = re.compile(
+    rf"pid|mrn|guid|nsrrid|(?:sub|pat|orig|original)id|(?!match|pair|twin)[a-z]*{_PERSON}(?:u?id|identifier)"
+)
+# These may as well hold a category, such as yes and no.
+_PERSON_COLUMN = re.compile(rf"(?:orig|original|unique|real)?{_PERSON}(?:code|number|num|no|nr|name|hash)?")
 _DESCRIPTION = re.compile(
     rf"\b{_PERSON}(?:'s)? (?:id|identifier)\b"
-    rf"|\b(?:identifies|identifying|(?:id|identifier) (?:of|for)) (?:the |each |a )?{_PERSON}\b(?!')"
+    rf"|\b(?:identifies|identifying|(?:id|identifier) (?:of|for)) (?:the |each |a )?{_PERSON}\b"
+    r"(?!'| who| that| group| cohort| famil| pair)"
 )
+SEX_COLUMNS, GROUP_COLUMNS = ("sex", "gender"), ("group", "diagnosis", "site")
+_SHARE_OF_SLIPS = 0.25  # So many of the people may have contradicting rows by mistake.
 _NO_VALUE = (*BLANKS, "-", "?", "none", "unknown")
 
 
@@ -74,7 +81,7 @@ def named_column(root: Path, column: str, subjects: Sequence[str]) -> dict[str, 
 
 
 def likely_columns(root: Path, subjects: Sequence[str]) -> dict[str, dict[str, str]]:
-    """The same for each column whose name, or description in ``participants.json``, says that it is one."""
+    """The subjects' values in each column that seems to name the person, by its name or its description."""
     table = root / "participants.tsv"
     if not table.is_file():
         return {}
@@ -90,11 +97,24 @@ def likely_columns(root: Path, subjects: Sequence[str]) -> dict[str, dict[str, s
         distinct = len({fold_name(row.cells[column]) for row in rows}.difference(_NO_VALUE))
         if _IDENTIFIER_COLUMN.fullmatch(letters) or _DESCRIPTION.search(descriptions.get(column, "")):
             is_likely = distinct > 1
-        else:  # A column called patient may hold yes and no.
-            is_likely = re.fullmatch(_PERSON, letters) is not None and distinct > 2
+        else:
+            is_likely = _PERSON_COLUMN.fullmatch(letters) is not None and distinct > 2
         if is_likely and column != SUBJECT_COLUMN:
             found[column] = _values(rows, column, subjects)
     return found
+
+
+def contradicting_column(root: Path, groups: Sequence[Sequence[str]]) -> str | None:
+    """A column, such as ``sex``, whose value differs within many of the ``groups`` of subjects."""
+    rows = read_table(root / "participants.tsv", (SUBJECT_COLUMN,), None)
+    subjects = [subject for group in groups for subject in group]
+    for column in (*SEX_COLUMNS, *GROUP_COLUMNS):
+        if column in rows[0].cells:
+            values = _values(rows, column, subjects)
+            mixed = [group for group in groups if len({values[each] for each in group if each in values}) > 1]
+            if len(mixed) > _SHARE_OF_SLIPS * len(groups):
+                return column
+    return None
 
 
 def _values(rows: Sequence[Row], column: str, subjects: Sequence[str]) -> dict[str, str]:
