@@ -137,6 +137,11 @@ def test_a_common_artefact_makes_no_copies(artefact):
     assert warnings_of(dataset(trials, "aabc"), protocol="within") == []
 
 
+def test_blocks_that_repeat_a_sequence_of_stimuli_are_no_copies():
+    responses = 0.5 * np.array([[1], [-1], [1], [-1]]) * noise(1, 32, 1, 100)
+    assert warnings_of(dataset(responses + noise(0, 4, 32, 4, 100) * 0.65, "aabc")) == []
+
+
 def test_short_trials_are_searched_without_reading_them_again(monkeypatch):
     data = dataset(np.round(noise(0, 6, 80, 8, 52) * 3e5), "abcdef")
     find_copies(data)

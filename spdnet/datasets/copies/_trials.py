@@ -28,7 +28,8 @@ _AGREEING_SHARE = 0.8
 # In standard deviations of the similarity between unrelated trials. The bar for a pair of records can be
 # lower, as the order of their trials must agree too.
 _UNUSUAL_FOR_PROBES, _UNUSUAL_FOR_PAIRS = 4.0, 2.5
-_LEAST_SIMILARITY = 0.3
+# A strong evoked response gives up to 0.45, also in order where blocks repeat one sequence of stimuli.
+_LEAST_SIMILARITY = 0.5
 _FEWEST_PARTNERS = 8
 _SHARE_IN_ORDER = 0.8
 
