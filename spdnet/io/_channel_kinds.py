@@ -18,6 +18,7 @@ _TYPES = {
     **dict.fromkeys(("seeg", "ecog", "dbs", "ieeg"), "ieeg"),
     **dict.fromkeys(("trig", "stim"), "stim"),
     **dict.fromkeys(("misc", "other", "ref", "bio", "audio", "eye", "eyegaze", "sysclock", "adc"), "misc"),
+    **dict.fromkeys(("motion", "magn", "ornt", "pos", "pd", "fid"), "misc"),
 }
 
 _KIND_WORDS = {"EOG": "eog", "EMG": "emg", "ECG": "ecg", "EKG": "ecg", "EEG": "eeg"}
@@ -27,21 +28,27 @@ _OTHER_SENSORS = re.compile(
     # The body and the room.
     r"^(?:RESP|TEMP(?!ORAL)|SAO2|LIGHT|SOUND)"
     r"|\b(?:ABD|THOR|CHEST|SNOR|AIRFLOW|FLOW|NASAL|THERM|PLET|PULSE|SPO2|SP O2|PHONO|PHOTIC|POSITION|GSR)"
-    r"|\b(?:EDA|PPG|SAT|PES|RIP|PUPIL|GAZE)(?![A-Z])"
+    r"|\b(?:EDA|PPG|SAT|PES|RIP|PUPIL|GAZE|BVP|FORCE|MIC|AUDIO)(?![A-Z])"
+    r"|^HR$|\b(?:HEART ?RATE|BREATH|CANNULA|SKIN|PHOTO|DIODE|MICROPHONE)"
     # Movement.
-    r"|^[XYZ](?: ?DIR)?$|\b(?:ACCEL|GYRO)|\b(?:(?:ACC|GYR|MAG) ?[XYZ]|[XYZ]? ?AXIS|ACC|IMU|MOT)(?![A-Z])"
+    r"|^[XYZ](?: ?DIR)?$|\b(?:ACCEL|GYRO|MAGNETO)|(?:ACC|GYR|MAG) ?[XYZ](?![A-Z])"
+    r"|\b(?:[XYZ]? ?(?:AXIS|ACC)|IMU|MOT)(?![A-Z])"
     # The recorder itself: events, spare inputs, clocks, counters and the quality of contacts.
     r"|^(?:EVENT|MARKER|STATUS|VOLTAGE \()|\b(?:TRIG|BATT|IMPED|QUALITY|COUNTER|INTERPOLATED|PACKET)"
     r"|\b(?:STIM?|AUX|DC|EXG|ERG|OFF|TIME ?(?:STAMPS?)?|SAMPLE ?(?:INDEX|COUNT)|(?:RAW)?CQ|EQ)(?![A-Z])"
+    r"|^(?:OTHER|MARK)(?![A-Z])|\b(?:ANALOG|DIGITAL|FW ?BUFFER|FW ?CLOCK)"
 )
+_OPENBCI = re.compile(r"EXG CHANNEL \d+")  # Its EEG, whereas BioSemi's EXG1 is a spare input.
 
 _ROWS = "AFP|AFF|FFC|FFT|FCC|FTT|CCP|TTP|CPP|TPP|PPO|POO|OI|FP|AF|FC|FT|CP|TP|PO|CB|[FCTPOIN]"
 _SCALP_SITE = re.compile(
     rf"(?:(?:{_ROWS})(?:\d{{1,2}}H?|Z\d?)|0[12](?=[AM]))(?:(?:{_ROWS}|[AM])(?:\d{{1,2}}|Z)|REF)?"
 )
 _OTHER_SITE = re.compile(r"(?:[AM][12]|0[12])(?:-[AM][12]|-REF|-LE)?|E\d{1,3}(?:-\w+)?")
-_REFERENCE = re.compile(r"[AM][12]|REF|LER?|CLE|AVG?|CAR")
+_REFERENCE = re.compile(r"(?:[AM][12])+|[LR]M|REF|LER?|CLE|AVG?|CAR")
 _SOCKET = re.compile(r"[A-H]\d{1,2}")  # BioSemi's, where B3 is as much EEG as C3.
+_LATER_IN_E_SERIES = re.compile(r"E(?![12]$)\d+")
+_PLAIN_WORDS = ("EEG", "RAW")
 _NUMBERED = re.compile(r"[A-Z]*[ _-]?\d{1,4}[A-Z]{0,2}")
 _FEWEST_ON_A_CAP = 8
 
@@ -60,27 +67,47 @@ def stated_type(text: str) -> str:
     word = text.strip().casefold()
     if word in _TYPES:
         return _TYPES[word]
-    kind = kind_by_name(word) if word.isalpha() else "unknown"  # Such as VEOG, RESP or GYRO.
+    if is_dummy(word) or "eeg" in word:
+        return ""
+    kind = kind_by_name(word)  # Such as VEOG, EMG1 or RESP.
     return "" if kind in ("unknown", "eeg") else kind
 
 
 def kinds_in_file(channels: Sequence[Evidence]) -> list[str]:
     """The kind of each channel of one file. Only voltages can be ``unknown``."""
     trusts_eeg = not eeg_is_default_type(channels)
-    labels = [each.label for each in channels]
-    has_sockets, at_sites = "A3" in labels, _sites_with_plain_channels(labels)
+    by_name = _kinds_by_names([each.label for each in channels])
     kinds = []
-    for label, is_voltage, stated in channels:
-        kind = kind_by_name(label)
+    for (label, is_voltage, stated), named_kind in zip(channels, by_name, strict=True):
         if stated not in ("", "eeg", "ieeg"):
             kind = "misc" if stated == "stim" else stated
         elif not is_voltage:
             kind = channel_kind(label, is_voltage)
         elif stated == "ieeg" or (stated == "eeg" and trusts_eeg):
             kind = "eeg"
-        elif kind == "eeg" and _is_about_a_site(label, at_sites):
+        else:
+            kind = named_kind
+        kinds.append(kind)
+    return kinds
+
+
+def _kinds_by_names(labels: Sequence[str]) -> list[str]:
+    """As `kind_by_name`, corrected by what the file's other labels show."""
+    at_sites = _sites_with_plain_channels(labels)
+    electrodes = [electrodes_of(label)[0] for label in labels]
+    has_sockets = "A3" in electrodes
+    plain_numbers = ("01", "02") if "03" in labels else ()  # Otherwise they are misspellings of O1 and O2.
+    # Beside the sites of the 10-20 system, E1 and E2 lie at the eyes, unless they begin a series.
+    has_series = any(map(_LATER_IN_E_SERIES.fullmatch, electrodes))
+    eyes = ("E1", "E2") if any(map(_SCALP_SITE.fullmatch, electrodes)) and not has_series else ()
+    kinds = []
+    for label, electrode in zip(labels, electrodes, strict=True):
+        kind = kind_by_name(label)
+        if kind == "eeg" and (label in plain_numbers or _is_about_a_site(label, at_sites)):
             kind = "unknown"
-        elif kind == "unknown" and has_sockets and _SOCKET.fullmatch(label):
+        elif kind == "eeg" and electrode in eyes:
+            kind = "eog"
+        elif kind == "unknown" and has_sockets and _SOCKET.fullmatch(label.upper()):
             kind = "eeg"
         kinds.append(kind)
     return kinds
@@ -118,6 +145,8 @@ def kind_by_name(label: str) -> str:
     if named in ("emg", "ecg"):
         return named
     words = re.sub(r"^EEG\W+", "", name.replace("_", " ")).strip(". ")
+    if _OPENBCI.fullmatch(words):
+        return "eeg"
     if _OTHER_SENSORS.search(words):
         return "misc"
     if _MUSCLES.search(words):
@@ -161,13 +190,14 @@ def _parts(label: str) -> list[str]:
 def _is_plain(label: str) -> bool:
     """Whether a label names nothing but electrodes."""
     return all(
-        part == "EEG" or _SCALP_SITE.fullmatch(part) or _REFERENCE.fullmatch(part) for part in _parts(label)
+        part in _PLAIN_WORDS or _SCALP_SITE.fullmatch(part) or _REFERENCE.fullmatch(part)
+        for part in _parts(label)
     )
 
 
 def _sites_with_plain_channels(labels: Sequence[str]) -> set[str]:
-    """The sites that have a channel of their own, such as ``AF3`` or ``EEG AF3``."""
-    named = ([part for part in _parts(label) if part != "EEG"] for label in labels)
+    """The sites that have a channel of their own, such as ``AF3``, ``EEG AF3`` or ``RAW_AF3``."""
+    named = ([part for part in _parts(label) if part not in _PLAIN_WORDS] for label in labels)
     return {parts[0] for parts in named if len(parts) == 1 and _SCALP_SITE.fullmatch(parts[0])}
 
 

@@ -1,5 +1,7 @@
 """Which channels are taken by default: by the file's own type, and then by name, in every format."""
 
+import json
+
 import edfio
 import mne
 import numpy as np
@@ -11,6 +13,7 @@ from spdnet import Classifier, InputError
 from spdnet.datasets import load
 from spdnet.evaluation import train
 from spdnet.io import read_recording
+from spdnet.training import load_model
 
 EEG = ("Fz", "C3", "C4")
 FORMATS = ["set", "epoched.set", "edf", "raw.fif", "epo.fif", "npz"]
@@ -86,6 +89,16 @@ def test_the_type_in_the_file_outweighs_the_name(tmp_path, form):
     assert "EOG: Fp1. EMG: E64." in left_out(data)
 
 
+def test_a_type_may_have_a_number_or_a_side(tmp_path):
+    write(tmp_path, "set", [*EEG, "Fp1", "F7", "F8"], {"Fp1": "EOG-L", "F7": "EMG1", "F8": "Motion"})
+    assert "EOG: Fp1. EMG: F7. Other sensors: F8." in left_out(loaded(tmp_path, "set"))
+
+
+def test_sensors_that_mne_calls_eeg_are_known_by_their_names(tmp_path):
+    write(tmp_path, "raw.fif", [*EEG, "Force", "Photodiode", "HR", "LeftAccX"])
+    assert loaded(tmp_path, "raw.fif").channels == EEG
+
+
 @pytest.mark.parametrize("form", ["edf", "epoched.set", "epo.fif"])
 def test_a_table_of_channels_counts_for_recordings_and_for_epochs(tmp_path, form):
     write(tmp_path, form, [*EEG, "Fp1", "Ear", "ACC1"])
@@ -106,6 +119,12 @@ def test_a_table_of_channels_counts_for_recordings_and_for_epochs(tmp_path, form
         (["A1", "A2", "A3", "B1", "D32"], ["EXG1"], "Other sensors: EXG1."),
         (["EMG1", "EMG2"], ["Force", "Gyro X"], "so the EMG channels are used"),
         (["ch1", "ch2"], ["EMG"], "EMG: EMG."),
+        (["01", "02", "03", "04"], ["ECG"], "ECG: ECG."),
+        (["EXG Channel 0", "EXG Channel 1"], ["Other", "Analog Channel 0"], "sensors: Other, Analog"),
+        (["RAW_TP9", "RAW_AF7"], ["Delta_TP9", "HSI_AF7"], "unknown kind: Delta_TP9, HSI_AF7."),
+        (["EEG.AF3"], ["EEG.FwBufferSize", "EEG Mark1"], "sensors: EEG.FwBufferSize, Mark1."),
+        (["C3", "C4", "C3-A1A2"], ["E1", "E2"], "EOG: E1, E2."),
+        (["Cz", "E1", "E2", "E12"], ["ECG"], "ECG: ECG."),
         (["Cz"], ["EMG1", "EMG2"], "EMG: EMG1, EMG2."),
     ],
 )
@@ -140,6 +159,22 @@ def test_a_model_reads_the_channels_that_it_was_trained_on(tmp_path):
     assert_allclose(model.predict(raw).probabilities, model.predict(paths[0]).probabilities)
     with pytest.raises(InputError, match="are for sleep"):
         model.predict(raw, lights_off=1)
+
+
+@pytest.mark.parametrize("form", ["edf", "epo.fif"])
+def test_a_released_model_says_when_its_common_average_has_changed(tmp_path, form):
+    paths = [write(tmp_path / "data", form, [*EEG, "X", "Chin"], subject=subject) for subject in (1, 2, 3)]
+    options = {"events": "a,b", "window": (0, 1)} if form == "edf" else {}
+    options |= {"task": "epochs", "model": "mdm", "settings": {"common_average": True}, "verbose": False}
+    assert train(tmp_path / "data", out=tmp_path / "model", **options).predict(paths[0]).warnings == ()
+
+    described = tmp_path / "model" / "model.json"
+    for stored_format, changed in ((1, "X, Chin"), (2, "X")):
+        described.write_text(json.dumps(json.loads(described.read_text()) | {"format": stored_format}))
+        load_model(tmp_path / "model").save(copy := tmp_path / f"format-{stored_format}")
+        (warning,) = load_model(copy).predict(paths[0]).warnings
+        assert f"channels are EEG: {changed}. The common average" in warning
+        assert load_model(copy).predict(write(copy, form, EEG)).warnings == ()
 
 
 def test_the_classifier_warns_of_other_sensors_among_the_eeg(tmp_path):

@@ -70,7 +70,8 @@ class EdfSignal:
     @property
     def stated(self) -> str:
         """EDF has no field for a channel's type, but some recorders write it in that of the transducer."""
-        stated = stated_type(self.transducer)
+        # Several words, such as "ECG electrode", name the product, which may as well record EEG.
+        stated = stated_type(self.transducer) if self.transducer.isalpha() else ""
         return stated if stated in ("eog", "emg", "ecg") else ""
 
     @property

@@ -30,6 +30,7 @@ from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS, OtherLength
 from spdnet.io.recordings._reading import open_recording, pick_voltages
 from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
+from spdnet.training._compat import cleaning_cautions
 from spdnet.training._examples import Examples, by_sequence
 from spdnet.training._recipe import Recipe
 from spdnet.training._torch_state import float32_default
@@ -56,6 +57,8 @@ class Background(Settings):
     digest: str | None = None
     """Of the code of a user's own network."""
     nights: Nights | None = None
+    cleaned_in_format: int | None = None
+    """For a release's model with a common average or ICA, the format that the release saved it in."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +187,12 @@ class Predictor:
                 f"This model centres each subject's recordings together. {doubt} Give one subject's at a "
                 "time, with --same-subject (in Python, same_subject=True)."
             ) from None
+        if stored_format := self.background.cleaned_in_format:
+            cautions = [
+                cleaning_cautions(source, like.channels, stored_format)
+                for source, like in zip(sources, likes, strict=True)
+            ]
+            readings = [replace(each, notes=(*each.notes, *cautions[each.source])) for each in readings]
         return [self._with_montage_notes(reading, montages[reading.source]) for reading in readings]
 
     def montage(self, request: Request) -> dict[str, str]:
