@@ -59,6 +59,8 @@ def isolated_epoch_cautions(stages: Sequence[str], onsets: np.ndarray, epoch: fl
     for stage in ("N3", "REM"):
         if f"{stage}_latency_minutes" in changed:
             deciding |= (hypnogram == stage) & (np.cumsum(without == stage) == 0)
+    if not deciding.any():  # Many naps within the sleep period add up to change the wake in it.
+        deciding = (hypnogram != without) & (without == "W")
     changes = "; ".join(
         f"{_FRAGILE[key]} would be {_in_minutes(robust[key])} instead of {_in_minutes(reported[key])}"
         for key in changed

@@ -8,14 +8,16 @@ from numbers import Real
 from typing import Self
 
 from spdnet._errors import InputError
-from spdnet._notes import elapsed_time
+from spdnet._notes import Caution, elapsed_time
 from spdnet.io._events import marks_of
-from spdnet.io.hypnograms._stages import DAY_SECONDS
+from spdnet.io.hypnograms._stages import DAY_SECONDS, STAGES
 from spdnet.io.recordings._header import Header, RecordingFile
 from spdnet.io.recordings._reading import PathOrRaw, open_recording
 from spdnet.training.prediction._labelling import Labelling
 
 _TIME_OF_DAY = re.compile(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?")
+# Neither 23.30 nor 0650 is taken for seconds, as each may be meant as a time of day.
+_SECONDS = re.compile(r"0|[1-9][0-9]*")
 _LIGHTS = r"(?<![a-z])(?:lights?|licht)[\W_]*"
 _OFF = re.compile(rf"{_LIGHTS}(?:off|out|aus)(?![a-z])", re.IGNORECASE)
 _ON = re.compile(rf"{_LIGHTS}(?:on|an)(?![a-z])", re.IGNORECASE)
@@ -40,6 +42,8 @@ class TimeInBed:
     off: float | None
     on: float | None
     notes: tuple[str, ...]
+    from_annotations: bool = False
+    """Whether either time was found in the file, and not given."""
 
     def part_of(self, labelling: Labelling) -> Labelling:
         """The epochs whose middle lies between the two times."""
@@ -48,6 +52,19 @@ class TimeInBed:
         return replace(
             labelling, onsets=labelling.onsets[inside], probabilities=labelling.probabilities[inside]
         )
+
+    def cautions(self, labelling: Labelling) -> list[Caution]:
+        """An annotation of the lights may belong to something else, such as a test before the night."""
+        whole, in_bed = _sleep_minutes(labelling), _sleep_minutes(self.part_of(labelling))
+        if not self.from_annotations or in_bed >= whole / 2:
+            return []
+        return [
+            Caution(
+                f"the annotations of the lights leave {whole - in_bed:.0f} of the {whole:.0f} minutes of "
+                "sleep out of the statistics. If they do not mark the time in bed, give --lights-off and "
+                "--lights-on."
+            )
+        ]
 
     def summary(self) -> dict[str, float]:
         times = {"lights_off_seconds": self.off, "lights_on_seconds": self.on}
@@ -85,7 +102,13 @@ def time_in_bed(source: PathOrRaw, lights: Lights, epoch: float) -> TimeInBed:
         return TimeInBed(None, None, tuple(notes))
     first = _in_words("lights off", off, lights.off, header) or "the start of the file"
     second = _in_words("lights on", on, lights.on, header) or "the end of the file"
-    return TimeInBed(off, on, (*notes, f"The sleep statistics count from {first} to {second}."))
+    notes.append(f"The sleep statistics count from {first} to {second}.")
+    from_annotations = (off is not None and lights.off is None) or (on is not None and lights.on is None)
+    return TimeInBed(off, on, tuple(notes), from_annotations)
+
+
+def _sleep_minutes(labelling: Labelling) -> float:
+    return sum(stage in STAGES[1:] for stage in labelling.predicted) * labelling.duration / 60
 
 
 def _parse(given: object, option: str) -> time | float | None:
@@ -96,7 +119,7 @@ def _parse(given: object, option: str) -> time | float | None:
     text = given.strip() if isinstance(given, str) else ""
     if match := _TIME_OF_DAY.fullmatch(text):
         return time(int(match[1]), int(match[2]), int(match[3] or 0))
-    if text.isdecimal():  # A decimal point is refused, as 23.30 may be meant as a time of day.
+    if _SECONDS.fullmatch(text):
         return float(text)
     raise InputError(
         f"{option} is {given!r}. Give a time of day on the 24-hour clock, as in 23:05 or 23:05:30, or whole "

@@ -54,8 +54,9 @@ def cautions(stages):
         ),
         (["REM"] * 6 + NIGHT[6:], ["them, the REM latency would be 90 min instead of 0 min. "]),
         (["W"] * 99 + ["N2"] + ["W"] * 99, ["sleep latency would be undefined"]),
+        (NIGHT + (["W"] * 40 + ["N1"] * 8) * 10 + ["W"] * 40 + NIGHT, ["They lie at 2:35:00, "]),
     ],
-    ids=["by day", "after the night", "at sleep onset", "in wake"],
+    ids=["by day", "after the night", "at sleep onset", "in wake", "between two nights"],
 )
 def test_isolated_epochs_that_decide_a_statistic_are_named(stages, parts):
     (text,) = cautions(stages)

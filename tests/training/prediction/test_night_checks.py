@@ -163,6 +163,7 @@ def test_the_statistics_lie_between_the_lights(robust, raw, marks, options, span
     ("options", "cause"),
     [
         ({"lights_off": "23.55"}, "--lights-off is '23.55'. Give a time of day"),
+        ({"lights_on": "0650"}, "--lights-on is '0650'. Give a time of day"),
         ({"lights_on": -1}, "--lights-on is -1"),
         ({"lights_off": "22:00"}, "not between 23:50:00 and the end of the Raw at 00:50:00"),
         ({"lights_off": "0:20", "lights_on": "0:10"}, "not between 00:20:00"),
@@ -173,6 +174,12 @@ def test_the_statistics_lie_between_the_lights(robust, raw, marks, options, span
 def test_impossible_lights_are_refused(robust, raw, options, cause):
     with pytest.raises(InputError, match=cause):
         robust.predict(with_marks(raw, {}), **options)
+
+
+def test_an_annotation_that_leaves_out_the_sleep_is_a_warning(robust, raw):
+    night = with_marks(raw, {100: "Lights on"})
+    assert "annotations of the lights leave" in signal_warnings(robust.predict(night))[0]
+    assert not signal_warnings(robust.predict(night, lights_on=100))
 
 
 def test_a_time_of_day_needs_the_start_of_the_recording(robust, raw):
