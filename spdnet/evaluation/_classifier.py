@@ -27,6 +27,7 @@ from spdnet.evaluation.splits._folds import training_split
 from spdnet.features._covariance_tokens import samples_of
 from spdnet.features._pipeline import Stretch
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS
+from spdnet.metrics._class_mix import FEWEST_SUBJECTS
 from spdnet.models._registry import model_spec
 from spdnet.models.classical._checks import as_labels, as_trials
 from spdnet.models.classical._groups import GroupAware, GroupScore, stated_subjects
@@ -260,9 +261,14 @@ class Classifier(TakesStacks, GroupScore, ClassifierMixin, GroupAware):
         check_is_fitted(self, "classes_")
         if not isinstance(self._learner, EstimatesMixes):
             raise InputError('To estimate a mix, fit with settings={"features.reference": "estimated"}.')
-        mixes = []
+        mixes: list[np.ndarray] = []
         for _, examples in self._examples_by_subject(X, groups):
             mixes += self._learner.mixes([examples]).values()
+        if not mixes:
+            raise InputError(
+                f"To estimate a mix, fit on at least {FEWEST_SUBJECTS} subjects with each class, and say "
+                "whose each trial is with spdnet.with_groups."
+            )
         return np.array(mixes)
 
     def _examples_by_subject(self, X: Any, groups: ArrayLike | None) -> Iterator[tuple[np.ndarray, Examples]]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
@@ -124,19 +123,27 @@ def run_fold(
             for step, own in enumerate(inner)
         ]
         predictions |= {"before": predictions["test"], "test": Predictions.pool(after)}
-    facts: dict[str, Any] = {
+    facts = {
         "parameters": sum(array.size for array in state.values() if array.dtype.kind == "f"),
         "seconds_per_example": seconds,
         "cuts": fitted.cuts or None,
         "threshold": fitted.threshold,
         **{CHOSEN + name: value for name, value in fitted.learner.choices().items()},
+        **_mix_facts(plan, fitted, fold),
     }
-    if isinstance(fitted.learner, EstimatesMixes):
-        mixes = fitted.learner.mixes(fitted.inputs.to_predict(fold.test)[0])
-        facts["mixes"] = list(mixes.values())
-        facts["their_subjects"] = [plan.dataset.subjects.index(subject) for subject in mixes]
     known = {name: np.array(fact) for name, fact in facts.items() if fact is not None}
     return FoldResult(predictions, known), state
+
+
+def _mix_facts(plan: Plan, fitted: Fitted, fold: Fold) -> State:
+    """The test subjects' mixes of classes, if the learner estimates them."""
+    if not isinstance(fitted.learner, EstimatesMixes):
+        return {}
+    mixes = fitted.learner.mixes(fitted.inputs.to_predict(fold.test)[0])
+    return {
+        "mixes": np.array(list(mixes.values())),
+        "their_subjects": np.array([plan.dataset.subjects.index(subject) for subject in mixes]),
+    }
 
 
 def tested_as_it_is(plan: Plan, label: str, number: int, state: State, facts: State) -> FoldResult:
@@ -145,4 +152,5 @@ def tested_as_it_is(plan: Plan, label: str, number: int, state: State, facts: St
     cuts, inputs, learner = _prepare_fit(arm, fold, state)
     threshold = float(facts["threshold"]) if "threshold" in facts else None
     fitted = Fitted(arm, learner, inputs, cuts, threshold, validation_is_unseen=False)
-    return FoldResult({"test": fitted.predict(fold.test, plan.config.scoring.trim)}, facts)
+    predictions = fitted.predict(fold.test, plan.config.scoring.trim)
+    return FoldResult({"test": predictions}, facts | _mix_facts(plan, fitted, fold))

@@ -21,7 +21,7 @@ from spdnet.evaluation.splits._folds import Split, SplitSettings
 from spdnet.evaluation.splits._guard import check_signals, check_split
 from spdnet.evaluation.splits._protocols import protocol_split, transfer_source, with_transfer
 from spdnet.features._pipeline import TRAINING_REFERENCE
-from spdnet.metrics._class_mix import is_other_mix, shares_in_words
+from spdnet.metrics._class_mix import FEWEST_SUBJECTS, is_other_mix, shares_in_words
 from spdnet.models._registry import model_spec
 from spdnet.training._inputs import Inputs
 from spdnet.training._recipe import Recipe
@@ -212,14 +212,15 @@ def _model_notes(
         for note in (
             *stretched,
             *arm.inputs.notes,
-            *_centring_notes(arm.inputs, split),
+            *_centring_notes(arm, split),
             *arm.recipe.notes(dataset),
         ):
             concerned[note].append(label)
     return [(note, ", ".join(labels)) for note, labels in concerned.items()]
 
 
-def _centring_notes(inputs: Inputs, split: Split) -> Iterator[Note]:
+def _centring_notes(arm: Arm, split: Split) -> Iterator[Note]:
+    inputs = arm.inputs
     dataset, features = inputs.dataset, inputs.features
     fixed = [inputs.needs_training_reference([*fold.train, *fold.validation]) for fold in split.folds]
     if any(fixed):
@@ -250,16 +251,45 @@ def _centring_notes(inputs: Inputs, split: Split) -> Iterator[Note]:
             yield "Those statistics come from the whole file or, beyond 10 hours, from its calmest 8."
     if dataset.sequential or not features.centred:
         return
+    if features.reference == "estimated":
+        yield from _too_few_subjects_notes(dataset, split)
     counts = dataset.class_counts()
     usual = counts.sum(axis=0)
     if odd := [name for name, own in inputs.scopes.items() if is_other_mix(counts[own].sum(axis=0), usual)]:
-        if features.reference == "estimated":
-            remedy = "Their predictions are corrected for that, but they are trained on as they are."
-        elif features.takes_training_reference:
-            remedy = "Compare with --set features.reference=estimated, or features.reference=training."
-        else:
-            remedy = "Compare with --set features.history=none."
-        yield Caution(
+        text = (
             f"centring assumes one mix of classes ({shares_in_words(dataset.classes, usual)}), and shifts "
-            f"the trials of {listed(odd)}, whose mix is another. {remedy}"
+            f"the trials of {listed(odd)}, whose mix is another."
+        )
+        if features.reference == "estimated":
+            text += " The estimated mix corrects only predictions. Training takes those trials as they are."
+        if others := _other_centrings(arm):
+            text += f" Compare with --set {', or '.join(others)}."
+        yield Caution(text)
+
+
+def _other_centrings(arm: Arm) -> list[str]:
+    """The settings that this model accepts, and that assume no mix of classes."""
+    features, settings = arm.inputs.features, []
+    if features.online:
+        return ["features.history=none"]
+    if arm.inputs.pipeline.by_subject and features.reference != "estimated":
+        settings.append("features.reference=estimated")
+    if not model_spec(arm.recipe.name).centres_subjects:
+        settings.append("features.reference=training")
+    return settings
+
+
+def _too_few_subjects_notes(dataset: Dataset, split: Split) -> Iterator[Note]:
+    """Of the folds in which ``reference=estimated`` cannot learn how people differ."""
+    numbers = []
+    for number, fold in enumerate(split.folds):
+        subjects_by_class = np.count_nonzero(dataset.subject_counts([*fold.train, *fold.validation]), axis=0)
+        if subjects_by_class[subjects_by_class > 0].min() < FEWEST_SUBJECTS:
+            numbers.append(str(number))
+    if numbers:
+        where = f" in fold {listed(numbers)}" if split.has_tests else ""
+        yield Caution(
+            f"features.reference=estimated needs {FEWEST_SUBJECTS} training subjects with each class, and "
+            f"there are fewer{where}. So no mix of classes is reported, and the predictions for an unusual "
+            "mix may stay wrong. Train on more subjects, or leave the setting out."
         )

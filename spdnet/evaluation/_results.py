@@ -100,10 +100,8 @@ def chance_remark(plan: Plan, folds: Sequence[Predictions]) -> str | None:
     tested, level = Predictions.pool(folds), chance_level(folds, plan.split.groups)
     if level == 1 or not may_be_chance(tested, independent_units(plan.dataset, tested), level):
         return None
-    if (
-        score(tested.labels, tested.predicted, plan.dataset.classes)["balanced_accuracy"]
-        > level + _NEAR_CHANCE
-    ):
+    scores = score(tested.labels, tested.predicted, plan.dataset.classes)
+    if scores["balanced_accuracy"] > level + _NEAR_CHANCE:
         return (
             f"The score may be at chance. Balanced accuracy is above the {level:.3f} of guessing, but there "
             "are too few subjects or examples to rule out luck."
@@ -189,9 +187,11 @@ def _mix_remark(plan: Plan, folds: Sequence[FoldResult]) -> str | None:
             shares = np.array(list(mix.values()))
             if is_other_mix(shares, usual):
                 unusual.append(f"{subject} ({shares_in_words(plan.dataset.classes, shares)})")
-    if not unusual:
+    if unusual:
+        return f"The predictions are corrected for an unusual estimated mix of classes in {listed(unusual)}."
+    if all(len(fold.facts["mixes"]) > 0 for fold in folds):
         return "The estimated mix of classes is about the usual one for every test subject."
-    return f"The predictions are corrected for an unusual estimated mix of classes in {listed(unusual)}."
+    return None  # A warning names the folds that have no estimate.
 
 
 def _scores_by(plan: Plan, predictions: Predictions, names: np.ndarray) -> dict[str, Scores]:

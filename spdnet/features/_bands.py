@@ -7,6 +7,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
+from spdnet._notes import Caution, Note, note_text
+
 Band = tuple[float, float]
 """The lower and upper edge in Hz."""
 
@@ -18,6 +20,7 @@ TRIAL_BANDS = ((1, 4), (3, 8), (6, 10), (8, 13), (10, 15), (13, 22), (20, 32), (
 """They overlap, so that wherever a person's rhythm lies, some band holds all of it."""
 GENERAL_BANDS = tuple(pairwise((1, 4, 8, 12, 16, 20, 24, 28, 32, 38, 45)))
 """For a model that has no other view of narrow lines."""
+_SLOW = 4.0  # In Hz. A signal that holds nothing faster is not expected to have room for a band.
 
 
 def _check_edges(band: Band) -> Band:
@@ -37,7 +40,7 @@ def band_name(band: Band | None) -> str:
 
 def usable_bands(
     bands: Sequence[Band | None], sfreq: float, passband: Band | None = None
-) -> tuple[list[Band | None], list[str]]:
+) -> tuple[list[Band | None], list[Note]]:
     """Cut ``bands`` to the frequencies that the signal holds, with a sentence for each change.
 
     A band outside ``passband`` has to go: whitening would scale what leaks through the stop band back up.
@@ -46,7 +49,7 @@ def usable_bands(
     lowest, highest = passband or (0.0, sfreq / 2)
     available = f"the signal holds {lowest:g}-{highest:g} Hz"
     kept: list[Band | None] = []
-    changes = []
+    changes: list[Note] = []
     for band in bands:
         if band is None:
             kept.append(None)
@@ -59,7 +62,10 @@ def usable_bands(
             changes.append(f"The {band[0]:g}-{band[1]:g} Hz band is cut to {low:g}-{high:g} Hz: {available}.")
         kept.append((low, high))
     if changes and not any(kept):
-        return [None], [f"No band fits, so the signal is read without a filter bank: {available}."]
+        if highest <= _SLOW:
+            return [None], [f"No band fits, so the signal is read without a filter bank: {available}."]
+        text = f"none of the model's bands fits, as {available}. So it reads all of those frequencies."
+        return [None], [Caution(f"{text} Choose bands within that range.")]
     return kept, changes
 
 
@@ -78,5 +84,5 @@ def bands_with_warnings(bands: Sequence[Band | None], sfreq: float) -> list[Band
     """`usable_bands` outside the runner, where there are no notes to carry its changes."""
     kept, changes = usable_bands(bands, sfreq)
     for change in changes:
-        warnings.warn(change, stacklevel=3)
+        warnings.warn(note_text(change, held_out=False), stacklevel=3)
     return kept

@@ -214,6 +214,10 @@ class Features(Settings):
         bands, _ = usable_bands(self.filter_bank or [None], sfreq, passband)
         return merged_bands(band or passband or (0.0, sfreq / 2) for band in bands)
 
+    def rows_in_time(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> slice:
+        """The part of an example's first axis in which `time_axis` really is time."""
+        return slice(None)
+
     def for_duration(self, duration: float) -> Self:
         """These features with whatever follows the length of an example settled."""
         return self
@@ -243,7 +247,7 @@ class Features(Settings):
     def extract(self, signals: Iterable[Signal], centring: "Centring | None" = None) -> list[np.ndarray]:
         """One array ``(examples, ...)`` for each of the signals of one ``scope``."""
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         """What a reader of the results must know, such as adapted bands."""
         return []
 
@@ -274,7 +278,7 @@ class BandFeatures(Features):
     def filter_bank(self) -> Sequence[Band | None]:
         return self.bands
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         return usable_bands(self.bands, sfreq, passband)[1]
 
     def own_signal(self, unit: str, passband: Band | None) -> list[Note]:
@@ -315,7 +319,7 @@ class PickedFeatures(RecordFeatures):
     def extract(self, signals: Iterable[Signal], centring: "Centring | None" = None) -> list[np.ndarray]:
         return [self._examples(self._picked(signal)) for signal in signals]
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         rows = self.picks and pick_rows(self.picks, channels, len(channels))
         return [f"Reads only {', '.join(channels[row] for row in rows)}."] if rows else []
 

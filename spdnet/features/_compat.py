@@ -66,10 +66,11 @@ def dropped_settings(kind: str) -> list[str]:
 
 
 def ignored_settings(features: Features, chosen: Mapping[str, Any]) -> dict[str, str]:
-    """The released settings that translation has passed over, each with the reason."""
-    if features.kind in _IGNORED_KEEP_FLAT and "keep_flat" in chosen:
-        return {"keep_flat": f"kind={features.kind}"}
-    return {}
+    """The settings that translation has passed over, each with the reason."""
+    names = ["keep_flat"] if features.kind in _IGNORED_KEEP_FLAT else []
+    if features.kind != "trial-tokens":
+        names.append("between_groups")
+    return {name: f"kind={features.kind}" for name in names if name in chosen}
 
 
 def uses_released_settings(kind: str, changes: Mapping[str, Any]) -> bool:

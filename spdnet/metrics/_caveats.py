@@ -29,7 +29,8 @@ def frequency_remarks(metrics: Mapping[str, Any]) -> list[str]:
     """Which model reads which frequencies, unless they all read the same."""
     readers = defaultdict(list)
     for label, scores in metrics["models"].items():
-        readers[tuple(map(tuple, scores.get("frequencies", ())))].append(label)
+        if label != metrics["control"]:  # A control's own probe is meant to read other frequencies.
+            readers[tuple(map(tuple, scores.get("frequencies", ())))].append(label)
     if len(readers) < 2:
         return []
     each = "; ".join(

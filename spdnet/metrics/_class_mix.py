@@ -14,6 +14,8 @@ import numpy as np
 _OTHER_MIX = 0.2  # The share of the trials that would have to change class.
 _DECISIVE = np.log(1000)
 _FEWEST_PER_CLASS = 5
+FEWEST_SUBJECTS = 4
+"""With each class, from whom ``features.reference=estimated`` can learn how people differ."""
 # People differ in how far apart their classes lie, and in how much their trials scatter.
 _SEPARATIONS, _SCATTERS = np.geomspace(0.6, 1.8, 7), np.geomspace(0.6, 2.4, 9)
 _LOG_SEPARATION_SPREAD, _LOG_SCATTER_SPREAD = 0.4, 0.3  # Their standard deviations among people.

@@ -15,11 +15,11 @@ from scipy.stats import multivariate_t
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GroupKFold, cross_val_predict
 
-from spdnet.metrics._class_mix import Clusters, candidate_mixes
+from spdnet.metrics._class_mix import FEWEST_SUBJECTS, Clusters, candidate_mixes
 
 _USUAL_PROBABILITY = 0.5  # That a subject has the training mix, before their trials are seen.
 _MOST_TRIALS = 15  # More do not make the clusters surer, as people differ in their shapes.
-_FEWEST_SUBJECTS, _PARTS = 4, 6
+_PARTS = 6
 _PENALTIES = (0.03, 0.12, 0.5, 2.0)  # In units of the mean squared length of a row.
 _TAIL = 5  # Degrees of freedom. With such heavy tails, a subject who is unlike everyone gets no sure mix.
 _LEAST_SHARE, _MATCHING_STEPS = 0.01, 40
@@ -40,7 +40,7 @@ class CentrePrior(NamedTuple):
         """None if some class has too few subjects. The labels are numbered from 0 without gaps."""
         pairs, pair_of_example = np.unique(np.column_stack([subjects, labels]), axis=0, return_inverse=True)
         owners, classes = pairs.T
-        if np.bincount(classes).min() < _FEWEST_SUBJECTS:
+        if np.bincount(classes).min() < FEWEST_SUBJECTS:
             return None
         means = np.array(
             [uncentred[pair_of_example == pair].mean(axis=0, dtype=float) for pair in range(len(pairs))]

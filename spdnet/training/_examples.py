@@ -35,6 +35,14 @@ def all_labels(part: Sequence[Examples]) -> np.ndarray:
     return np.concatenate([examples.labels for examples in part])
 
 
+def all_uncentred(part: Sequence[Examples]) -> np.ndarray:
+    uncentred = []
+    for examples in part:
+        assert examples.uncentred is not None
+        uncentred.append(examples.uncentred[examples.rows])
+    return np.concatenate(uncentred)
+
+
 def by_sequence(values: np.ndarray, part: Sequence[Examples]) -> list[np.ndarray]:
     """Values for all the rows of ``part``, cut into those of each of its sequences."""
     return np.split(values, np.cumsum([len(examples) for examples in part])[:-1])

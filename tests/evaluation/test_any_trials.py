@@ -88,6 +88,51 @@ def test_a_signal_with_no_room_for_a_band_is_read_unfiltered(tmp_path, model):
     assert np.mean(found.argmax(axis=1) == y) > 0.9
 
 
+def test_shuffling_time_leaves_the_matrices_of_the_whole_trial(tmp_path):
+    random, y = np.random.default_rng(0), np.arange(96) % 2
+    X, shared = random.normal(size=(96, 25, 64)), random.normal(size=(96, 1, 64))
+    X[:, :2] += shared
+    X[:, -2:] += shared * (2 * y - 1)[:, None, None]  # It is the same throughout the trial.
+    np.savez(tmp_path / "x.npz", X=1e-5 * X, y=y, subject=np.arange(96) // 24, sfreq=64)
+    settings = {"max_passes": 1, "features.bands": [None, (8, 20)]}
+    arguments = {"models": "spdtransnet", "folds": 2, "out": tmp_path / "run", "settings": settings}
+    metrics = cross_validate(tmp_path / "x.npz", control="shuffle-time", **arguments, **QUIET)
+    assert metrics["verdicts"]["spdtransnet: shuffled"]["change"] > -0.03
+
+
+def loud_class(path, samples, sfreq):
+    X, y = np.random.default_rng(0).normal(size=(48, 3, samples)), np.arange(48) % 2
+    X[y == 1, 0] *= 3
+    np.savez(path, X=1e-5 * X, y=y, subject=np.arange(48) // 12, sfreq=sfreq)
+    return path
+
+
+@pytest.mark.parametrize(("model", "samples"), [("spdtransnet", 7), ("spdtransnet-plain", 21)])
+def test_a_window_without_samples_is_refused_with_one_that_works(tmp_path, model, samples):
+    data = loud_class(tmp_path / "x.npz", samples, 0.5)
+    with pytest.raises(InputError, match=r"Set features\.window to 4 or more"):
+        train(data, model=model, out=tmp_path / "refused", **QUIET)
+    train(data, model=model, out=tmp_path / "model", settings={"window": 4, "max_passes": 1}, **QUIET)
+
+
+def test_slow_potentials_take_every_sample_of_a_slower_signal(tmp_path):
+    data = loud_class(tmp_path / "x.npz", 8, 0.5)
+    train(data, model="slow-potentials", out=tmp_path / "model", **QUIET)
+
+
+@pytest.mark.parametrize(("sfreq", "warnings"), [(0.5, 0), (128, 1)])
+def test_bands_that_a_fast_signal_lacks_are_a_warning(tmp_path, sfreq, warnings):
+    arguments = {"models": "mdm", "folds": 2, "out": tmp_path / "run", "settings": {"bands": [(70, 90)]}}
+    found = cross_validate(loud_class(tmp_path / "x.npz", 64, sfreq), **arguments, **QUIET)["warnings"]
+    assert ["none of the model's bands fits" in each for each in found] == [True] * warnings
+
+
+def test_between_groups_is_refused_for_other_tokens(tmp_path):
+    data, settings = loud_class(tmp_path / "x.npz", 64, 64), {"statistic": "psd", "between_groups": True}
+    with pytest.raises(InputError, match="between_groups has no effect"):
+        train(data, model="spdtransnet", out=tmp_path / "model", settings=settings, **QUIET)
+
+
 def test_flicker_rates_half_a_hertz_apart(tmp_path):
     random, y = np.random.default_rng(0), np.arange(240) % 3
     phases = 2 * np.pi * ((9.25 + y / 2)[:, None] * np.arange(400) / 100 + random.random((240, 1)))

@@ -1,11 +1,13 @@
 """features.reference=estimated, on simulated people whose classes lie far apart."""
 
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from spdnet import Classifier, InputError
-from spdnet.evaluation import cross_validate, train
+from spdnet.evaluation import cross_validate, run_experiment, train
 from spdnet.metrics._class_mix import Clusters
 from spdnet.metrics._mix_estimate import MixEstimator
 from spdnet.training import load_model
@@ -98,3 +100,67 @@ def test_the_clusters_likelihood_is_a_mixture_of_gaussians():
     found = Clusters.of_arrays(np.eye(3, 2), centres)._log_likelihood_grid(points, mix)
     densities = [multivariate_normal(1.8 * each, 0.6**2).pdf(points) for each in centres - mix @ centres]
     assert found[-1, 0] == pytest.approx(np.log(2 * np.pi * mix @ densities).sum())
+
+
+def saved(path, counts, seed=0):
+    """Each seed gives other people, with other numbers."""
+    trials = people(counts, seed)
+    np.savez(path, X=trials["X"], y=trials["y"], subject=trials["subject"] + 100 * seed, sfreq=SFREQ)
+    return path
+
+
+def test_swapped_inputs_take_their_uncentred_features_with_them(tmp_path):
+    arguments = {"models": "mdm", "folds": 2, "out": tmp_path / "run", "settings": ESTIMATED}
+    data = saved(tmp_path / "x.npz", [(12, 12)] * 8)
+    metrics = cross_validate(data, control="decouple-inputs", **arguments, **QUIET)
+    assert [len(fold) for fold in metrics["models"]["mdm"]["estimated_mixes"]] == [4, 4]
+
+
+def test_too_few_subjects_give_a_warning_and_no_mix(tmp_path):
+    data = saved(tmp_path / "x.npz", [(6, 6)] * 3 + [(12, 0)])
+    metrics = cross_validate(data, models="mdm", folds=2, out=tmp_path / "run", settings=ESTIMATED, **QUIET)
+    assert any("needs 4 training subjects" in each and "fold 0, 1" in each for each in metrics["warnings"])
+    assert metrics["models"]["mdm"]["estimated_mixes"] == [{}, {}]
+    assert not any("mix" in remark for remark in metrics["models"]["mdm"]["remarks"])
+
+    model = train(data, model="mdm", out=tmp_path / "model", settings=ESTIMATED, **QUIET)
+    assert "cannot be estimated" in model.predict(saved(tmp_path / "new.npz", [(12, 0)])).warnings[0]
+
+    known, classifier = people([(6, 6)] * 3), Classifier("mdm", SFREQ, settings=ESTIMATED)
+    with pytest.warns(UserWarning, match="needs 4 training subjects"):
+        classifier.fit(known["X"], known["y"], known["subject"])
+    with pytest.raises(InputError, match="at least 4 subjects"):
+        classifier.estimate_mix(known["X"], known["subject"])
+
+
+def test_a_transfer_from_a_run_reports_the_mixes_of_its_own_subjects(tmp_path):
+    source = saved(tmp_path / "source.npz", [(12, 12)] * 10)
+    settings = ESTIMATED | {"split.keep_models": True, "task.sfreq": SFREQ}
+    arguments = {"models": "mdm", "folds": 2, "channels": "ch0,ch1,ch2,ch3", "settings": settings}
+    cross_validate(source, out=tmp_path / "run", **arguments, **QUIET)
+    experiment = {
+        "data": str(saved(tmp_path / "target.npz", [(12, 12), (24, 0)], seed=1)),
+        "task": {"name": "epochs"},
+        "models": {"mdm": {"features": {"reference": "estimated"}}},
+        "transfer": {"kind": "direct", "data": str(source), "folds": 2, "run": str(tmp_path / "run")},
+    }
+    (tmp_path / "transfer.yaml").write_text(json.dumps(experiment))
+    metrics = run_experiment(tmp_path / "transfer.yaml", out=tmp_path / "transfer", verbose=False)
+    for fold in metrics["models"]["mdm"]["estimated_mixes"]:
+        assert_allclose([mix["0"] for mix in fold.values()], [0.5, 1.0], atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("model", "settings", "advice"),
+    [
+        ("mdm", {}, "features.reference=estimated, or features.reference=training"),
+        ("mdm", {"features.scope": "record"}, "features.reference=training"),
+        ("mdm", ESTIMATED, "features.reference=training"),
+        ("tsmnet", {}, "features.reference=estimated"),
+    ],
+)
+def test_only_a_reference_that_the_model_accepts_is_advised(tmp_path, capsys, model, settings, advice):
+    data = saved(tmp_path / "x.npz", [(6, 6)] * 11 + [(12, 0)])
+    arguments = {"models": model, "folds": 2, "out": tmp_path / "run", "settings": settings}
+    cross_validate(data, task="epochs", dry_run=True, **arguments)
+    assert f"Compare with --set {advice}." in capsys.readouterr().out

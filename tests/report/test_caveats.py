@@ -67,6 +67,12 @@ def test_the_advised_band_gives_the_models_the_same_frequencies(corpus, tmp_path
     assert "different frequencies" not in write_report(tmp_path).read_text("utf-8")
 
 
+def test_the_probe_of_a_control_is_no_model_that_reads_other_frequencies(corpus, tmp_path):
+    options = {"channels": "C3,C4", "folds": 2, "control": "eyes-only", "verbose": False}
+    cross_validate(corpus, task="motor", models="mdm", out=tmp_path, **options)
+    assert "different frequencies" not in top_of_report(tmp_path)
+
+
 @pytest.mark.parametrize(
     ("settings", "passband", "expected"),
     [

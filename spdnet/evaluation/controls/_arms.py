@@ -9,7 +9,7 @@ import numpy as np
 from spdnet.datasets._records import UNSCORED
 from spdnet.features._bands import Band
 from spdnet.features._base import Rows
-from spdnet.training._examples import Examples, JoinedRows, by_sequence
+from spdnet.training._examples import Examples, JoinedRows, all_uncentred, by_sequence
 from spdnet.training._inputs import Inputs
 from spdnet.training._recipe import Recipe
 from spdnet.training.learners._interface import Learner
@@ -58,8 +58,10 @@ class PermutedLabels(Disturbance):
 class DecoupledInputs(Disturbance):
     def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
         joined, places = JoinedRows(part), by_sequence(_shuffled_places(part, seed + 1), part)
+        uncentred = None if part[0].uncentred is None else all_uncentred(part)
         return [
-            replace(examples, features=joined, rows=own) for examples, own in zip(part, places, strict=True)
+            replace(examples, features=joined, rows=own, uncentred=uncentred)
+            for examples, own in zip(part, places, strict=True)
         ]
 
 
@@ -88,6 +90,7 @@ class ShuffledSequences(Disturbance):
 class _TimeShuffled:
     features: Rows
     time_axis: int
+    rows_in_time: slice
     seed: int
 
     @property
@@ -97,7 +100,7 @@ class _TimeShuffled:
     def __getitem__(self, rows: Any) -> np.ndarray:
         examples = self.features[rows].copy()
         for example, row in zip(examples, rows, strict=True):
-            np.random.default_rng([self.seed, row]).shuffle(example, axis=self.time_axis)
+            np.random.default_rng([self.seed, row]).shuffle(example[self.rows_in_time], axis=self.time_axis)
         return examples
 
 
@@ -106,11 +109,13 @@ class ShuffledWindows(Disturbance):
     """Reorders the time steps within each example, each example in its own way."""
 
     time_axis: int
+    rows_in_time: slice = field(default_factory=lambda: slice(None))
+    """Of an example's first axis. Any other rows hold the whole trial, and stay as they are."""
 
     def training(self, part: Sequence[Examples], seed: int) -> Sequence[Examples]:
         return [
-            replace(examples, features=_TimeShuffled(examples.features, self.time_axis, index))
-            for index, examples in enumerate(part)
+            replace(each, features=_TimeShuffled(each.features, self.time_axis, self.rows_in_time, index))
+            for index, each in enumerate(part)
         ]
 
     def predict(self, learner: Learner, part: Sequence[Examples]) -> np.ndarray:

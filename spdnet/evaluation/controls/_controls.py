@@ -54,7 +54,8 @@ def _shuffle_time(config: Config, dataset: Dataset, arms: Arms) -> tuple[Arms, s
         if dataset.sequential and arm.recipe.reads_neighbours:
             disturbance: Disturbance = ShuffledSequences()
         elif axis is not None:
-            disturbance = ShuffledWindows(axis)
+            rows = arm.recipe.features.rows_in_time(dataset.sfreq, config.band, dataset.channels)
+            disturbance = ShuffledWindows(axis, rows)
         else:
             raise InputError(
                 f"--control shuffle-time has no meaning for {label}, which sees no time. Leave it out."

@@ -72,7 +72,7 @@ class CovarianceFeatures(BandFeatures):
             return [online_note(self.history, unit, passband)]
         return [centring_note(unit, "z-scored and whitened" if self.recentre else "z-scored")]
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         notes = super().notes(sfreq, passband, channels)
         if self.unit_trace and len(channels) == 1:
             notes.append("Covariances are not divided by their trace, which would erase a single channel.")
@@ -145,7 +145,7 @@ class _AbsoluteFeatures(RecordFeatures):
     def filter_bank(self) -> Sequence[Band | None]:
         return self.bands
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         return usable_bands(self.bands, sfreq, passband)[1]
 
     def _covariances(self, signal: Signal) -> Tensor:

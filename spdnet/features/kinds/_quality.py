@@ -11,6 +11,7 @@ import numpy as np
 from scipy.signal import periodogram
 
 from spdnet._errors import InputError
+from spdnet._notes import Note
 from spdnet.features._bands import Band
 from spdnet.features._base import RecordFeatures, Signal
 from spdnet.features._dropouts import conditioned, missing_shares
@@ -78,7 +79,7 @@ class QualityFeatures(RecordFeatures):
     logarithm: bool = True
     """Whether the logarithm of each statistic is taken, as they span orders of magnitude."""
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         return ["The band-pass changes the features, but not the labels."] if passband else []
 
     def _examples(self, signal: Signal) -> np.ndarray:

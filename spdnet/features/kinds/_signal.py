@@ -79,7 +79,7 @@ class SignalFeatures(PickedFeatures):
     def inactive(self) -> dict[str, str]:
         return super().inactive() | ({} if self.resample else {"upsample": "resample=null"})
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         notes = super().notes(sfreq, passband, channels)
         if self.band is not None:
             (band,), changes = usable_bands([self.band], sfreq, passband)
@@ -143,7 +143,7 @@ class PotentialFeatures(RecordFeatures):
     kind: Literal["potentials"] = "potentials"
     window: float = Field(0.25, gt=0)
     """The length in seconds of the windows that are averaged. It is adjusted so that a whole number of them,
-    at least two, fills the example.
+    at least two, fills the example. A window holds at least one sample.
     """
 
     @property
@@ -160,7 +160,8 @@ class PotentialFeatures(RecordFeatures):
 
     def _examples(self, signal: Signal) -> np.ndarray:
         first, last = self.extent(signal.duration)
-        steps = max(round((last - first) / self.window), 2)
+        samples = round((last - first) * signal.sfreq)
+        steps = max(min(round((last - first) / self.window), samples), 2)
         means = (
             window_statistics(signal, [None], signal.onsets + first, last - first, steps=steps)
             .means[0]

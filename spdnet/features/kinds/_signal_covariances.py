@@ -14,6 +14,7 @@ from scipy.signal import sos2zpk
 from torch import Tensor
 
 from spdnet._errors import InputError
+from spdnet._notes import Note
 from spdnet.features._bands import Band, usable_bands
 from spdnet.features._base import BandFeatures, Signal
 from spdnet.features._before_whitening import counted_windows, definite_covariances
@@ -60,7 +61,7 @@ class SignalCovarianceFeatures(BandFeatures):
 
     packed: ClassVar[bool] = True
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         bands, notes = usable_bands(self.bands, sfreq, passband)
         for band in filter(None, bands):
             if np.abs(sos2zpk(design(band, sfreq))[1]).max() ** (WARM_UP * sfreq) > _NOTABLE_MEMORY:

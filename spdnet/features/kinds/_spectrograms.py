@@ -9,6 +9,7 @@ from pydantic import Field
 from scipy.signal import periodogram
 
 from spdnet._errors import InputError
+from spdnet._notes import Note
 from spdnet.features._bands import SLEEP_BANDS, Band, Bands, merged_bands, usable_bands
 from spdnet.features._base import PickedFeatures, Signal
 from spdnet.features._windows import excerpts, window_statistics, z_scored_channels
@@ -57,7 +58,7 @@ class SpectrogramFeatures(PickedFeatures):
     def inactive(self) -> dict[str, str]:
         return super().inactive() | ({} if self.covariances else {"bands": "covariances=false"})
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         notes = super().notes(sfreq, passband, channels)
         if passband or sfreq / 2 < self.highest:
             lowest, highest = self.bins(sfreq, passband)[[0, -1]] * sfreq / round(self.window * sfreq)

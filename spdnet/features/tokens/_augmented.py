@@ -86,7 +86,7 @@ class AugmentedTokens(TokenFeatures):
             unused["order"] = "statistic=none"
         return unused
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         notes = super().notes(sfreq, passband, channels)
         if self.statistic == "potential" and passband:
             notes.append(LOST_POTENTIALS)
@@ -111,7 +111,7 @@ class AugmentedTokens(TokenFeatures):
 
     def _measure(self, signal: Signal) -> Measurements:
         bands, _ = usable_bands(self.bands, signal.sfreq, signal.passband)
-        starts = self.window_starts(signal)
+        starts = self.window_starts(signal, self.steps)
         windows = window_statistics(
             signal,
             bands,

@@ -68,14 +68,20 @@ class TokenFeatures(BandFeatures):
         count = int(min(count, self.max_windows or math.inf))
         return self.model_copy(update={"window": (last - first) / count})
 
-    def window_starts(self, signal: Signal) -> np.ndarray:
-        """``(examples, windows)``, in seconds."""
+    def window_starts(self, signal: Signal, steps: int = 1) -> np.ndarray:
+        """``(examples, windows)``, in seconds. Each window must have room for ``steps`` means."""
         first, last = self.extent(signal.duration)
         count = int((last - first) / self.window + 1e-9)
         if count == 0:
             raise InputError(
                 f"{last - first:g} s of signal do not fill one window of {self.window:g} s. "
                 "Give a longer signal or a shorter window."
+            )
+        fewest = max(2, steps)
+        if round(self.window * signal.sfreq) < fewest:
+            raise InputError(
+                f"At {signal.sfreq:g} Hz, a window of {self.window:g} s has fewer than the {fewest} samples "
+                f"that it needs. Set features.window to {fewest / signal.sfreq:g} or more."
             )
         offsets = self.window * np.arange(count)
         if signal.piece:  # On the samples that each would get alone, however a half is rounded.

@@ -64,7 +64,7 @@ class OnlineTokens(TokenFeatures):
     def online(self) -> bool:
         return True
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         notes = super().notes(sfreq, passband, channels)
         if self.statistic == "potential" and passband:
             notes.append(LOST_POTENTIALS)
@@ -77,7 +77,7 @@ class OnlineTokens(TokenFeatures):
         parts, statistics, examples = [], [], []
         for signal in signals:
             bands, _ = usable_bands(self.bands, signal.sfreq, signal.passband)
-            starts = self.window_starts(signal).ravel()
+            starts = self.window_starts(signal, self.steps).ravel()
             windows = window_statistics(signal, bands, starts, self.window, steps=self.steps, z_score=False)
             parts.append(windows)
             statistics.append(

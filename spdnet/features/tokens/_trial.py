@@ -25,6 +25,7 @@ from scipy.signal.windows import tukey
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, pad
 
+from spdnet._notes import Note
 from spdnet.features._bands import TRIAL_BANDS, Band, Bands, usable_bands
 from spdnet.features._base import Estimator, Signal
 from spdnet.features._before_whitening import counted_windows
@@ -45,9 +46,8 @@ from spdnet.io._channels import mirror_order
 _PRIOR_SAMPLES = 0.15  # For each channel: the weight of the identity that a covariance is shrunk towards.
 _TAPERED_SHARE = 0.2  # Of a trial, at its two ends together, before the Fourier transform.
 _LOUDEST_POWER = 2.0  # Of a trial's waveform, over the usual one. A blink must not outvote the other trials.
-_CORRELATION_SHRINKAGE = (
-    0.5  # Halfway to the identity, as the weak directions of so large a matrix are noise.
-)
+# Halfway to the identity, as the weak directions of so large a matrix are noise.
+_CORRELATION_SHRINKAGE = 0.5
 _FLAT = 1e-6  # Added to each variance, as a share of their mean, so that rounding has no correlations.
 
 
@@ -111,6 +111,10 @@ class TrialTokens(TokenFeatures):
 
     def whole_trial_groups(self, count: int, twins: Sequence[int] | None) -> list[np.ndarray]:
         return whole_trial_groups(count, twins) if self.between_groups else []
+
+    def rows_in_time(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> slice:
+        bands, _ = usable_bands(self.bands, sfreq, passband)
+        return slice(len(channel_groups(len(channels), None)) * len(bands))
 
     def _tokens_of_group(
         self, signals: Sequence[Signal], bands: Sequence[Band | None], centring: Centring, group: int
@@ -221,7 +225,7 @@ class TrialTokens(TokenFeatures):
         logarithms = self.logarithm(matrices)
         return logarithms - centring.average(name, logarithms, counted)
 
-    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[str]:
+    def notes(self, sfreq: float, passband: Band | None, channels: Sequence[str]) -> list[Note]:
         notes = super().notes(sfreq, passband, channels)
         groups = len(channel_groups(len(channels), None))
         if groups > 1:

@@ -8,7 +8,7 @@ from spdnet._errors import InputError
 from spdnet.datasets._records import UNSCORED
 from spdnet.metrics._class_mix import Clusters
 from spdnet.metrics._mix_estimate import CentrePrior, Correction, MixEstimator
-from spdnet.training._examples import Examples, all_labels
+from spdnet.training._examples import Examples, all_labels, all_uncentred
 from spdnet.training._preprocessing import WithPreprocessing
 from spdnet.training.learners._interface import Learner, State
 from spdnet.training.loop._options import FitOptions
@@ -41,7 +41,7 @@ class EstimatedMixLearner:
         if not self.is_classical:
             clusters = self._clusters(validation, seen)
         ranks = np.searchsorted(seen, labels[scored])
-        prior = CentrePrior.fit(_uncentred(part)[scored], ranks, _subject_numbers(part)[scored])
+        prior = CentrePrior.fit(all_uncentred(part)[scored], ranks, _subject_numbers(part)[scored])
         self.estimator = MixEstimator(counts, clusters, prior)
 
     def _clusters(self, validation: Sequence[Examples], seen: np.ndarray) -> Clusters | None:
@@ -58,14 +58,17 @@ class EstimatedMixLearner:
         return probabilities
 
     def mixes(self, part: Sequence[Examples]) -> dict[str, np.ndarray]:
+        if self.estimator is not None and self.estimator.prior is None:
+            # The clusters alone cannot tell which class a lone cluster is, so its mix would look even.
+            return {}
         return {subject: correction.mix for subject, _, correction in self._corrections(part)}
 
     def _corrections(self, part: Sequence[Examples]) -> Iterator[tuple[str, np.ndarray, Correction]]:
         if self.estimator is None:
             raise InputError(
-                "This model was not fitted with features.reference=estimated. Train it again so."
+                "This model was not fitted with features.reference=estimated. Train it with that setting."
             )
-        probabilities, uncentred = self.learner.predict_proba(part), _uncentred(part)
+        probabilities, uncentred = self.learner.predict_proba(part), all_uncentred(part)
         subjects = np.repeat([examples.subject for examples in part], [len(examples) for examples in part])
         for subject in dict.fromkeys(subjects.tolist()):
             rows = np.flatnonzero(subjects == subject)
@@ -89,14 +92,6 @@ class EstimatedMixLearner:
         self.learner.restore({key: array for key, array in state.items() if not key.startswith(_PREFIX)})
         own = {key.removeprefix(_PREFIX): array for key, array in state.items() if key.startswith(_PREFIX)}
         self.estimator = MixEstimator.restore(own) if own else None
-
-
-def _uncentred(part: Sequence[Examples]) -> np.ndarray:
-    uncentred = []
-    for examples in part:
-        assert examples.uncentred is not None
-        uncentred.append(examples.uncentred[examples.rows])
-    return np.concatenate(uncentred)
 
 
 def _subject_numbers(part: Sequence[Examples]) -> np.ndarray:

@@ -38,4 +38,7 @@ class EstimatesMixes(Protocol):
     """A learner for ``features.reference=estimated``."""
 
     def mixes(self, part: Sequence[Examples]) -> dict[str, np.ndarray]:
-        """For each subject, the estimated share of each class among their trials in ``part``."""
+        """For each subject, the estimated share of each class among their trials in ``part``.
+
+        It is empty if training had too few subjects for an estimate.
+        """

@@ -29,7 +29,7 @@ from spdnet.io._channels import stand_in_notes
 from spdnet.io.hypnograms._reading import Hypnogram, read_hypnogram
 from spdnet.io.hypnograms._stages import EPOCH_SECONDS, OtherLength
 from spdnet.io.recordings._reading import open_recording, pick_voltages
-from spdnet.metrics._class_mix import Clusters, is_other_mix, shares_in_words
+from spdnet.metrics._class_mix import FEWEST_SUBJECTS, Clusters, is_other_mix, shares_in_words
 from spdnet.training._compat import cleaning_cautions
 from spdnet.training._examples import Examples, by_sequence
 from spdnet.training._recipe import Recipe
@@ -329,8 +329,7 @@ class Predictor:
                 "If the subject has more recordings, give them all in one call."
             )
         if isinstance(self.learner, EstimatesMixes):
-            (estimate,) = self.learner.mixes(self._examples(members)).values()
-            return [*notes, f"The estimated mix of classes is {shares_in_words(classes, estimate)}."]
+            return [*notes, _estimated_mix_note(classes, self.learner.mixes(self._examples(members)))]
         usual = np.array(background.class_counts or [1] * len(classes))
         mix = shares_in_words(classes, usual) if background.class_counts else "taken to be even"
         notes.append(f"Centring assumes about the training data's mix of classes: {mix}.")
@@ -384,7 +383,7 @@ class Predictor:
         )
         notes, summarised, summary = _merge_notes(results), labelling, {}
         if bed is not None:
-            notes += bed.notes
+            notes += [*bed.notes, *bed.cautions(labelling)]
             summarised, summary = bed.part_of(labelling), bed.summary()
         notes += self.task.summary_cautions(summarised)
         return replace(
@@ -416,6 +415,17 @@ def _read_scoring(request: Request, path: Path, settings: SignalSettings) -> Hyp
             f"{error.args[0]} The model has epochs of {epoch or EPOCH_SECONDS:g} s. "
             "Give a scoring in those, with the onset of each."
         ) from None
+
+
+def _estimated_mix_note(classes: Sequence[str], mixes: dict[str, np.ndarray]) -> Note:
+    if not mixes:
+        return Caution(
+            f"the mix of classes cannot be estimated, as that needs {FEWEST_SUBJECTS} training subjects with "
+            "each class. If most of these trials are of one class, many labels may be wrong. Train on more "
+            "subjects."
+        )
+    (mix,) = mixes.values()
+    return f"The estimated mix of classes is {shares_in_words(classes, mix)}."
 
 
 def absence_notes(classes: Sequence[str], seen: np.ndarray, where: str = "") -> list[Note]:
