@@ -62,6 +62,7 @@ EMG_SETTINGS = {
     | {"model.wavelets": 4, "model.highest": 80, "model.octaves": 2, "model.cycles": 2}
     | {"model.kernel": 0.05, "model.stride": 0.005},
     "cnn-transformer": _WHOLE_SIGNAL,
+    "causal-transformer": {"features.window": 0.065},  # It needs a sequence of windows.
 }
 
 
