@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.fft import dct
 
 from spdnet.features._bands import Band, band_name
+from spdnet.geometry._transforms import triangle_size
 
 EMPTY = -1
 """In a group of channels, a place that no channel fills."""
@@ -42,7 +43,7 @@ def whole_trial_groups(count: int, twins: Sequence[int] | None) -> list[np.ndarr
 def whole_trial_places(groups: Sequence[np.ndarray], bands: int) -> np.ndarray:
     """``(groups, bands, entries)``: where the whole trial's matrices lie, counted from the tokens' end."""
     side = len(groups[0])
-    return np.arange(len(groups) * bands * side * (side + 1) // 2).reshape(len(groups), bands, -1)
+    return np.arange(len(groups) * bands * triangle_size(side)).reshape(len(groups), bands, -1)
 
 
 def entry_places(side: int) -> np.ndarray:
@@ -75,7 +76,7 @@ def trial_tokens_with_channel_order(
     groups = channel_groups(len(order), order.tolist())
     row_size = math.prod(examples.shape[2:])
     # The signal may have had no room for some bands, so their number is read off the size of an example.
-    band_size = len(groups) * row_size + sum(len(group) * (len(group) + 1) // 2 for group in wide_groups)
+    band_size = len(groups) * row_size + sum(triangle_size(len(group)) for group in wide_groups)
     bands = examples.shape[1] * row_size // band_size
 
     swapped = np.zeros(examples.shape, examples.dtype)
